@@ -1,0 +1,1 @@
+//! The commit protocol as pure state machines.
