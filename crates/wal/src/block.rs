@@ -1,0 +1,94 @@
+//! The 512-byte blocks that segments and snapshots are made of.
+//!
+//! Headers are read only at multiples of 512, and the log writes a header of its own at each of
+//! those. So no bytes inside a record can pass for a header, whatever they are.
+
+use std::ops::Range;
+
+use crate::FORMAT;
+
+/// One disk sector, so that no write touches a sector that holds an earlier group.
+pub(crate) const BLOCK: u64 = 512;
+pub(crate) const HEADER: usize = 16;
+const PAYLOAD: usize = BLOCK as usize - HEADER;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// The group goes on in the next block.
+    More = 1,
+    /// The group ends here.
+    Last = 2,
+    /// Everything before this block is synced. The next group overwrites it.
+    Seal = 3,
+}
+
+pub(crate) struct Block<'a> {
+    pub kind: Kind,
+    /// The index of the group's first block. All earlier blocks were synced before this was written.
+    pub group: u64,
+    pub payload: &'a [u8],
+}
+
+impl<'a> Block<'a> {
+    /// Appends the block to `out`, as block `index` of file number `file`.
+    pub fn encode(&self, file: u64, index: u64, out: &mut Vec<u8>) {
+        let start = out.len();
+        out.extend_from_slice(&[0; BLOCK as usize]);
+        let bytes = &mut out[start..start + HEADER + self.payload.len()];
+        bytes[4] = FORMAT;
+        bytes[5] = self.kind as u8;
+        bytes[6..8].copy_from_slice(&(self.payload.len() as u16).to_le_bytes());
+        bytes[8..HEADER].copy_from_slice(&self.group.to_le_bytes());
+        bytes[HEADER..].copy_from_slice(self.payload);
+        let sum = checksum(file, index, &bytes[4..]);
+        bytes[..4].copy_from_slice(&sum);
+    }
+
+    /// The block in `bytes`, if it is intact and was written for this very place.
+    pub fn decode(file: u64, index: u64, bytes: &'a [u8]) -> Option<Self> {
+        let (header, rest) = bytes.split_first_chunk::<HEADER>()?;
+        let kind = match header[4..6] {
+            [FORMAT, 1] => Kind::More,
+            [FORMAT, 2] => Kind::Last,
+            [FORMAT, 3] => Kind::Seal,
+            _ => return None,
+        };
+        let payload = rest.get(..usize::from(u16::from_le_bytes([header[6], header[7]])))?;
+        let group = u64::from_le_bytes(*header.last_chunk()?);
+        let sum = checksum(file, index, &bytes[4..HEADER + payload.len()]);
+        (header[..4] == sum).then_some(Block { kind, group, payload })
+    }
+}
+
+fn checksum(file: u64, index: u64, bytes: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&file.to_le_bytes());
+    hasher.update(&index.to_le_bytes());
+    hasher.update(bytes);
+    hasher.finalize().to_le_bytes()
+}
+
+/// How many blocks `batch` takes.
+pub(crate) fn count(batch: &[u8]) -> u64 {
+    batch.len().div_ceil(PAYLOAD) as u64
+}
+
+/// Fills `out` with blocks `parts` of the group that holds `batch` and starts at block `group`.
+pub(crate) fn encode_group(
+    file: u64,
+    group: u64,
+    batch: &[u8],
+    parts: Range<u64>,
+    out: &mut Vec<u8>,
+) {
+    out.clear();
+    for (part, payload) in parts.clone().zip(batch.chunks(PAYLOAD).skip(parts.start as usize)) {
+        let kind = if part + 1 == count(batch) { Kind::Last } else { Kind::More };
+        Block { kind, group, payload }.encode(file, group + part, out);
+    }
+}
+
+/// Whether a block was never written.
+pub(crate) fn is_blank(bytes: &[u8]) -> bool {
+    bytes == [0; BLOCK as usize]
+}

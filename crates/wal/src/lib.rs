@@ -1,0 +1,45 @@
+//! A write-ahead log of opaque records. `docs/log.md` gives the format and the recovery rules.
+//!
+//! [`Log`] is synchronous and runs on any [`Disk`]: [`FsDisk`] in a server, [`MemDisk`] in the
+//! simulator. [`Writer`] puts a log on its own thread and commits records in groups.
+//!
+//! ```
+//! use assent_wal::{Batch, Log, MemDisk, Options};
+//!
+//! let disk = MemDisk::new();
+//! let mut log = Log::open(disk.clone(), Options::default(), |_| Ok(()))?;
+//! log.write(&Batch::from_iter([b"commit"]))?;
+//! disk.crash(7);
+//!
+//! let mut records = Vec::new();
+//! Log::open(disk, Options::default(), |record| {
+//!     records.push(record.to_vec());
+//!     Ok(())
+//! })?;
+//! assert_eq!(records, [b"commit"]);
+//! # Ok::<(), assent_wal::Error>(())
+//! ```
+
+mod batch;
+mod block;
+mod dir;
+mod disk;
+mod error;
+mod log;
+mod manifest;
+mod mem;
+mod options;
+mod read;
+mod writer;
+
+pub use batch::Batch;
+pub use disk::{Disk, FsDisk};
+pub use error::Error;
+pub use log::Log;
+pub use mem::{MemDisk, MemFile};
+pub use options::{CrashPoint, Faults, Options};
+pub use read::{Position, Summary, TornTail, inspect};
+pub use writer::Writer;
+
+/// The version of the stored format that this build writes.
+pub const FORMAT: u8 = 1;

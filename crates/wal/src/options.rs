@@ -1,0 +1,43 @@
+//! A log's settings and crash points.
+
+use std::sync::Arc;
+
+/// A place where a test can make the process die.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CrashPoint {
+    /// A group is written and not synced.
+    BeforeSync,
+    /// Only part of a group is written.
+    TornWrite,
+    /// The snapshot is synced, and the segments it replaces are not yet all removed.
+    DuringCompaction,
+}
+
+/// Decides when to die at a [`CrashPoint`].
+///
+/// `BeforeSync` and `TornWrite` are consulted by [`Log::write`](crate::Log::write), and by a
+/// [`Writer`](crate::Writer) only for groups that somebody asked it to sync.
+pub trait Faults: Send + Sync {
+    /// Whether to crash on this pass through `point`.
+    fn due(&self, point: CrashPoint) -> bool;
+    /// Dies without cleaning up.
+    fn crash(&self) -> !;
+}
+
+/// A log's settings. They may differ from one start to the next.
+#[derive(Clone)]
+pub struct Options {
+    /// The size that segments double up to, from at most 64 KiB. A segment always has room for one
+    /// whole group, however small this is.
+    pub segment_bytes: u64,
+    /// The log asks for no snapshot until it has used this much disk since the last one.
+    pub compact_after_bytes: u64,
+    /// Crash points, for tests.
+    pub faults: Option<Arc<dyn Faults>>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Options { segment_bytes: 16 << 20, compact_after_bytes: 64 << 20, faults: None }
+    }
+}
