@@ -113,11 +113,14 @@ fn check_nothing_newer<D: Disk>(
     names: &[String],
 ) -> Result<(), Error> {
     let last = entries.last().map(|entry| entry.number);
-    for name in
-        names.iter().filter(|name| name.ends_with(".wal") && manifest::number_of(name) > last)
-    {
+    for name in names.iter().filter(|name| name.ends_with(".wal")) {
+        let Some(number) = manifest::number_of(name).filter(|&number| Some(number) > last) else {
+            continue;
+        };
         let file = dir.open(name.clone())?;
-        if dir.size(&file)? >= BLOCK && !block::is_blank(&dir.read(&file, 0, BLOCK)?) {
+        if dir.size(&file)? >= BLOCK
+            && Block::decode(number, 0, &dir.read(&file, 0, BLOCK)?).is_some()
+        {
             return Err(dir.damaged(MANIFEST, 0, "the manifest is older than the segments"));
         }
     }
