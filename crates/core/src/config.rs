@@ -1,0 +1,127 @@
+//! What a node is told about itself and its cluster.
+
+use std::time::Duration;
+
+use crate::{Name, StoreId};
+
+/// What a node is for. TMs sort first, and coordinators before backups.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Role {
+    /// A TM that takes new work.
+    Coordinator,
+    /// A TM that takes new work only while it hears no coordinator.
+    Backup,
+    /// Holds branches.
+    Participant,
+}
+
+impl Role {
+    /// Whether the node is a transaction manager.
+    pub fn is_tm(self) -> bool {
+        self != Role::Participant
+    }
+}
+
+/// One node's view of its cluster.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Config {
+    /// This node's name.
+    pub name: Name,
+    /// This node's role.
+    pub role: Role,
+    /// The identity of a participant's store; unused on a TM.
+    pub store: StoreId,
+    /// The witnesses of every 2PC transaction.
+    pub witnesses: Vec<Name>,
+    /// The participants that have an address and a log, and so can witness 3PC.
+    pub participant_witnesses: Vec<Name>,
+    /// All participants in the cluster file. Others may connect too.
+    pub participants: Vec<Name>,
+    /// How long things may take.
+    pub timeouts: Timeouts,
+    /// How large things may grow.
+    pub limits: Limits,
+}
+
+impl Config {
+    /// Whether the node of this name keeps a log.
+    pub fn has_log(&self, name: Name) -> bool {
+        self.witnesses.contains(&name) || self.participant_witnesses.contains(&name)
+    }
+}
+
+/// The protocol's timeouts.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Timeouts {
+    /// For votes, when the client names no timeout.
+    pub transaction: Duration,
+    /// The longest that a transaction may take, from its id to its votes.
+    pub max_transaction: Duration,
+    /// How long a request waits for a node that it needs to connect.
+    pub connect: Duration,
+    /// How long a client's answer waits for participants to apply the outcome.
+    pub apply: Duration,
+    /// The first pause before something unanswered is tried again.
+    pub retry: Duration,
+    /// The gap between one node's turn to take over and the next node's.
+    pub stagger: Duration,
+    /// The pause between scans of the resource for orphaned branches.
+    pub scan: Duration,
+    /// How long a settled outcome is kept. Must exceed `max_transaction`.
+    pub retention: Duration,
+    /// How far clocks may differ.
+    pub clock_skew: Duration,
+}
+
+impl Timeouts {
+    /// The pause after `attempts` failures: `retry`, doubling up to eight times that.
+    pub(crate) fn backoff(&self, attempts: u32) -> Duration {
+        self.retry * (1 << attempts.min(3))
+    }
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Timeouts {
+            transaction: Duration::from_secs(10),
+            max_transaction: Duration::from_secs(60),
+            connect: Duration::from_secs(3),
+            apply: Duration::from_secs(2),
+            retry: Duration::from_millis(500),
+            stagger: Duration::from_millis(50),
+            scan: Duration::from_secs(2),
+            retention: Duration::from_secs(15 * 60),
+            clock_skew: Duration::from_secs(1),
+        }
+    }
+}
+
+/// The bounds on a node's tables.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Limits {
+    /// Bytes of work in one transaction, and of results from one branch.
+    pub work_bytes: usize,
+    /// Branches in one transaction.
+    pub branches: usize,
+    /// Ids that a TM has issued and that nobody has yet committed or aborted.
+    pub open: usize,
+    /// Transactions that a TM is voting on or deciding.
+    pub in_flight: usize,
+    /// Transactions on a TM, or branches on a participant, that are not settled.
+    pub unsettled: usize,
+    /// Takeovers that clients' questions may start on one TM within the retention time.
+    pub inquiries: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Limits {
+            work_bytes: 1 << 20,
+            branches: 64,
+            open: 20_000,
+            in_flight: 8_192,
+            unsettled: 100_000,
+            inquiries: 50_000,
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! A compact map for millions of finished transactions.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use crate::{Fate, Protocol, Stamp, TxId};
+
+/// Maps ids to fates at 8 bytes an entry, plus spare capacity.
+///
+/// Ids from one run of one TM differ only in their time, and finish almost in order. So each such
+/// series is a sorted queue of `time << 2 | fate`, which grows near its back and is cut at its front.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct IdMap(BTreeMap<Series, VecDeque<u64>>);
+
+type Series = (u32, u32, Protocol);
+
+fn series(id: TxId) -> Series {
+    (id.stamp.node, id.stamp.incarnation, id.protocol)
+}
+
+fn unpack((node, incarnation, protocol): Series, entry: u64) -> (TxId, Fate) {
+    let fate = match entry & 3 {
+        0 => Fate::Commit,
+        1 => Fate::Abort,
+        _ => Fate::Expired,
+    };
+    (TxId::new(Stamp { time: entry >> 2, node, incarnation }, protocol), fate)
+}
+
+/// Where `id` is or belongs.
+fn search(queue: &VecDeque<u64>, id: TxId) -> Result<usize, usize> {
+    match queue.back() {
+        Some(last) if last >> 2 >= id.stamp.time => {
+            queue.binary_search_by_key(&id.stamp.time, |entry| entry >> 2)
+        }
+        _ => Err(queue.len()),
+    }
+}
+
+impl IdMap {
+    pub(crate) fn get(&self, id: TxId) -> Option<Fate> {
+        let queue = self.0.get(&series(id))?;
+        search(queue, id).ok().map(|at| unpack(series(id), queue[at]).1)
+    }
+
+    /// Adds `id`, unless it is there.
+    pub(crate) fn insert(&mut self, id: TxId, fate: Fate) {
+        let tag = match fate {
+            Fate::Commit => 0,
+            Fate::Abort => 1,
+            Fate::Expired => 2,
+        };
+        let queue = self.0.entry(series(id)).or_default();
+        if let Err(at) = search(queue, id) {
+            queue.insert(at, id.stamp.time << 2 | tag);
+        }
+    }
+
+    /// The highest stamp whose time is at most `time`.
+    pub(crate) fn highest_until(&self, time: u64) -> Option<Stamp> {
+        let highest = |(series, queue): (&Series, &VecDeque<u64>)| {
+            let at = queue.partition_point(|entry| entry >> 2 <= time).checked_sub(1)?;
+            Some(unpack(*series, queue[at]).0.stamp)
+        };
+        self.0.iter().filter_map(highest).max()
+    }
+
+    /// Removes every id whose stamp is at most `stamp`.
+    pub(crate) fn remove_until(&mut self, stamp: Stamp) {
+        self.0.retain(|series, queue| {
+            queue.drain(..queue.partition_point(|entry| unpack(*series, *entry).0.stamp <= stamp));
+            if queue.len() < queue.capacity() / 4 {
+                queue.shrink_to(2 * queue.len());
+            }
+            !queue.is_empty()
+        });
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.values().map(VecDeque::len).sum()
+    }
+
+    /// The contents in pieces: the first id of each, and each entry's distance from the one before.
+    pub(crate) fn export(&self, mut piece: impl FnMut(TxId, Vec<u64>)) {
+        for (series, queue) in &self.0 {
+            let (front, back) = queue.as_slices();
+            for chunk in front.chunks(4096).chain(back.chunks(4096)) {
+                let mut last = 0;
+                let gaps = chunk.iter().map(|entry| entry - std::mem::replace(&mut last, *entry));
+                piece(unpack(*series, chunk[0]).0, gaps.collect());
+            }
+        }
+    }
+
+    /// Adds one piece from [`IdMap::export`].
+    pub(crate) fn import(&mut self, first: TxId, gaps: &[u64]) {
+        let mut entry = 0u64;
+        for gap in gaps {
+            entry = entry.wrapping_add(*gap);
+            let (id, fate) = unpack(series(first), entry);
+            self.insert(id, fate);
+        }
+    }
+}

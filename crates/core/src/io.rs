@@ -1,0 +1,164 @@
+//! What goes into a [`Node`](crate::Node) and what comes out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::{
+    BranchId, Bytes, Cause, Command, Fate, Link, Message, Name, Peer, Point, Record, Reply,
+    Request, Roster, Stamp, TxId, Vote,
+};
+
+/// The time, by both clocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Now {
+    /// Since any fixed moment, never going back. Timeouts use it.
+    pub monotonic: Duration,
+    /// Microseconds since the Unix epoch. It may step. Stamps use it.
+    pub wall: u64,
+}
+
+/// Something that has happened to a node.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs, reason = "each variant's comment covers its fields")]
+pub enum Input {
+    /// Time has passed. Timeouts fire no more finely than ticks come.
+    Tick,
+    /// A stream to a peer is open.
+    Linked(Link),
+    /// The stream to a peer has broken or gone silent.
+    Unlinked(Peer),
+    /// A linked peer has sent a message.
+    Message { from: Peer, message: Message },
+    /// A client asks something. The reply carries the same `token`.
+    Request { token: u64, request: Request },
+    /// The first so many records that this run appended are durable.
+    Durable(u64),
+    /// The resource has answered a [`Call`].
+    Answer(Answer),
+    /// The participant's service wants a branch of `id` to work in.
+    Enlist { token: u64, id: TxId },
+    /// The service is done with its branch; with a `failure`, the transaction must abort.
+    Release { branch: BranchId, failure: Option<String> },
+    /// Take no new work from now on.
+    Drain,
+}
+
+/// Something that the driver must do, in order.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs, reason = "each variant's comment covers its fields")]
+pub enum Effect {
+    /// Send this, or lose it if the stream is gone.
+    Send { to: Peer, message: Message },
+    /// Append to the log. Something waits for an `urgent` record; others can ride on the next sync.
+    Append { record: Record, urgent: bool },
+    /// Answer a client.
+    Reply { token: u64, reply: Reply },
+    /// Call the resource.
+    Call(Call),
+    /// Answer [`Input::Enlist`] with the branch and the time that it has, or with a reason.
+    Enlisted { token: u64, result: Result<(BranchId, Duration), String> },
+    /// Record this in the history, before any later message leaves.
+    Event(TxId, Event),
+    /// Crash here, if asked to.
+    Reached(Point),
+}
+
+/// A call to the resource. Calls for one branch never overlap.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs, reason = "each variant's comment covers its fields")]
+pub enum Call {
+    /// Begin a branch, run the commands and prepare it. Answered by [`Answer::Voted`].
+    Run { branch: BranchId, age: Stamp, timeout: Duration, commands: Vec<Command> },
+    /// Prepare an enlisted branch. Answered by [`Answer::Voted`].
+    Prepare(BranchId),
+    /// Drop an enlisted branch that was never prepared. Not answered.
+    Discard(BranchId),
+    /// Commit a prepared branch, or show that it was. Answered by [`Answer::Ended`].
+    Commit { branch: BranchId, receipt: Bytes },
+    /// Roll back a branch that may be prepared. Answered by [`Answer::Ended`].
+    Abort(BranchId),
+    /// Wait until all that was [`Ending::Applied`] is durable. Answered by [`Answer::Synced`].
+    Sync,
+    /// Drop the evidence of a settled commit. Not answered.
+    Forget(BranchId),
+    /// List prepared branches and evidence of commits. Answered by [`Answer::Scanned`].
+    Scan,
+}
+
+/// The resource's answer to a [`Call`]. An error means "try again".
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Answer {
+    /// The branch's vote.
+    Voted(BranchId, Vote),
+    /// How the branch ended.
+    Ended(BranchId, Result<Ending, String>),
+    /// Whether applied commits are now durable.
+    Synced(Result<(), String>),
+    /// What the resource holds.
+    Scanned(Result<Vec<Found>, String>),
+}
+
+/// What a resource found when it was told to commit or abort a branch.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Ending {
+    /// The branch has ended as told, now or earlier, and the resource can show it. A commit is
+    /// durable.
+    Done,
+    /// The commit is visible, and will be durable when the resource's next `sync` returns.
+    Applied,
+    /// The resource has nothing of the branch. For a commit, this is right only if the evidence of
+    /// transactions this old has been dropped: "I do not have it" is no proof of a commit.
+    Gone,
+    /// The branch has ended the other way, or is lost. The text says what shows it.
+    Damaged(String),
+}
+
+/// A branch that a resource holds.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Found {
+    /// It is prepared, with this receipt.
+    Prepared(BranchId, Bytes),
+    /// It is durably committed, and the resource still keeps the evidence.
+    Committed(BranchId),
+}
+
+/// A step in a transaction's life, for histories, logs and metrics.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs, reason = "each variant's comment covers its fields")]
+pub enum Event {
+    /// The owner is about to send Prepare to these branches.
+    Begin(Arc<Roster>),
+    /// The owner has every vote, and all are yes.
+    Voted,
+    /// A branch is prepared.
+    Prepared { read_only: bool },
+    /// A 3PC participant has durably accepted the commit.
+    Precommitted,
+    /// A branch has committed.
+    Committed,
+    /// A branch has aborted.
+    Aborted,
+    /// This node has seen the outcome decided, by its first round or by a `takeover`.
+    Decided { fate: Fate, takeover: bool, cause: Option<Cause> },
+    /// A branch has ended against the outcome.
+    Damaged(String),
+    /// This node's round for the transaction is over.
+    Settled,
+    /// A message from this peer was dropped, for this reason.
+    Dropped(Name, &'static str),
+}
+
+/// A transaction that a node is not done with.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Unsettled {
+    /// The transaction.
+    pub id: TxId,
+    /// One word for how far it has come on this node.
+    pub state: &'static str,
+    /// The nodes that it waits for.
+    pub awaiting: Vec<Name>,
+    /// The last thing that went wrong.
+    pub error: Option<String>,
+}

@@ -1,0 +1,94 @@
+//! Which peers a node can reach.
+
+use crate::{Member, Name, Role, Stamp, StoreId};
+
+/// One run of one node. Replicas of a participant share the name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Peer {
+    /// The node.
+    pub name: Name,
+    /// Chosen at random for each run.
+    pub incarnation: u32,
+}
+
+/// What a peer says of itself when a stream opens.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Link {
+    /// Who it is.
+    pub peer: Peer,
+    /// What it is for.
+    pub role: Role,
+    /// A participant's store.
+    pub store: StoreId,
+    /// If it has a log: the time up to which it abstains.
+    pub birth: Option<u64>,
+}
+
+impl Link {
+    pub(crate) fn member(&self) -> Member {
+        Member { participant: self.peer.name, store: self.store }
+    }
+}
+
+/// The open links, oldest first. A node is always linked to itself.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Links(Vec<Link>);
+
+impl Links {
+    pub(crate) fn new(me: Link) -> Links {
+        Links(vec![me])
+    }
+
+    pub(crate) fn insert(&mut self, link: Link) {
+        self.remove(link.peer);
+        self.0.push(link);
+    }
+
+    pub(crate) fn remove(&mut self, peer: Peer) {
+        self.0.retain(|link| link.peer != peer);
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Link> {
+        self.0.iter()
+    }
+
+    pub(crate) fn get(&self, peer: Peer) -> Option<&Link> {
+        self.0.iter().find(|link| link.peer == peer)
+    }
+
+    pub(crate) fn has(&self, peer: Peer) -> bool {
+        self.get(peer).is_some()
+    }
+
+    /// The newest link to this name; an older one may be a dead run that has yet to time out.
+    pub(crate) fn named(&self, name: Name) -> Option<&Link> {
+        self.0.iter().rfind(|link| link.peer.name == name)
+    }
+
+    /// A process that can speak for `member`'s branches.
+    pub(crate) fn replica(&self, member: Member) -> Option<Peer> {
+        self.0.iter().rfind(|link| link.member() == member).map(|link| link.peer)
+    }
+
+    /// The run that took `stamp`.
+    pub(crate) fn author(&self, stamp: Stamp) -> Option<Peer> {
+        self.0.iter().map(|link| link.peer).find(|peer| stamp.is_from(*peer))
+    }
+
+    /// The linked TMs, in the order in which they take over. Every node sorts them alike.
+    pub(crate) fn tms(&self) -> Vec<Peer> {
+        let mut tms: Vec<&Link> = self.0.iter().filter(|link| link.role.is_tm()).collect();
+        tms.sort_by_key(|link| (link.role, link.peer));
+        tms.into_iter().map(|link| link.peer).collect()
+    }
+
+    /// Whether `name` is linked, with a log that was born before `time`.
+    pub(crate) fn can_witness(&self, name: Name, time: u64) -> bool {
+        self.named(name).and_then(|link| link.birth).is_some_and(|birth| birth < time)
+    }
+
+    /// Whether a majority of `witnesses` can witness an id of this time.
+    pub(crate) fn majority(&self, witnesses: &[Name], time: u64) -> bool {
+        2 * witnesses.iter().filter(|name| self.can_witness(**name, time)).count() > witnesses.len()
+    }
+}

@@ -1,0 +1,78 @@
+//! Passing a client's request to the TM that should serve it, so that any TM will do.
+
+use std::time::Duration;
+
+use super::requests::patience;
+use super::{Caller, Manager};
+use crate::context::Context;
+use crate::{Message, Peer, RefusalKind, Reply, Request, Role, Witness};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Relay {
+    to: Peer,
+    request: Request,
+    until: Duration,
+}
+
+impl Manager {
+    /// Relays the request, or gives it back to be served here.
+    ///
+    /// A backup leaves new work to a coordinator that it hears, and no TM takes over a transaction
+    /// just because a client asked the wrong one about it.
+    pub(super) fn relay(
+        &mut self,
+        token: u64,
+        request: Request,
+        cx: &mut Context,
+    ) -> Option<Request> {
+        let to = match request.id() {
+            Some(id) if self.rounds.contains_key(&id) => None,
+            Some(id) => cx.links.author(id.stamp),
+            None if cx.config.role == Role::Backup => {
+                cx.links.iter().find(|link| link.role == Role::Coordinator).map(|link| link.peer)
+            }
+            None => None,
+        };
+        let Some(to) = to.filter(|to| *to != cx.me) else { return Some(request) };
+        if self.relays.len() >= cx.config.limits.in_flight {
+            let message =
+                format!("too many requests to pass on (limits.in_flight): ask {}", to.name);
+            Caller { token, via: None }.answer(Reply::refused(RefusalKind::Busy, message), cx);
+            return None;
+        }
+        let until = cx.now + patience(&request, cx) + cx.config.timeouts.retry;
+        cx.send(to, Message::Relay { token, request: request.clone() });
+        self.relays.insert(token, Relay { to, request, until });
+        None
+    }
+
+    pub(super) fn on_relayed(
+        &mut self,
+        from: Peer,
+        token: u64,
+        reply: Reply,
+        witness: Option<&Witness>,
+        cx: &mut Context,
+    ) {
+        let answered = self.relays.get(&token).is_some_and(|relay| relay.to == from);
+        let Some(relay) = answered.then(|| self.relays.remove(&token)).flatten() else { return };
+        let caller = Caller { token, via: None };
+        match reply {
+            Reply::Refused(refusal) if refusal.kind == RefusalKind::Unavailable => {
+                self.serve(caller, relay.request, witness, cx);
+            }
+            reply => caller.answer(reply, cx),
+        }
+    }
+
+    /// Serves here the requests whose TM has gone, or has not answered.
+    pub(super) fn recall_relays(&mut self, witness: Option<&Witness>, cx: &mut Context) {
+        let lost = |relay: &Relay| relay.until <= cx.now || !cx.links.has(relay.to);
+        let tokens = self.relays.iter().filter(|(_, relay)| lost(relay)).map(|(token, _)| *token);
+        for token in tokens.collect::<Vec<_>>() {
+            if let Some(relay) = self.relays.remove(&token) {
+                self.serve(Caller { token, via: None }, relay.request, witness, cx);
+            }
+        }
+    }
+}

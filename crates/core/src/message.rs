@@ -1,0 +1,273 @@
+//! What nodes say to each other.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{CauseKind, Name, Reply, Request, Stamp, TxId};
+
+/// Bytes that the protocol carries and does not read.
+pub type Bytes = Vec<u8>;
+
+/// The identity of the store behind a participant. Replicas share one; a wiped store gets a new one.
+pub type StoreId = u64;
+
+/// One participant process's part of one transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BranchId {
+    /// The transaction.
+    pub tx: TxId,
+    /// The branch's number within it.
+    pub number: u32,
+}
+
+impl BranchId {
+    /// Branch `number` of transaction `tx`.
+    pub fn new(tx: TxId, number: u32) -> BranchId {
+        BranchId { tx, number }
+    }
+}
+
+/// One step of work for a resource.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Command {
+    /// What to do, such as `put` or the name of a SQL statement.
+    pub name: String,
+    /// Its arguments.
+    pub args: Vec<Bytes>,
+}
+
+impl Command {
+    /// The command `name` with these arguments.
+    pub fn new(name: impl Into<String>, args: Vec<Bytes>) -> Command {
+        Command { name: name.into(), args }
+    }
+}
+
+/// What one [`Command`] returned.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Output {
+    /// Rows of values; `None` is SQL's null.
+    pub rows: Vec<Vec<Option<Bytes>>>,
+}
+
+impl Output {
+    /// An output of these rows.
+    pub fn from_rows(rows: Vec<Vec<Option<Bytes>>>) -> Output {
+        Output { rows }
+    }
+
+    /// An output of one row with one value.
+    pub fn from_value(value: impl Into<Bytes>) -> Output {
+        Output { rows: vec![vec![Some(value.into())]] }
+    }
+
+    /// The first value of the first row.
+    pub fn value(&self) -> Option<&[u8]> {
+        self.rows.first()?.first()?.as_deref()
+    }
+}
+
+/// Where a branch lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Member {
+    /// The participant.
+    pub participant: Name,
+    /// Its store. Only a process with this name and store can speak for the branch.
+    pub store: StoreId,
+}
+
+/// A transaction's closed lists, which its owner fixes before it sends Prepare (R1).
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Roster {
+    /// The branches, by number.
+    pub branches: Vec<Member>,
+    /// The witnesses of a 3PC transaction. Empty under 2PC, whose witnesses are the cluster's.
+    pub witnesses: Vec<Name>,
+}
+
+/// A branch of a committed transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Committed {
+    /// Where it lives.
+    pub member: Member,
+    /// What its resource gave when it prepared; `None` if the branch only read.
+    pub receipt: Option<Bytes>,
+}
+
+/// What the witnesses agree on.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Outcome {
+    /// Commit these branches, listed by number.
+    Commit(Arc<[Committed]>),
+    /// Abort.
+    Abort,
+    /// Too old to tell (R4). A prepared branch aborts.
+    Expired,
+}
+
+impl Outcome {
+    /// The outcome without its list of branches.
+    pub fn fate(&self) -> Fate {
+        match self {
+            Outcome::Commit(_) => Fate::Commit,
+            Outcome::Abort => Fate::Abort,
+            Outcome::Expired => Fate::Expired,
+        }
+    }
+}
+
+/// An [`Outcome`] without its list of branches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Fate {
+    /// Committed.
+    Commit,
+    /// Aborted.
+    Abort,
+    /// Too old to tell. Contradicts neither of the others.
+    Expired,
+}
+
+/// Asks one branch to prepare.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Prepare {
+    /// The branch.
+    pub branch: BranchId,
+    /// The run of the participant that this is meant for (P1).
+    pub incarnation: u32,
+    /// The transaction's lists.
+    pub roster: Arc<Roster>,
+    /// Orders transactions that want the same lock; the lower is the older.
+    pub age: Stamp,
+    /// How long the owner will wait for the vote.
+    pub timeout: Duration,
+    /// The work. Empty for a branch that enlisted and has done its own.
+    pub commands: Vec<Command>,
+}
+
+/// A branch's answer to Prepare, or to a takeover's question.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Vote {
+    /// Prepared, and bound to the outcome (P2).
+    Yes {
+        /// The resource's evidence; `None` if the branch only read.
+        receipt: Option<Bytes>,
+        /// One for each command.
+        outputs: Vec<Output>,
+    },
+    /// Final: the branch can never be found prepared.
+    No(CauseKind, String),
+    /// No vote at all, so an abort must go through the witnesses.
+    Unsure(String),
+}
+
+/// A witness's promise (W1).
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Promise {
+    /// The last ballot and outcome that it accepted.
+    pub accepted: Option<(Stamp, Outcome)>,
+    /// Whether the id is at or below its floor.
+    pub old: bool,
+    /// The 3PC lists, if it has them.
+    pub roster: Option<Arc<Roster>>,
+}
+
+/// How far a branch has come with its outcome.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Ack {
+    /// The commit is visible, and not yet durable. For the client's sake only (F1).
+    Applied,
+    /// The branch has ended as told, and a commit is durable.
+    Done,
+    /// The resource failed; the participant will try again.
+    Failed(String),
+}
+
+/// A message between nodes. Any may be lost, late or repeated.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs, reason = "each variant's comment covers its fields")]
+pub enum Message {
+    /// A participant asks the owner for a branch. `token` matches the answer to the question.
+    Enlist { id: TxId, token: u64 },
+    /// The new branch's number and how long the transaction stays open, or why there is none.
+    Enlisted { id: TxId, token: u64, result: Result<(u32, Duration), String> },
+    /// An enlisted branch has failed, so the transaction cannot commit.
+    Doom { id: TxId, reason: String },
+    /// The owner asks for a vote.
+    Prepare(Prepare),
+    /// A takeover asks whether a branch is prepared (R3).
+    Canvass { branch: BranchId, roster: Arc<Roster> },
+    /// The answer to `Prepare` or `Canvass`.
+    Vote { branch: BranchId, vote: Vote },
+    /// A takeover asks a witness to refuse lower ballots (R2).
+    Claim { id: TxId, ballot: Stamp, roster: Option<Arc<Roster>> },
+    /// A witness grants a `Claim`.
+    Promised { id: TxId, ballot: Stamp, promise: Promise },
+    /// Asks a witness to accept an outcome. At 3PC's first ballot, a commit is the Precommit.
+    Propose { id: TxId, ballot: Stamp, outcome: Outcome, roster: Option<Arc<Roster>> },
+    /// A witness has durably accepted the proposal of this ballot.
+    Accepted { id: TxId, ballot: Stamp },
+    /// A witness refuses `ballot`, since it has promised or forgotten `promised`.
+    Refused { id: TxId, ballot: Stamp, promised: Stamp },
+    /// The witness's log was born after the id. `holds` if it may have a branch of the transaction.
+    Abstained { id: TxId, ballot: Stamp, birth: u64, holds: bool },
+    /// Tells a branch the outcome. A commit has the `receipt` of its vote, unless it only read.
+    Finish { branch: BranchId, fate: Fate, receipt: Option<Bytes> },
+    /// The answer to `Finish`.
+    Finished { branch: BranchId, ack: Ack },
+    /// Nobody needs this transaction's records or evidence any more (F1, F2).
+    Settled { id: TxId, fate: Fate, ballot: Stamp },
+    /// Asks the receiver to see the transaction through, and to tell the sender and its `branch`.
+    Report { id: TxId, branch: Option<u32>, roster: Option<Arc<Roster>> },
+    /// The sender's branch has ended against the outcome.
+    Damaged { id: TxId, reason: String },
+    /// An operator has dealt with the transaction's damage.
+    Clear { id: TxId },
+    /// A TM passes on a client's request to the TM that should serve it.
+    Relay { token: u64, request: Request },
+    /// The answer to `Relay`.
+    Relayed { token: u64, reply: Reply },
+}
+
+impl Message {
+    /// The transaction that the message is about.
+    pub fn id(&self) -> Option<TxId> {
+        match self {
+            Message::Enlist { id, .. }
+            | Message::Enlisted { id, .. }
+            | Message::Doom { id, .. }
+            | Message::Claim { id, .. }
+            | Message::Promised { id, .. }
+            | Message::Propose { id, .. }
+            | Message::Accepted { id, .. }
+            | Message::Refused { id, .. }
+            | Message::Abstained { id, .. }
+            | Message::Settled { id, .. }
+            | Message::Report { id, .. }
+            | Message::Damaged { id, .. }
+            | Message::Clear { id } => Some(*id),
+            Message::Prepare(Prepare { branch, .. })
+            | Message::Canvass { branch, .. }
+            | Message::Vote { branch, .. }
+            | Message::Finish { branch, .. }
+            | Message::Finished { branch, .. } => Some(branch.tx),
+            Message::Relay { .. } | Message::Relayed { .. } => None,
+        }
+    }
+
+    /// The latest stamp that the receiver's clock must move past.
+    pub(crate) fn stamp(&self) -> Option<Stamp> {
+        let ballot = match self {
+            Message::Claim { ballot, .. }
+            | Message::Propose { ballot, .. }
+            | Message::Settled { ballot, .. }
+            | Message::Refused { promised: ballot, .. } => Some(*ballot),
+            _ => None,
+        };
+        ballot.max(self.id().map(|id| id.stamp))
+    }
+}

@@ -1,0 +1,112 @@
+//! Branches that a service opens itself, from enlistment until Prepare.
+
+use std::time::Duration;
+
+use super::{Branch, Participant, State};
+use crate::context::Context;
+use crate::{BranchId, Call, Effect, Event, Fate, Message, Peer, TxId};
+
+impl Participant {
+    pub(crate) fn enlist(&mut self, token: u64, id: TxId, cx: &mut Context) {
+        match self.no_room(cx) {
+            Some(reason) => cx.emit(Effect::Enlisted { token, result: Err(reason) }),
+            None => {
+                self.enlisting.insert(token, (id, cx.now + cx.config.timeouts.connect));
+                match cx.links.author(id.stamp) {
+                    Some(owner) => cx.send(owner, Message::Enlist { id, token }),
+                    None => self.refuse_enlistment(token, "its TM is out of reach", cx),
+                }
+            }
+        }
+    }
+
+    /// Why this participant takes no new branch, if it does not.
+    pub(super) fn no_room(&self, cx: &Context) -> Option<String> {
+        let limit = cx.config.limits.unsettled;
+        if cx.draining {
+            Some("the participant is stopping".into())
+        } else if self.branches.len() + self.enlisting.len() >= limit {
+            Some(format!("{limit} branches are unsettled (limits.unsettled); see `assent list`"))
+        } else {
+            None
+        }
+    }
+
+    fn refuse_enlistment(&mut self, token: u64, reason: &str, cx: &mut Context) {
+        if self.enlisting.remove(&token).is_some() {
+            cx.emit(Effect::Enlisted { token, result: Err(reason.into()) });
+        }
+    }
+
+    pub(super) fn on_enlisted(
+        &mut self,
+        owner: Peer,
+        id: TxId,
+        token: u64,
+        result: Result<(u32, Duration), String>,
+        cx: &mut Context,
+    ) {
+        // If nobody waits any more, the owner's Prepare finds no branch and gets a no.
+        if self.enlisting.get(&token).is_none_or(|(asked, _)| *asked != id) {
+            return;
+        }
+        match result.map(|(number, time)| (BranchId::new(id, number), time)) {
+            Err(reason) => self.refuse_enlistment(token, &reason, cx),
+            Ok((branch, _)) if self.is_finished(id) || self.branches.contains_key(&branch) => {
+                self.refuse_enlistment(token, "the transaction is over", cx);
+            }
+            Ok((branch, time)) => {
+                self.enlisting.remove(&token);
+                let time = time.min(cx.config.timeouts.max_transaction);
+                let working = Branch::new(State::Working { in_use: true }, cx.now + time);
+                self.branches.insert(branch, Branch { notify: Some(owner), ..working });
+                cx.emit(Effect::Enlisted { token, result: Ok((branch, time)) });
+            }
+        }
+    }
+
+    pub(crate) fn release(&mut self, id: BranchId, failure: Option<String>, cx: &mut Context) {
+        match (self.branches.get_mut(&id).map(|branch| &mut branch.state), failure) {
+            (Some(State::Working { in_use }), None) => *in_use = false,
+            (Some(State::Working { .. }), Some(reason)) => self.doom(id, reason, cx),
+            // The branch ended while the service was still using it.
+            _ => cx.call(Call::Discard(id)),
+        }
+    }
+
+    /// Aborts a branch that has not begun to prepare.
+    pub(super) fn discard(&mut self, id: BranchId, cx: &mut Context) {
+        self.remove(id, Fate::Abort);
+        cx.event(id.tx, Event::Aborted);
+        cx.call(Call::Discard(id));
+    }
+
+    fn doom(&mut self, id: BranchId, reason: String, cx: &mut Context) {
+        self.discard(id, cx);
+        if let Some(owner) = cx.links.author(id.tx.stamp) {
+            cx.send(owner, Message::Doom { id: id.tx, reason });
+        }
+    }
+
+    fn give_up(&mut self, reason: &str, lost: impl Fn(TxId, Duration) -> bool, cx: &mut Context) {
+        let asked = self.enlisting.iter().filter(|(_, (id, until))| lost(*id, *until));
+        for token in asked.map(|(token, _)| *token).collect::<Vec<_>>() {
+            self.refuse_enlistment(token, reason, cx);
+        }
+        let working = self.branches.iter().filter(|(id, branch)| {
+            matches!(branch.state, State::Working { .. }) && lost(id.tx, branch.deadline)
+        });
+        for id in working.map(|(id, _)| *id).collect::<Vec<_>>() {
+            self.doom(id, reason.into(), cx);
+        }
+    }
+
+    pub(super) fn expire_enlistments(&mut self, cx: &mut Context) {
+        let now = cx.now;
+        self.give_up("time ran out before the commit", |_, deadline| deadline <= now, cx);
+    }
+
+    pub(crate) fn on_unlinked(&mut self, peer: Peer, cx: &mut Context) {
+        self.give_up("the stream to its TM broke", |id, _| id.stamp.is_from(peer), cx);
+    }
+}
