@@ -159,7 +159,7 @@ struct Fields<'a> {
     takeover: Option<bool>,
     reason: Option<Value>,
     detail: Option<Value>,
-    time_us: Option<f64>,
+    time_us: Option<Value>,
 }
 
 impl<'a> Event<'a> {
@@ -214,8 +214,7 @@ impl<'a> Event<'a> {
             Step::Started | Step::Stopped | Step::Fault { .. } => None,
             _ => Some(required(fields.tx, "tx")?),
         };
-        // An f64 holds every microsecond up to the year 2255 exactly.
-        let time_us = fields.time_us.filter(|time| *time >= 0.0).map(|time| time as u64);
+        let time_us = fields.time_us.map_or(Ok(None), microseconds)?;
         Ok(Self { tx, node, step, time_us, line })
     }
 }
@@ -231,6 +230,15 @@ fn outcome(value: Option<Text>, allowed: &[Outcome]) -> Result<Outcome, String> 
         let names = listed(allowed.iter().map(|outcome| outcome.name()));
         format!("this event cannot have the outcome \"{}\"; use one of {names}", clipped(&name, 40))
     })
+}
+
+/// Protobuf's JSON, among others, writes 64-bit numbers as strings. A time before 1970 counts as none.
+fn microseconds(value: Value) -> Result<Option<u64>, String> {
+    // An f64 holds every microsecond up to the year 2255 exactly.
+    let time = value.as_f64().or_else(|| value.as_str()?.parse().ok());
+    let time =
+        time.ok_or("\"time_us\" is not a number; give Unix microseconds, or leave it out")?;
+    Ok((time >= 0.0).then_some(time as u64))
 }
 
 fn remark(value: Value) -> String {

@@ -46,6 +46,12 @@ fn works_with_no_times_and_with_odd_ones() {
 }
 
 #[test]
+fn a_time_may_be_a_string() {
+    let quoted = FIXTURE.replace("\"time_us\":", "\"time_us\":\"").replace("0}", "0\"}");
+    assert!(page(&quoted).contains("<td>0.004000 s</td>"));
+}
+
+#[test]
 fn text_from_files_stays_text() {
     let name = "\"'><zap x=\u{202e}";
     let history = [

@@ -20,6 +20,7 @@ fn a_bad_line_is_an_error_with_its_place_and_cause() {
             r#"{"tx":"t","node":"a","event":"decided","outcome":"pending"}"#,
             "committed, aborted, expired",
         ),
+        (r#"{"node":"a","event":"started","time_us":"noon"}"#, "\"time_us\" is not a number"),
         (&"x".repeat((1 << 20) + 1), "longer than 1 MiB"),
     ] {
         let message = check_one(lines("a prepared") + "\r\n" + line).unwrap_err().to_string();
