@@ -135,8 +135,11 @@ impl Node {
         let cx = &mut self.cx;
         match (input, &mut self.participant) {
             (Input::Tick, _) => self.on_tick(),
-            (Input::Linked(link), _) if link.peer != cx.me => {
+            (Input::Linked(link), participant) if link.peer != cx.me => {
                 cx.links.insert(link);
+                if let Some(participant) = participant {
+                    participant.on_linked(link.peer, cx);
+                }
                 self.manager.on_linked(link.peer, cx);
                 self.on_links_changed(link.role.is_tm());
             }

@@ -12,11 +12,19 @@ impl Participant {
             Some(reason) => cx.emit(Effect::Enlisted { token, result: Err(reason) }),
             None => {
                 self.enlisting.insert(token, (id, cx.now + cx.config.timeouts.connect));
-                match cx.links.author(id.stamp) {
-                    Some(owner) => cx.send(owner, Message::Enlist { id, token }),
-                    None => self.refuse_enlistment(token, "its TM is out of reach", cx),
+                if let Some(owner) = cx.links.author(id.stamp) {
+                    cx.send(owner, Message::Enlist { id, token });
                 }
             }
+        }
+    }
+
+    /// A client can reach a TM that has just started before this participant does.
+    pub(crate) fn on_linked(&self, peer: Peer, cx: &mut Context) {
+        for (&token, &(id, _)) in
+            self.enlisting.iter().filter(|(_, (id, _))| id.stamp.is_from(peer))
+        {
+            cx.send(peer, Message::Enlist { id, token });
         }
     }
 
@@ -103,6 +111,10 @@ impl Participant {
 
     pub(super) fn expire_enlistments(&mut self, cx: &mut Context) {
         let now = cx.now;
+        let unanswered = self.enlisting.iter().filter(|(_, (_, until))| *until <= now);
+        for token in unanswered.map(|(token, _)| *token).collect::<Vec<_>>() {
+            self.refuse_enlistment(token, "its TM is out of reach", cx);
+        }
         self.give_up("time ran out before the commit", |_, deadline| deadline <= now, cx);
     }
 
