@@ -1,0 +1,6 @@
+//! `assent-backup-tm`
+
+fn main() -> std::process::ExitCode {
+    let about = "Runs a backup TM of an Assent cluster";
+    assent_runtime::process::main("assent-backup-tm", about, assent_backup_tm::run)
+}

@@ -1,0 +1,6 @@
+//! `assent-coordinator`
+
+fn main() -> std::process::ExitCode {
+    let about = "Runs a coordinator of an Assent cluster";
+    assent_runtime::process::main("assent-coordinator", about, assent_coordinator::run)
+}

@@ -1,0 +1,33 @@
+//! `check`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use crate::output::{Exit, Output};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Histories in JSON Lines, in any order
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Count a transaction that has not finished everywhere as a violation
+    #[arg(long)]
+    require_finished: bool,
+    /// Write a self-contained page with a lane for each node
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+}
+
+pub fn run(args: Args, out: Output) -> Result<Exit> {
+    let Args { files, require_finished, report: html } = args;
+    let report =
+        assent_history::check(&files, &assent_history::Options { require_finished, html })?;
+    out.value(&report);
+    out.line(&report);
+    Ok(match report.passed() {
+        true => Exit::Fine,
+        false if report.violations_total > 0 => Exit::No,
+        false => Exit::Unknown,
+    })
+}

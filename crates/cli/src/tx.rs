@@ -1,0 +1,211 @@
+//! `tx`, `begin` and `status`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use assent_client::{
+    Cause, Client, Cluster, Committed, Error, Name, Options, Protocol, State, Status, TxId,
+};
+use assent_cluster::settings::{join, parse_duration};
+use assent_cluster::text::printable;
+use assent_runtime::history::History;
+use assent_runtime::process::StopSignals;
+use serde_json::{Value, json};
+
+use crate::output::{Exit, Output};
+use crate::work::Work;
+
+#[derive(clap::Args)]
+pub struct TxArgs {
+    /// 'PARTICIPANT: COMMAND ARG...'. The built-in store has: put KEY VALUE, get KEY, delete KEY,
+    /// expect KEY VALUE, add KEY N [min M]
+    #[arg(required_unless_present = "id")]
+    work: Vec<Work>,
+    /// 2pc or 3pc [default: 2pc, or that of --id]
+    #[arg(long)]
+    protocol: Option<Protocol>,
+    /// An id from `assent begin`. Repeating the command with it never runs the work twice
+    #[arg(long)]
+    id: Option<TxId>,
+    /// How long to wait for votes [default: timeouts.transaction]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+    #[command(flatten)]
+    history: HistoryArg,
+}
+
+#[derive(clap::Args)]
+pub struct BeginArgs {
+    /// 2pc or 3pc
+    #[arg(long, default_value = "2pc")]
+    protocol: Protocol,
+    /// How long the id stays open [default: timeouts.max_transaction]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+}
+
+#[derive(clap::Args)]
+pub struct StatusArgs {
+    /// The transaction
+    id: TxId,
+    /// Wait up to this long for the outcome to be decided and applied everywhere
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    wait: Option<Duration>,
+    #[command(flatten)]
+    history: HistoryArg,
+}
+
+#[derive(clap::Args)]
+struct HistoryArg {
+    /// Append what this client is told to a history, for `assent check`
+    #[arg(long, value_name = "FILE")]
+    history: Option<PathBuf>,
+}
+
+impl HistoryArg {
+    fn open(&self) -> Result<Option<History>> {
+        let node = format!("client-{}", std::process::id());
+        Ok(self.history.as_deref().map(|path| History::open(path, &node)).transpose()?)
+    }
+}
+
+/// What a client heard of a transaction.
+pub struct Heard {
+    pub id: TxId,
+    pub state: State,
+    cause: Option<Cause>,
+    reason: String,
+    pending: Vec<Name>,
+    outputs: Vec<assent_client::Output>,
+}
+
+impl From<Status> for Heard {
+    fn from(Status { id, state, cause, pending, .. }: Status) -> Heard {
+        Heard { pending, ..Heard::new(id, state, cause) }
+    }
+}
+
+impl Heard {
+    fn new(id: TxId, state: State, cause: Option<Cause>) -> Heard {
+        let reason = match (&cause, state) {
+            (Some(cause), _) => cause.to_string(),
+            (None, State::Expired) => "it is older than the cluster remembers".into(),
+            (None, _) => String::new(),
+        };
+        Heard { id, state, cause, reason, pending: Vec::new(), outputs: Vec::new() }
+    }
+
+    /// The result of a commit. An error is a request that started nothing.
+    pub fn from_commit(result: Result<Committed, Error>) -> Result<Heard, Error> {
+        match result {
+            Ok(Committed { id, outputs, pending, .. }) => {
+                Ok(Heard { outputs, pending, ..Heard::new(id, State::Committed, None) })
+            }
+            Err(Error::Aborted { id, cause, .. }) => Ok(Heard::new(id, State::Aborted, cause)),
+            Err(Error::Expired { id, .. }) => Ok(Heard::new(id, State::Expired, None)),
+            Err(Error::Unknown { id, reason, .. }) => Ok(Heard::unknown(id, reason)),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn unknown(id: TxId, reason: String) -> Heard {
+        Heard { reason, ..Heard::new(id, State::Unknown, None) }
+    }
+
+    /// The outcome, the id and the reason, on one line.
+    pub fn summary(&self) -> String {
+        let Heard { id, state, reason, .. } = self;
+        let reason = if reason.is_empty() { String::new() } else { format!(" ({reason})") };
+        printable(&format!("{state} {id}{reason}"))
+    }
+
+    fn print(&self, work: &[Work], history: Option<History>, out: Output) -> Exit {
+        if let Some(mut history) = history {
+            history.told(self.id, self.state);
+            if let Err(error) = history.flush() {
+                crate::output::note(format!("warning: {error}"));
+            }
+        }
+        let text =
+            |value: &Option<Vec<u8>>| Some(String::from_utf8_lossy(value.as_ref()?).into_owned());
+        let rows = |output: &assent_client::Output| -> Vec<Vec<Option<String>>> {
+            output.rows.iter().map(|row| row.iter().map(text).collect()).collect()
+        };
+        out.value(&json!({
+            "id": self.id.to_string(),
+            "outcome": self.state.as_str(),
+            "reason": self.reason,
+            "pending": self.pending.iter().map(Name::as_str).collect::<Vec<_>>(),
+            "by": self.cause.as_ref().map(|cause| cause.by.as_str()),
+            "kind": self.cause.as_ref().map(|cause| cause.kind.as_str()),
+            "results": self.outputs.iter().map(rows).collect::<Vec<_>>(),
+        }));
+        out.line(self.summary());
+        for (work, output) in work.iter().zip(&self.outputs) {
+            let what = format!("{}: {} {}", work.participant, work.command, work.args.join(" "));
+            if output.rows.is_empty() && work.command == "get" {
+                out.line(printable(&format!("  {what} -> (missing)")));
+            }
+            for row in rows(output) {
+                let row: Vec<String> =
+                    row.into_iter().map(|v| v.unwrap_or("NULL".into())).collect();
+                out.line(printable(&format!("  {} -> {}", what.trim_end(), row.join(" | "))));
+            }
+        }
+        if !self.pending.is_empty() {
+            out.line(format!("  yet to apply it: {}", join(self.pending.iter().copied())));
+        }
+        if self.state == State::Unknown {
+            out.line(format!("  it may still commit; ask with: assent status {}", self.id));
+        }
+        self.state.into()
+    }
+}
+
+pub async fn tx(args: TxArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
+    let TxArgs { work, protocol, id, timeout, history } = args;
+    let (client, history) = (Client::new(cluster), history.open()?);
+    let mut tx = match (id, protocol) {
+        (Some(id), Some(protocol)) if id.protocol() != protocol => {
+            anyhow::bail!(
+                "{id} is no {protocol} id: get one with `assent begin --protocol {protocol}`"
+            )
+        }
+        (Some(id), _) => client.resume(id),
+        (None, protocol) => {
+            let options = Options::new().protocol(protocol.unwrap_or_default());
+            let options = options.expecting(work.iter().map(|work| work.participant).collect());
+            client.begin_with(options).await.inspect_err(|error| {
+                let reason = format!("nothing was started: {error}");
+                out.value(&json!({"id": Value::Null, "outcome": "unknown", "reason": reason, "pending": []}));
+            })?
+        }
+    };
+    work.iter().for_each(|work| work.add_to(&mut tx));
+    if let Some(timeout) = timeout {
+        tx.set_timeout(timeout);
+    }
+    // Ctrl-C does not stop the transaction, so it must not lose the id.
+    let (id, mut signals) = (tx.id(), StopSignals::listen()?);
+    let heard = tokio::select! {
+        result = tx.commit() => Heard::from_commit(result)?,
+        () = signals.next() => Heard::unknown(id, "interrupted".into()),
+    };
+    Ok(heard.print(&work, history, out))
+}
+
+pub async fn begin(args: BeginArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
+    let timeout = args.timeout.unwrap_or(cluster.settings().timeouts.max_transaction);
+    let options = Options::new().protocol(args.protocol).timeout(timeout);
+    let id = Client::new(cluster).begin_with(options).await?.detach();
+    out.value(&json!({"id": id.to_string()}));
+    out.line(id);
+    Ok(Exit::Fine)
+}
+
+pub async fn status(args: StatusArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
+    let history = args.history.open()?;
+    let status = Client::new(cluster).wait(args.id, args.wait.unwrap_or_default()).await?;
+    Ok(Heard::from(status).print(&[], history, out))
+}

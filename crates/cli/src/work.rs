@@ -1,0 +1,74 @@
+//! Reading WORK: `'PARTICIPANT: COMMAND ARG...'`.
+
+use std::str::FromStr;
+
+use assent_client::{Name, Transaction};
+
+/// A last word that no argument can hold, and that shows whether the whole text was read.
+const END: &str = "\0";
+
+/// One command for one participant.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Work {
+    pub participant: Name,
+    pub command: String,
+    pub args: Vec<String>,
+}
+
+impl FromStr for Work {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Work, String> {
+        let form = "write 'PARTICIPANT: COMMAND ARG...' in quotes, such as 'a: add alice 10'";
+        let (participant, rest) = text.split_once(':').ok_or(format!("there is no ':'; {form}"))?;
+        let participant = participant.trim().parse().map_err(|error| format!("{error}; {form}"))?;
+        // A shell would read a word that starts with '#' as a comment, and drop the rest in silence.
+        let words = shell_words::split(&format!("{rest} {END}"));
+        let mut words = words.map_err(|_| "a quote is not closed".to_owned())?;
+        if words.pop().is_none_or(|last| last != END) {
+            return Err("put a word that starts with '#', or ends with '\\', in quotes".into());
+        }
+        let mut words = words.into_iter();
+        let command = words.next().ok_or(format!("there is no command; {form}"))?;
+        Ok(Work { participant, command, args: words.collect() })
+    }
+}
+
+impl Work {
+    pub fn add_to(&self, tx: &mut Transaction) {
+        tx.add(self.participant.as_str(), &self.command, self.args.iter().map(String::as_str));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn args(text: &str) -> Vec<String> {
+        text.parse::<Work>().unwrap().args
+    }
+
+    #[test]
+    fn splits_as_a_shell_would() {
+        assert_eq!(args("a: put order:42 'two words'"), ["order:42", "two words"]);
+        assert_eq!(args(r#" a :put k "say \"hi\"""#), ["k", r#"say "hi""#]);
+        assert_eq!(args("a: put k ''"), ["k", ""]);
+        assert_eq!(args("a: put k '#1' ."), ["k", "#1", "."]);
+    }
+
+    #[test]
+    fn names_what_is_wrong() {
+        for (text, problem) in [
+            ("put k v", "there is no ':'"),
+            ("a:", "there is no command"),
+            ("put order:42 paid", "not a valid name"),
+            ("a: put k 'v", "quote is not closed"),
+            ("a: put k #1", "starts with '#'"),
+            ("a: put k . #1", "starts with '#'"),
+            ("a: put k v\\", "ends with '\\'"),
+        ] {
+            let error = text.parse::<Work>().unwrap_err();
+            assert!(error.contains(problem), "{text}: {error}");
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! The client of Assent: make one change across several participants happen everywhere or nowhere.
+//!
+//! ```no_run
+//! use assent_client::{Client, Cluster, Error};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::new(&Cluster::find()?);
+//! let mut tx = client.begin().await?;
+//! tx.add("a", "add", ["alice", "-10", "min", "0"]);
+//! tx.add("b", "add", ["bob", "10"]);
+//! match tx.commit().await {
+//!     Ok(_) => println!("it happened everywhere"),
+//!     Err(Error::Aborted { cause, .. }) => println!("it happened nowhere: {cause:?}"),
+//!     Err(Error::Unknown { id, .. }) => println!("ask later: {}", client.status(id).await?.state),
+//!     Err(other) => return Err(other.into()),
+//! }
+//! # Ok(()) }
+//! ```
+//!
+//! The client keeps a stream to every TM and fails over between them by itself. It never runs a
+//! transaction twice: after a failure it repeats the request under the same id, which starts nothing.
+
+#[doc(hidden)]
+pub mod admin;
+mod client;
+mod outcome;
+mod read;
+mod session;
+mod tms;
+mod transaction;
+
+pub use assent_cluster::{Cluster, ClusterError};
+pub use assent_core::{BadId, Cause, CauseKind, Name, Output, Protocol, State, TxId};
+pub use client::{Client, Options};
+pub use outcome::{Committed, Error, Status};
+pub use transaction::Transaction;

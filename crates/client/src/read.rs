@@ -1,0 +1,99 @@
+//! Reading a participant's committed data.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, PoisonError};
+
+use assent_cluster::dial::{connect, request};
+use assent_cluster::settings::{NodeSettings, join};
+use assent_cluster::text::root_cause;
+use assent_proto::v1::reads_client::ReadsClient;
+use assent_proto::{MAX_MESSAGE, v1};
+use tokio::time::timeout;
+use tonic::Code;
+use tonic::transport::Channel;
+
+use crate::{Client, Error, Name, Output};
+
+/// The connections to participants; each reconnects by itself.
+#[derive(Default)]
+pub(crate) struct Channels(Mutex<HashMap<Name, Channel>>);
+
+impl Client {
+    /// The committed value of `key` in a participant's built-in store. If a prepared transaction
+    /// holds the key, this waits for its outcome, so it never returns a value that a reported
+    /// commit has replaced.
+    pub async fn get(
+        &self,
+        participant: &str,
+        key: impl Into<Vec<u8>>,
+    ) -> Result<Option<Vec<u8>>, Error> {
+        let output = self.read(participant, "get", vec![key.into()]).await?;
+        Ok(output.value().map(<[u8]>::to_vec))
+    }
+
+    /// One page of the committed keys that start with `prefix`, in order, with their values. Pass
+    /// the last key as `after` for the next page; an empty page is the end.
+    pub async fn scan(
+        &self,
+        participant: &str,
+        prefix: impl Into<Vec<u8>>,
+        after: Option<&[u8]>,
+    ) -> Result<Vec<(Vec<u8>, Vec<u8>)>, Error> {
+        let args = [prefix.into()].into_iter().chain(after.map(<[u8]>::to_vec)).collect();
+        let pair = |row: Vec<Option<Vec<u8>>>| match <[_; 2]>::try_from(row) {
+            Ok([Some(key), Some(value)]) => Ok((key, value)),
+            _ => Err(Error::Invalid(format!("{participant} does not scan keys and values"))),
+        };
+        self.read(participant, "scan", args).await?.rows.into_iter().map(pair).collect()
+    }
+
+    async fn read(
+        &self,
+        participant: &str,
+        name: &str,
+        args: Vec<Vec<u8>>,
+    ) -> Result<Output, Error> {
+        let cluster = &self.0.cluster;
+        let node = self.participant(participant)?;
+        let command = request(cluster, v1::Command { name: name.into(), args });
+        let read = async {
+            let channel = self.channel(node).await.map_err(tonic::Status::unavailable)?;
+            ReadsClient::new(channel).max_decoding_message_size(MAX_MESSAGE).read(command).await
+        };
+        match timeout(self.timeouts().connect + self.timeouts().read, read).await {
+            Ok(Ok(output)) => Ok(output.into_inner().into()),
+            Ok(Err(status)) => {
+                let message = format!("cannot read from {participant}: {}", root_cause(&status));
+                Err(match status.code() {
+                    Code::InvalidArgument | Code::FailedPrecondition => Error::Invalid(message),
+                    _ => Error::Unavailable(message),
+                })
+            }
+            Err(_) => Err(Error::Unavailable(format!("{participant} did not answer"))),
+        }
+    }
+
+    fn participant(&self, name: &str) -> Result<&NodeSettings, Error> {
+        let participants = || self.0.cluster.settings().participants();
+        match participants().find(|node| node.name.as_str() == name) {
+            Some(node) if node.address.is_some() => Ok(node),
+            Some(_) => Err(Error::Invalid(format!(
+                "{name} has no `address` to read from: give it one, or read in a transaction"
+            ))),
+            None => Err(Error::Invalid(format!(
+                "there is no participant {name:?}; the cluster file has: {}",
+                join(participants().map(|node| node.name))
+            ))),
+        }
+    }
+
+    async fn channel(&self, node: &NodeSettings) -> Result<Channel, String> {
+        let channels = || self.0.channels.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(channel) = channels().get(&node.name).cloned() {
+            return Ok(channel);
+        }
+        let channel = connect(&self.0.cluster, node).await?;
+        channels().insert(node.name, channel.clone());
+        Ok(channel)
+    }
+}

@@ -1,0 +1,108 @@
+//! Refusing a cluster file that contradicts itself.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use humantime::format_duration;
+
+use crate::settings::Settings;
+
+pub(crate) fn check(settings: Settings) -> Result<Settings, String> {
+    nodes(&settings)?;
+    witnesses(&settings)?;
+    timeouts(&settings)?;
+    sizes(&settings)?;
+    Ok(settings)
+}
+
+/// Why `text` is not a `host:port`, if it is not.
+pub(crate) fn bad_address(text: &str) -> Option<String> {
+    let valid = text.parse::<tonic::codegen::http::uri::Authority>().is_ok_and(|authority| {
+        !authority.host().is_empty() && !text.contains('@') && authority.port_u16() > Some(0)
+    });
+    (!valid).then(|| format!("{text:?} is not host:port, such as \"127.0.0.1:7401\""))
+}
+
+fn nodes(settings: &Settings) -> Result<(), String> {
+    let (mut numbers, mut addresses) = (HashMap::new(), HashMap::new());
+    for node in &settings.nodes {
+        let name = node.name;
+        match numbers.insert(name.number(), name) {
+            Some(other) if other == name => {
+                return Err(format!("two nodes have the `name` {name}: rename one"));
+            }
+            Some(other) => return Err(format!("{other} and {name} hash alike: rename one")),
+            None => {}
+        }
+        for (key, address) in [("address", &node.address), ("listen", &node.listen)] {
+            if let Some(problem) = address.as_deref().and_then(bad_address) {
+                return Err(format!("node {name}: `{key}` {problem}"));
+            }
+        }
+        match &node.address {
+            Some(address) => {
+                if let Some(other) = addresses.insert(address.to_ascii_lowercase(), name) {
+                    return Err(format!("{other} and {name} share the `address` {address}"));
+                }
+            }
+            None if node.role.is_tm() || node.listen.is_some() => {
+                return Err(format!("node {name} needs an `address`, such as \"127.0.0.1:7401\""));
+            }
+            None => {}
+        }
+    }
+    match settings.tms().next() {
+        Some(_) => Ok(()),
+        None => Err("there is no TM: add a [[node]] with role = \"coordinator\"".into()),
+    }
+}
+
+fn witnesses(settings: &Settings) -> Result<(), String> {
+    let Some(witnesses) = &settings.witnesses else { return Ok(()) };
+    if witnesses.is_empty() {
+        return Err("`witnesses` is empty: name one or more nodes, or remove the key".into());
+    }
+    for (at, name) in witnesses.iter().enumerate() {
+        if settings.node(*name).is_none_or(|node| node.address.is_none()) {
+            return Err(format!("`witnesses` names {name}, which is no node with an `address`"));
+        }
+        if witnesses[..at].contains(name) {
+            return Err(format!("`witnesses` names {name} twice"));
+        }
+    }
+    Ok(())
+}
+
+fn timeouts(settings: &Settings) -> Result<(), String> {
+    let t = &settings.timeouts;
+    let at_least = |key: &str, value: Duration, what: &str, least: Duration| {
+        if value >= least {
+            return Ok(());
+        }
+        let (value, least) = (format_duration(value), format_duration(least));
+        Err(format!("`timeouts.{key}` is {value}, but must be at least {what}, which is {least}"))
+    };
+    at_least("max_transaction", t.max_transaction, "`timeouts.transaction`", t.transaction)?;
+    let longest = "`timeouts.max_transaction` plus `timeouts.clock_skew`";
+    at_least("retention", t.retention, longest, t.max_transaction + t.clock_skew)?;
+    at_least("suspect", t.suspect, "twice `timeouts.heartbeat`", 2 * t.heartbeat)
+}
+
+fn sizes(settings: &Settings) -> Result<(), String> {
+    let (limits, storage) = (&settings.limits, &settings.storage);
+    let within = |key: &str, value: u64, least: u64, most: u64| match value {
+        _ if (least..=most).contains(&value) => Ok(()),
+        _ => Err(format!("`{key}` is {value}, but must be from {least} to {most}")),
+    };
+    for (key, value) in limits.entries() {
+        let (least, most) = match key {
+            "work_bytes" => (1, assent_proto::MAX_REQUEST / 2),
+            "branches" => (1, 1024),
+            "queue_bytes" => (limits.work_bytes.saturating_mul(2), u32::MAX as usize),
+            _ => (1, u32::MAX as usize),
+        };
+        within(&format!("limits.{key}"), value as u64, least as u64, most as u64)?;
+    }
+    within("storage.segment_bytes", storage.segment_bytes, 4096, 1 << 30)?;
+    within("storage.compact_after_bytes", storage.compact_after_bytes, 1, 1 << 40)
+}

@@ -1,0 +1,99 @@
+//! Finding and reading the cluster file, with its overrides.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use config::{Config, FileFormat};
+
+use crate::ClusterError;
+use crate::settings::Settings;
+
+const MAX_FILE: u64 = 4 << 20;
+
+/// The tables whose keys `ASSENT_<TABLE>_<KEY>` overrides. Other `ASSENT_` variables are left
+/// alone, since Kubernetes and Compose set some for any service called assent.
+const TABLES: [&str; 3] = ["timeouts", "limits", "storage"];
+
+fn variable(name: &str) -> Option<PathBuf> {
+    std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
+/// Where `assent dev` keeps the file of the cluster that it runs.
+pub fn dev_file() -> Option<PathBuf> {
+    let state = variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")));
+    Some(state?.join("assent/dev.toml"))
+}
+
+pub(crate) fn find() -> Result<PathBuf, ClusterError> {
+    let defaults = [Some(PathBuf::from("assent.toml")), dev_file()];
+    let default = || defaults.into_iter().flatten().find(|path| path.exists());
+    variable("ASSENT_CONFIG").or_else(default).ok_or_else(|| {
+        let message = "no cluster file: pass --config FILE, set ASSENT_CONFIG, \
+                       write ./assent.toml, or run `assent dev` in another terminal";
+        ClusterError(message.into())
+    })
+}
+
+pub(crate) fn read(path: &Path, overrides: &[String]) -> Result<Settings, String> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes));
+    read.map_err(|error| format!("cannot read the cluster file: {error}"))?;
+    if bytes.len() as u64 > MAX_FILE {
+        return Err("this is over 4 MiB, so it is no cluster file".into());
+    }
+    // Follows a byte-order mark to UTF-16, and removes it.
+    let (text, _, damaged) = encoding_rs::UTF_8.decode(&bytes);
+    if damaged || text.contains('\0') {
+        return Err("this is not UTF-8, or UTF-16 with a byte-order mark: save it as UTF-8".into());
+    }
+    let mut settings = parse(&text, overrides)?;
+    settings.base = path.parent().map(Path::to_owned).unwrap_or_default();
+    Ok(settings)
+}
+
+pub(crate) fn parse(text: &str, overrides: &[String]) -> Result<Settings, String> {
+    let mut pairs = Vec::new();
+    for (name, value) in std::env::vars_os() {
+        let name = name.to_string_lossy().to_ascii_lowercase();
+        let value = value.to_string_lossy().into_owned();
+        match name.strip_prefix("assent_").map(|rest| rest.split_once('_').ok_or(rest)) {
+            Some(Ok((table, key))) if TABLES.contains(&table) => {
+                pairs.push((format!("{table}.{}", key.trim_start_matches('_')), value));
+            }
+            Some(Err("name")) => pairs.push(("name".into(), value)),
+            _ => {}
+        }
+    }
+    for pair in overrides {
+        // Keys such as `node[9999999]` would make the parser allocate that many.
+        let plain = |key: &str| key.bytes().all(|b| b.is_ascii_lowercase() || b"._".contains(&b));
+        let (key, value) = pair.split_once('=').filter(|(key, _)| plain(key)).ok_or_else(|| {
+            format!("--set {pair:?} is not KEY=VALUE, such as timeouts.transaction=5s")
+        })?;
+        pairs.push((key.into(), value.into()));
+    }
+    let mut builder = Config::builder().add_source(config::File::from_str(text, FileFormat::Toml));
+    for (key, value) in &pairs {
+        builder = builder.set_override(key, value.as_str()).map_err(describe)?;
+    }
+    let settings = builder.build().and_then(Config::try_deserialize).map_err(describe);
+    settings.and_then(crate::check::check).map_err(|error| {
+        let keys: Vec<&str> = pairs.iter().map(|(key, _)| key.as_str()).collect();
+        match keys.is_empty() {
+            true => error,
+            false => format!("{error} (ASSENT_* or --set overrides {})", keys.join(", ")),
+        }
+    })
+}
+
+/// The error on one line. A syntax error's quotation of the file is left out, since the line may
+/// hold a password.
+fn describe(error: config::ConfigError) -> String {
+    let text = error.to_string();
+    let quoted = |line: &str| {
+        line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit()).starts_with('|')
+    };
+    let lines: Vec<&str> = text.lines().filter(|line| !line.is_empty() && !quoted(line)).collect();
+    crate::text::printable(&lines.join(": "))
+}

@@ -1,0 +1,229 @@
+//! The keys of the cluster file. `docs/settings.md` describes each.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use assent_core::{Config, Name, Role, StoreId};
+use serde::{Deserialize, Deserializer};
+
+use crate::ClusterError;
+
+/// A whole cluster file.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    /// The cluster's name.
+    #[serde(deserialize_with = "name")]
+    pub name: Name,
+    /// The `[[node]]` tables.
+    #[serde(default, rename = "node")]
+    pub nodes: Vec<NodeSettings>,
+    /// Overrides the choice of 2PC witnesses.
+    pub witnesses: Option<Vec<Name>>,
+    /// The `[timeouts]` table.
+    #[serde(default)]
+    pub timeouts: Timeouts,
+    /// The `[limits]` table.
+    #[serde(default)]
+    pub limits: Limits,
+    /// The `[storage]` table.
+    #[serde(default)]
+    pub storage: Storage,
+    /// Where relative paths start: the cluster file's folder.
+    #[serde(skip)]
+    pub base: PathBuf,
+}
+
+/// One `[[node]]` table.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NodeSettings {
+    /// The node's name.
+    #[serde(deserialize_with = "name")]
+    pub name: Name,
+    /// What it is for.
+    #[serde(deserialize_with = "role")]
+    pub role: Role,
+    /// The `host:port` where others reach it.
+    pub address: Option<String>,
+    /// The `host:port` that it binds, if that is not `address`.
+    pub listen: Option<String>,
+    /// Where it keeps its log and store.
+    pub data_dir: Option<PathBuf>,
+}
+
+fn name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Name, D::Error> {
+    String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+}
+
+fn role<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Role, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    let roles = [Role::Coordinator, Role::Backup, Role::Participant];
+    roles.into_iter().find(|role| role_name(*role) == text).ok_or_else(|| {
+        let message = format!("{text:?} is not a role: use coordinator, backup-tm or participant");
+        serde::de::Error::custom(message)
+    })
+}
+
+/// A role as the cluster file spells it.
+pub fn role_name(role: Role) -> &'static str {
+    match role {
+        Role::Coordinator => "coordinator",
+        Role::Backup => "backup-tm",
+        Role::Participant => "participant",
+    }
+}
+
+fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    parse_duration(&text).map_err(serde::de::Error::custom)
+}
+
+/// Reads a duration such as `500ms` or `15m`, between a millisecond and a year.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let range = Duration::from_millis(1)..=Duration::from_secs(365 * 24 * 3600);
+    humantime::parse_duration(text).ok().filter(|duration| range.contains(duration)).ok_or_else(
+        || format!("{text:?} is not a duration from 1ms to 365d: write it like 500ms, 10s or 15m"),
+    )
+}
+
+/// Declares a table of settings: first the keys that the core reads, which take its defaults, and
+/// then the others.
+macro_rules! table {
+    ($table:ident, $kind:ty, $read:literal, { $($core:ident)* } { $($own:ident = $default:expr;)* }) => {
+        #[derive(Clone, Debug, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        #[allow(missing_docs)]
+        pub struct $table {
+            $(#[serde(deserialize_with = $read)] pub $core: $kind,)*
+            $(#[serde(deserialize_with = $read)] pub $own: $kind,)*
+        }
+
+        impl Default for $table {
+            fn default() -> Self {
+                let core = assent_core::$table::default();
+                $table { $($core: core.$core,)* $($own: $default,)* }
+            }
+        }
+
+        impl $table {
+            fn core(&self) -> assent_core::$table {
+                assent_core::$table { $($core: self.$core,)* }
+            }
+
+            /// Every key, with its value.
+            pub fn entries(&self) -> Vec<(&'static str, $kind)> {
+                vec![$((stringify!($core), self.$core),)* $((stringify!($own), self.$own),)*]
+            }
+        }
+    };
+}
+
+table!(Timeouts, Duration, "duration",
+    { transaction max_transaction connect apply retry stagger scan retention clock_skew }
+    {
+        heartbeat = Duration::from_millis(100);
+        suspect = Duration::from_millis(600);
+        read = Duration::from_secs(5);
+        lock_grace = Duration::from_millis(20);
+        lazy_sync = Duration::from_millis(5);
+        stop = Duration::from_secs(5);
+    }
+);
+
+table!(Limits, usize, "usize::deserialize",
+    { work_bytes branches open in_flight unsettled inquiries }
+    { queue_bytes = 64 << 20; }
+);
+
+/// The sizes of a node's logs.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Storage {
+    /// The size of one file.
+    pub segment_bytes: u64,
+    /// How much is written before a snapshot replaces it, at the least.
+    pub compact_after_bytes: u64,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Storage { segment_bytes: 16 << 20, compact_after_bytes: 32 << 20 }
+    }
+}
+
+/// Names as a person would list them.
+pub fn join(names: impl IntoIterator<Item = Name>) -> String {
+    names.into_iter().map(|name| name.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+impl Settings {
+    /// The node of this name.
+    pub fn node(&self, name: Name) -> Option<&NodeSettings> {
+        self.nodes.iter().find(|node| node.name == name)
+    }
+
+    /// The node of this name, or an error that lists the nodes.
+    pub fn expect_node(&self, name: &str) -> Result<&NodeSettings, ClusterError> {
+        self.nodes.iter().find(|node| node.name.as_str() == name).ok_or_else(|| {
+            let known = join(self.nodes.iter().map(|node| node.name));
+            ClusterError(format!("the cluster file has no node {name:?}; it has: {known}"))
+        })
+    }
+
+    /// The TMs, in the file's order.
+    pub fn tms(&self) -> impl Iterator<Item = &NodeSettings> {
+        self.nodes.iter().filter(|node| node.role.is_tm())
+    }
+
+    /// The participants, in the file's order.
+    pub fn participants(&self) -> impl Iterator<Item = &NodeSettings> {
+        self.nodes.iter().filter(|node| !node.role.is_tm())
+    }
+
+    /// The participants that can be witnesses.
+    pub fn participant_witnesses(&self) -> Vec<Name> {
+        self.participants().filter(|node| node.address.is_some()).map(|node| node.name).collect()
+    }
+
+    /// The witnesses of 2PC: the TMs and, to break a tie, the first participant with an address.
+    pub fn two_phase_witnesses(&self) -> Result<Vec<Name>, ClusterError> {
+        if let Some(witnesses) = &self.witnesses {
+            return Ok(witnesses.clone());
+        }
+        let mut witnesses: Vec<Name> = self.tms().map(|node| node.name).collect();
+        if witnesses.len().is_multiple_of(2) {
+            let tie_breaker = self.participant_witnesses().first().copied().ok_or_else(|| {
+                ClusterError(format!(
+                    "the cluster file has {} TMs and no participant with an address to break a \
+                     tie: add a TM, give a participant an `address`, or set `witnesses`",
+                    witnesses.len()
+                ))
+            })?;
+            witnesses.push(tie_breaker);
+        }
+        Ok(witnesses)
+    }
+
+    /// The folder of a node's log and store.
+    pub fn data_dir(&self, name: Name) -> PathBuf {
+        let default = || ["assent-data", self.name.as_str(), name.as_str()].iter().collect();
+        self.base.join(self.node(name).and_then(|n| n.data_dir.clone()).unwrap_or_else(default))
+    }
+
+    /// What the core of the node `name` is told.
+    pub fn core(&self, name: Name, role: Role, store: StoreId) -> Result<Config, ClusterError> {
+        // A participant with no address only answers TMs, so its file may leave out the others.
+        let listed = self.node(name).is_some_and(|node| node.address.is_some());
+        Ok(Config {
+            name,
+            role,
+            store,
+            witnesses: if listed { self.two_phase_witnesses()? } else { Vec::new() },
+            participant_witnesses: self.participant_witnesses(),
+            participants: self.participants().map(|node| node.name).collect(),
+            timeouts: self.timeouts.core(),
+            limits: self.limits.core(),
+        })
+    }
+}

@@ -1,0 +1,7 @@
+//! Clusters of real processes on this machine, for the demo, tests, chaos runs and benchmarks.
+//!
+//! This crate is internal to Assent.
+
+mod local;
+
+pub use local::{LocalCluster, Port, Shape, eventually, scan_all};

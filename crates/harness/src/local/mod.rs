@@ -1,0 +1,320 @@
+//! A cluster of real processes on loopback.
+
+mod port;
+mod shape;
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use assent_client::{Client, Cluster, admin};
+use assent_cluster::settings::role_name;
+use assent_history::Report;
+use assent_runtime::history::History;
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+pub use self::port::Port;
+pub use self::shape::Shape;
+
+/// How long any wait for a condition may last.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Tries `check` until it succeeds. After a minute, fails with `what` and the last error.
+pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Result<T>) -> Result<T> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match check().await {
+            Ok(value) => return Ok(value),
+            Err(error) if Instant::now() > deadline => {
+                return Err(error.context(format!("gave up waiting for {what}")));
+            }
+            Err(_) => tokio::time::sleep(Duration::from_millis(20)).await,
+        }
+    }
+}
+
+/// Every committed key and value under `prefix` in a participant's built-in store.
+pub async fn scan_all(
+    client: &Client,
+    participant: &str,
+    prefix: &str,
+) -> Result<BTreeMap<String, String>> {
+    let (mut all, mut after) = (BTreeMap::new(), None::<Vec<u8>>);
+    loop {
+        let page = client.scan(participant, prefix, after.as_deref()).await?;
+        let Some((last, _)) = page.last() else { return Ok(all) };
+        after = Some(last.clone());
+        for (key, value) in page {
+            all.insert(String::from_utf8(key)?, String::from_utf8(value)?);
+        }
+    }
+}
+
+/// A cluster whose nodes are children of this process. Dropping it kills them and, unless the
+/// shape named a folder, removes their data. They also exit if this process is killed.
+pub struct LocalCluster {
+    program: PathBuf,
+    dir: PathBuf,
+    shape: Shape,
+    cluster: Cluster,
+    children: BTreeMap<String, Child>,
+    _ports: Vec<Port>,
+    _temporary: Option<TempDir>,
+}
+
+impl LocalCluster {
+    /// Writes the cluster file, and starts nothing. `program` is the `assent` executable.
+    pub fn new(program: impl Into<PathBuf>, shape: Shape) -> Result<LocalCluster> {
+        let (dir, temporary) = match &shape.dir {
+            Some(dir) => (std::path::absolute(dir)?, None),
+            None => {
+                let dir = tempfile::Builder::new().prefix("assent-").tempdir();
+                let dir = dir.context("cannot create a temporary folder; check TMPDIR")?;
+                (dir.path().to_owned(), Some(dir))
+            }
+        };
+        fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
+        let mut ports = BTreeMap::new();
+        for (name, _, usual) in shape.nodes() {
+            let usual = shape.usual_ports.then(|| Port::claim(usual)).flatten();
+            ports.insert(name, usual.map_or_else(Port::pick, Ok)?);
+        }
+        let path = dir.join("cluster.toml");
+        fs::write(&path, shape.file(|name| ports[name].address()))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(LocalCluster {
+            program: program.into(),
+            cluster: Cluster::load(&path)?,
+            dir,
+            shape,
+            children: BTreeMap::new(),
+            _ports: ports.into_values().collect(),
+            _temporary: temporary,
+        })
+    }
+
+    /// Starts every node, and waits until all are connected.
+    pub async fn launch(program: impl Into<PathBuf>, shape: Shape) -> Result<LocalCluster> {
+        let mut local = LocalCluster::new(program, shape)?;
+        local.start_rest().await?;
+        Ok(local)
+    }
+
+    /// The cluster file, read.
+    pub fn cluster(&self) -> &Cluster {
+        &self.cluster
+    }
+
+    /// The cluster file's path.
+    pub fn config(&self) -> PathBuf {
+        self.dir.join("cluster.toml")
+    }
+
+    /// The folder of the cluster file, and of each node's `NAME.log` and `NAME.jsonl`.
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    /// A node's data directory.
+    pub fn data_dir(&self, name: &str) -> Result<PathBuf> {
+        let settings = self.cluster.settings();
+        Ok(settings.data_dir(settings.expect_node(name)?.name))
+    }
+
+    /// The names of all nodes in the file.
+    pub fn names(&self) -> Vec<String> {
+        self.cluster.settings().nodes.iter().map(|node| node.name.to_string()).collect()
+    }
+
+    /// A new client.
+    pub fn client(&self) -> Client {
+        Client::new(&self.cluster)
+    }
+
+    /// Starts a node, with more flags such as `--crash-at`. A `--config` among them replaces the
+    /// cluster's own file; the data directory stays the same.
+    pub fn start(&mut self, name: &str, flags: &[&str]) -> Result<()> {
+        ensure!(!self.is_running(name), "{name} is already running");
+        let role = role_name(self.cluster.settings().expect_node(name)?.role);
+        let log = File::options().create(true).append(true).open(self.log_path(name))?;
+        let mut command = Command::new(&self.program);
+        command.args([role, "--node", name, "--exit-with-stdin"]).args(flags);
+        for variable in ["ASSENT_LISTEN", "ASSENT_CRASH_AT", "ASSENT_HISTORY"] {
+            command.env_remove(variable);
+        }
+        command.env("ASSENT_CONFIG", self.config()).env("ASSENT_DATA_DIR", self.data_dir(name)?);
+        if self.shape.histories {
+            command.env("ASSENT_HISTORY", self.dir.join(format!("{name}.jsonl")));
+        }
+        // A group of its own keeps Ctrl-C from the node, so that this process ends it in order.
+        command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log);
+        let child =
+            command.spawn().with_context(|| format!("cannot run {}", self.program.display()))?;
+        self.children.insert(name.to_owned(), child);
+        Ok(())
+    }
+
+    /// Starts the nodes that are not running, and waits until all are connected.
+    pub async fn start_rest(&mut self) -> Result<()> {
+        for name in self.names() {
+            if !self.is_running(&name) {
+                self.start(&name, &[])?;
+            }
+        }
+        self.wait_connected().await
+    }
+
+    /// Whether the node's process is alive, frozen or not.
+    pub fn is_running(&mut self, name: &str) -> bool {
+        self.children.get_mut(name).is_some_and(|child| matches!(child.try_wait(), Ok(None)))
+    }
+
+    /// The nodes whose processes are alive.
+    pub fn running(&mut self) -> Vec<String> {
+        self.names().into_iter().filter(|name| self.is_running(name)).collect()
+    }
+
+    /// The process id of the node's latest run.
+    pub fn pid(&self, name: &str) -> Option<u32> {
+        self.children.get(name).map(Child::id)
+    }
+
+    fn signal(&mut self, name: &str, signal: Signal) -> Result<()> {
+        // Once a child is reaped, its id may be another process's.
+        ensure!(self.is_running(name), "{name} is not running");
+        Ok(kill_process(Pid::from_child(&self.children[name]), signal)?)
+    }
+
+    /// Ends the node as `kill -9` does, if it is running.
+    pub fn kill(&mut self, name: &str) -> Result<()> {
+        if let Some(child) = self.children.get_mut(name) {
+            child.kill()?;
+            child.wait()?;
+        }
+        Ok(())
+    }
+
+    /// Stops the node's process with SIGSTOP.
+    pub fn freeze(&mut self, name: &str) -> Result<()> {
+        self.signal(name, Signal::STOP)
+    }
+
+    /// Lets a frozen node go on.
+    pub fn thaw(&mut self, name: &str) -> Result<()> {
+        self.signal(name, Signal::CONT)
+    }
+
+    /// Sends SIGTERM, and waits for the node to exit.
+    pub async fn stop(&mut self, name: &str) -> Result<ExitStatus> {
+        self.signal(name, Signal::TERM)?;
+        self.wait_exit(name).await
+    }
+
+    /// Waits for the node to exit by itself, as at a crash point.
+    pub async fn wait_exit(&mut self, name: &str) -> Result<ExitStatus> {
+        let child = self.children.get_mut(name).ok_or_else(|| anyhow!("{name} never started"))?;
+        eventually(&format!("{name} to exit"), async || child.try_wait()?.context("it is running"))
+            .await
+    }
+
+    /// Waits until every running node is ready and has its streams to the others.
+    pub async fn wait_connected(&mut self) -> Result<()> {
+        let (cluster, running) = (self.cluster.clone(), self.running());
+        let nodes = || {
+            let is_running = |name: &str| running.iter().any(|running| running == name);
+            cluster.settings().nodes.iter().filter(move |node| is_running(node.name.as_str()))
+        };
+        let dead = eventually("the nodes to connect", async || {
+            if let Some(dead) = running.iter().find(|name| !self.is_running(name)) {
+                return Ok(Some(dead.clone()));
+            }
+            for node in nodes().filter(|node| node.address.is_some()) {
+                let seen = admin::describe(&cluster, node)
+                    .await
+                    .map_err(|e| anyhow!("{}: {e}", node.name))?;
+                ensure!(seen.ready, "{} is not ready", node.name);
+                let peers = nodes().filter(|peer| node.role.is_tm() || peer.address.is_some());
+                for peer in peers.filter(|peer| peer.name != node.name) {
+                    let linked = seen.peers.iter().any(|seen| seen.name == peer.name.as_str());
+                    ensure!(linked, "{} does not hear {}", node.name, peer.name);
+                }
+            }
+            Ok(None)
+        });
+        match dead.await? {
+            Some(name) => bail!("{name} has exited; its output was:\n{}", self.log(&name)),
+            None => Ok(()),
+        }
+    }
+
+    /// What a node has not settled: each transaction's id and state.
+    pub async fn unsettled(&self, name: &str) -> Result<Vec<(String, String)>> {
+        let node = self.cluster.settings().expect_node(name)?;
+        let listed = admin::list(&self.cluster, node).await.map_err(|e| anyhow!("{name}: {e}"))?;
+        Ok(listed.into_iter().map(|tx| (tx.id, tx.state)).collect())
+    }
+
+    /// Waits until no running node with an address has an unsettled transaction.
+    pub async fn wait_settled(&mut self) -> Result<()> {
+        let mut running = self.running();
+        let settings = self.cluster.settings();
+        running.retain(|name| settings.expect_node(name).is_ok_and(|node| node.address.is_some()));
+        eventually("every transaction to settle", async || {
+            for name in &running {
+                let unsettled = self.unsettled(name).await?;
+                ensure!(
+                    unsettled.is_empty(),
+                    "{name} has {:?}",
+                    &unsettled[..unsettled.len().min(5)]
+                );
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    fn log_path(&self, name: &str) -> PathBuf {
+        self.dir.join(format!("{name}.log"))
+    }
+
+    /// What the node has printed, in all its runs.
+    pub fn log(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.log_path(name)).unwrap_or_default()).into_owned()
+    }
+
+    /// A history of its own for a client, or for the faults that a harness injects.
+    pub fn history(&self, node: &str) -> Result<History> {
+        Ok(History::open(&self.dir.join(format!("{node}.jsonl")), node)?)
+    }
+
+    /// All history files.
+    pub fn histories(&self) -> Result<Vec<PathBuf>> {
+        let files = fs::read_dir(&self.dir)?.map(|entry| Ok(entry?.path()));
+        let mut files = files.collect::<Result<Vec<_>>>()?;
+        files.retain(|path| path.extension().is_some_and(|extension| extension == "jsonl"));
+        files.sort();
+        Ok(files)
+    }
+
+    /// Checks the histories.
+    pub fn check(&self, require_finished: bool) -> Result<Report> {
+        let options = assent_history::Options { require_finished, html: None };
+        Ok(assent_history::check(&self.histories()?, &options)?)
+    }
+}
+
+impl Drop for LocalCluster {
+    fn drop(&mut self) {
+        for name in self.names() {
+            let _ = self.kill(&name);
+            if std::thread::panicking() {
+                eprintln!("--- {name} printed:\n{}", self.log(&name));
+            }
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! What a local cluster consists of.
+
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use assent_cluster::settings::role_name;
+use assent_core::Role;
+
+/// The nodes and settings of a [`LocalCluster`](crate::LocalCluster). TMs are called `tm1`, `tm2`
+/// and so on, coordinators first; participants `a`, `b` and so on.
+#[derive(Clone, Debug)]
+pub struct Shape {
+    /// The cluster's name.
+    pub name: String,
+    /// How many coordinators.
+    pub coordinators: usize,
+    /// How many backup TMs.
+    pub backups: usize,
+    /// How many participants with the built-in store; at most 26.
+    pub participants: usize,
+    /// Top-level lines of the cluster file, such as `timeouts.retry = "100ms"`.
+    pub settings: Vec<String>,
+    /// TOML for the end of the file, such as more `[[node]]` tables.
+    pub appendix: String,
+    /// Whether nodes record histories.
+    pub histories: bool,
+    /// Whether to use the ports from 7401 (TMs) and 7411 (participants) where they are free.
+    pub usual_ports: bool,
+    /// A folder that is kept, for the data and logs. By default a temporary one is used.
+    pub dir: Option<PathBuf>,
+}
+
+impl Shape {
+    /// One coordinator, with this many backups and participants.
+    pub fn new(backups: usize, participants: usize) -> Shape {
+        Shape {
+            name: "local".into(),
+            coordinators: 1,
+            backups,
+            participants,
+            // All nodes read one clock, and a new log waits this long before it is of use.
+            settings: vec![r#"timeouts.clock_skew = "100ms""#.into()],
+            appendix: String::new(),
+            histories: true,
+            usual_ports: false,
+            dir: None,
+        }
+    }
+
+    /// Adds a setting, such as `("timeouts.retry", "100ms")`, or replaces it.
+    #[must_use]
+    pub fn with(mut self, key: &str, value: &str) -> Shape {
+        self.settings.retain(|line| !line.starts_with(&format!("{key} =")));
+        self.settings.push(format!("{key} = {value:?}"));
+        self
+    }
+
+    /// Each node's name, role and usual port.
+    pub(crate) fn nodes(&self) -> Vec<(String, Role, u16)> {
+        let roles = std::iter::repeat_n(Role::Coordinator, self.coordinators)
+            .chain(std::iter::repeat_n(Role::Backup, self.backups));
+        let tms = (1..).zip(roles).map(|(n, role)| (format!("tm{n}"), role, 7400 + n));
+        let names = ('a'..='z').take(self.participants).zip(7411..);
+        tms.chain(names.map(|(name, port)| (name.to_string(), Role::Participant, port))).collect()
+    }
+
+    /// The cluster file, given each node's address.
+    pub fn file(&self, mut address: impl FnMut(&str) -> String) -> String {
+        let mut file = format!("name = {:?}\n", self.name);
+        for line in &self.settings {
+            let _ = writeln!(file, "{line}");
+        }
+        for (name, role, _) in self.nodes() {
+            let (role, address) = (role_name(role), address(&name));
+            let _ = write!(
+                file,
+                "\n[[node]]\nname = {name:?}\nrole = {role:?}\naddress = {address:?}\n"
+            );
+        }
+        file + &self.appendix
+    }
+}

@@ -1,0 +1,91 @@
+//! Long-lived streams between nodes.
+
+mod dial;
+mod hello;
+mod outlet;
+
+use std::sync::Arc;
+
+use assent_cluster::text::{printable, root_cause};
+use assent_core::Link;
+use assent_proto::v1::envelope::Kind;
+use assent_proto::v1::{Envelope, Ping};
+use futures_util::StreamExt;
+use tokio::time::MissedTickBehavior;
+use tonic::Streaming;
+
+pub(crate) use self::dial::{dial, peers_to_dial};
+pub(crate) use self::hello::{hello, read_hello};
+pub(crate) use self::outlet::{Outlet, Queue, queue};
+use crate::driver::Mail;
+use crate::node::Shared;
+
+/// Serves a stream whose hellos are done, until it breaks or goes silent.
+pub(crate) async fn run(shared: Arc<Shared>, link: Link, input: Streaming<Envelope>, queue: Queue) {
+    let (peer, stream) = (link.peer, queue.stream);
+    if shared.mail.send(Mail::Linked(link, queue.outlet())).await.is_err() {
+        return;
+    }
+    tracing::info!("connected to {}", peer.name);
+    let reason = tokio::select! {
+        reason = read(&shared, link, input, &queue) => reason,
+        reason = queue.closed() => reason.into(),
+    };
+    queue.close("the stream has ended");
+    if shared.mail.send(Mail::Unlinked(peer, stream)).await.is_ok() {
+        tracing::warn!("lost {}: {}", peer.name, printable(&reason));
+    }
+}
+
+/// Hands the peer's messages to the node, and returns why there are no more.
+async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Queue) -> String {
+    let timeouts = &shared.cluster.settings().timeouts;
+    let mut input = input.ready_chunks(256);
+    let mut beats = tokio::time::interval(timeouts.heartbeat);
+    // Silence is counted in beats, so that a pause of this process is not blamed on the peer.
+    beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut silent_beats = 0;
+    loop {
+        let envelopes = tokio::select! {
+            biased;
+            _ = beats.tick() => {
+                if timeouts.heartbeat * silent_beats >= timeouts.suspect {
+                    return format!("silent for {:?}", timeouts.suspect);
+                }
+                silent_beats += 1;
+                queue.send_one(Kind::Ping(Ping { token: 0 }));
+                continue;
+            }
+            envelopes = input.next() => envelopes,
+        };
+        let Some(envelopes) = envelopes else { return "it closed the stream".into() };
+        silent_beats = 0;
+        let mut messages = Vec::with_capacity(envelopes.len());
+        let (mut ping, mut end) = (0, None);
+        for envelope in envelopes {
+            match envelope.map(|envelope| envelope.kind) {
+                Ok(Some(Kind::Ping(Ping { token }))) => ping = ping.max(token),
+                Ok(Some(Kind::Pong(Ping { token }))) => queue.on_pong(token),
+                Ok(Some(kind)) => match assent_proto::decode_message(kind) {
+                    Ok(message) => messages.extend(message),
+                    Err(error) => end = Some(format!("it sent a malformed message: {error}")),
+                },
+                Ok(None) => {} // A kind from a later version.
+                Err(status) => end = Some(root_cause(&status)),
+            }
+            if end.is_some() {
+                break;
+            }
+        }
+        // A stopping node takes no more mail, but still waits for pongs.
+        if !messages.is_empty() {
+            let _ = shared.mail.send(Mail::Messages(link.peer, messages)).await;
+        }
+        if let Some(reason) = end {
+            return reason;
+        }
+        if ping != 0 {
+            queue.send_one(Kind::Pong(Ping { token: ping }));
+        }
+    }
+}

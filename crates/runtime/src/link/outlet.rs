@@ -1,0 +1,146 @@
+//! The sending side of a stream: a queue that is bounded in bytes, and never makes the node wait.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Poll, Waker};
+
+use assent_proto::v1::envelope::Kind;
+use assent_proto::v1::{Envelope, Ping};
+use futures_util::Stream;
+use prost::Message;
+use tokio::sync::watch;
+
+#[derive(Default)]
+struct Waiting {
+    envelopes: VecDeque<(Envelope, usize)>,
+    bytes: usize,
+    writer: Option<Waker>,
+    closed: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Signals {
+    closed: Option<&'static str>,
+    pong: u64,
+}
+
+/// The envelopes that wait to go out on one stream.
+#[derive(Clone)]
+pub(crate) struct Queue {
+    /// Tells this stream from a later one to the same peer.
+    pub(crate) stream: u64,
+    limit: usize,
+    waiting: Arc<Mutex<Waiting>>,
+    signals: watch::Sender<Signals>,
+}
+
+/// A queue of at most `limit` bytes, and the stream that empties it.
+pub(crate) fn queue(limit: usize) -> (Queue, impl Stream<Item = Envelope> + Send + 'static) {
+    static STREAMS: AtomicU64 = AtomicU64::new(0);
+    let stream = STREAMS.fetch_add(1, Ordering::Relaxed);
+    let queue = Queue { stream, limit, waiting: Arc::default(), signals: Default::default() };
+    let source = queue.clone();
+    let output = futures_util::stream::poll_fn(move |cx| {
+        let mut waiting = source.lock();
+        match waiting.envelopes.pop_front() {
+            Some((envelope, bytes)) => {
+                waiting.bytes -= bytes;
+                Poll::Ready(Some(envelope))
+            }
+            None if waiting.closed => Poll::Ready(None),
+            None => {
+                waiting.writer = Some(cx.waker().clone());
+                Poll::Pending
+            }
+        }
+    });
+    (queue, output)
+}
+
+impl Queue {
+    fn lock(&self) -> MutexGuard<'_, Waiting> {
+        self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn send(&self, envelopes: impl Iterator<Item = Envelope>) {
+        let mut waiting = self.lock();
+        if waiting.closed {
+            return;
+        }
+        // The peer is stuck. The protocol repeats what matters once it has reconnected.
+        if waiting.bytes > self.limit {
+            drop(waiting);
+            return self.close("it does not read its stream (limits.queue_bytes)");
+        }
+        for envelope in envelopes {
+            let bytes = size_of::<Envelope>() + envelope.encoded_len();
+            waiting.bytes += bytes;
+            waiting.envelopes.push_back((envelope, bytes));
+        }
+        if let Some(writer) = waiting.writer.take() {
+            writer.wake();
+        }
+    }
+
+    pub(crate) fn send_one(&self, kind: Kind) {
+        self.send([Envelope { kind: Some(kind) }].into_iter());
+    }
+
+    pub(crate) fn close(&self, reason: &'static str) {
+        let writer = {
+            let mut waiting = self.lock();
+            std::mem::replace(&mut *waiting, Waiting { closed: true, ..Waiting::default() }).writer
+        };
+        writer.inspect(Waker::wake_by_ref);
+        self.signals.send_modify(|signals| signals.closed = signals.closed.or(Some(reason)));
+    }
+
+    /// Waits until the queue is closed, and returns why it was.
+    pub(super) async fn closed(&self) -> &'static str {
+        let mut signals = self.signals.subscribe();
+        let closed = signals.wait_for(|signals| signals.closed.is_some()).await;
+        closed.ok().and_then(|signals| signals.closed).unwrap_or_default()
+    }
+
+    pub(super) fn on_pong(&self, token: u64) {
+        self.signals.send_modify(|signals| signals.pong = token);
+    }
+
+    pub(super) fn outlet(&self) -> Outlet {
+        Outlet { stream: self.stream, queue: self.clone(), batch: Vec::new() }
+    }
+}
+
+/// The node's end of a [`Queue`]. Dropping it ends the stream.
+pub(crate) struct Outlet {
+    pub(crate) stream: u64,
+    queue: Queue,
+    batch: Vec<Envelope>,
+}
+
+impl Outlet {
+    pub(crate) fn push(&mut self, envelope: Envelope) {
+        self.batch.push(envelope);
+    }
+
+    pub(crate) fn flush(&mut self) {
+        if !self.batch.is_empty() {
+            self.queue.send(self.batch.drain(..));
+        }
+    }
+
+    /// Waits until the peer has all that was flushed, or the stream has ended.
+    pub(crate) async fn delivered(&mut self) {
+        let mut signals = self.queue.signals.subscribe();
+        let token = signals.borrow().pong.wrapping_add(1).max(1);
+        self.queue.send_one(Kind::Ping(Ping { token }));
+        let _ = signals.wait_for(|signals| signals.pong == token || signals.closed.is_some()).await;
+    }
+}
+
+impl Drop for Outlet {
+    fn drop(&mut self) {
+        self.queue.close("this node closed the stream");
+    }
+}

@@ -1,0 +1,238 @@
+//! Starting and stopping a node.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use assent_cluster::Cluster;
+use assent_cluster::settings::role_name;
+use assent_core::{Config, Link, Name, Node, Role, StoreId};
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared as SharedFuture};
+use tokio::net::TcpListener;
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+
+use crate::crash::{Crash, CrashAt};
+use crate::driver::{Driver, Host, Mail, Reader, Stage};
+use crate::history::History;
+use crate::storage::WitnessLog;
+use crate::{Error, link, random, server};
+
+/// Letters that may wait for the node's task. Each is a batch, bounded by a stream's window.
+const MAILBOX: usize = 64;
+
+/// How long a stopped node's server has to send its last replies.
+const LINGER: Duration = Duration::from_millis(300);
+
+/// What a node is told besides the cluster file.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Options {
+    /// Where the node keeps its log and store [default: assent-data/CLUSTER/NODE, beside the
+    /// cluster file]
+    #[arg(long, value_name = "DIR", env = "ASSENT_DATA_DIR")]
+    pub data_dir: Option<PathBuf>,
+    /// The host:port to bind, if that is not the node's address
+    #[arg(long, value_name = "ADDRESS", env = "ASSENT_LISTEN")]
+    pub listen: Option<String>,
+    /// Append this node's events to a history, for `assent check`
+    #[arg(long, value_name = "FILE", env = "ASSENT_HISTORY")]
+    pub history: Option<PathBuf>,
+    /// End the process the Nth time that it gets to a point of `assent faults`
+    #[arg(long, value_name = "POINT[:N]", env = "ASSENT_CRASH_AT")]
+    pub crash_at: Option<CrashAt>,
+    /// Accept a cluster file whose witnesses differ from the log's. Only after `assent list` was
+    /// empty and every node has stopped
+    #[arg(long)]
+    pub new_membership: bool,
+}
+
+/// What a node's tasks share.
+pub(crate) struct Shared {
+    pub(crate) cluster: Cluster,
+    pub(crate) config: Arc<Config>,
+    pub(crate) me: Link,
+    pub(crate) mail: mpsc::Sender<Mail>,
+    pub(crate) stage: watch::Sender<Stage>,
+    /// The TMs that have yet to be dialled once.
+    pub(crate) untried: watch::Sender<Vec<Name>>,
+}
+
+impl Shared {
+    /// Waits until the node is at `stage`, or past it.
+    pub(crate) async fn reached(&self, stage: Stage) {
+        let _ = self.stage.subscribe().wait_for(|now| *now >= stage).await;
+    }
+}
+
+/// A node whose flags are checked and whose port is bound. It has touched no data yet.
+pub struct Starting {
+    cluster: Cluster,
+    config: Config,
+    data_dir: PathBuf,
+    new_membership: bool,
+    listener: Option<TcpListener>,
+    history: Option<History>,
+    crash: Option<Arc<Crash>>,
+}
+
+impl Starting {
+    /// Gets the node `name` ready to start. Only a participant may be missing from the file.
+    pub async fn new(
+        cluster: &Cluster,
+        name: Name,
+        role: Role,
+        options: Options,
+    ) -> Result<Starting, Error> {
+        let settings = cluster.settings();
+        let node = match role.is_tm() {
+            true => Some(settings.expect_node(name.as_str())?),
+            false => settings.node(name),
+        };
+        if let Some(listed) =
+            node.map(|node| role_name(node.role)).filter(|r| *r != role_name(role))
+        {
+            return Err(Error(format!("{name} is a {listed}: start it with `assent {listed}`")));
+        }
+        options.crash_at.map_or(Ok(()), |at| at.check(role)).map_err(Error)?;
+        let config = settings.core(name, role, 0)?;
+        let listed = node.and_then(|node| node.listen.clone().or(node.address.clone()));
+        let listener = match options.listen.or(listed) {
+            Some(address) => Some(bind(name, &address).await?),
+            None => None,
+        };
+        let history =
+            options.history.map(|path| History::open(&path, name.as_str())).transpose()?;
+        Ok(Starting {
+            cluster: cluster.clone(),
+            config,
+            data_dir: options.data_dir.unwrap_or_else(|| settings.data_dir(name)),
+            new_membership: options.new_membership,
+            listener,
+            crash: options.crash_at.map(|at| Arc::new(Crash::arm(at, history.clone()))),
+            history,
+        })
+    }
+
+    /// The folder for the node's data. It may not exist yet.
+    pub fn data_dir(&self) -> &Path {
+        &self.data_dir
+    }
+
+    /// The armed crash point, for a store's own log.
+    pub fn crash(&self) -> Option<Arc<Crash>> {
+        self.crash.clone()
+    }
+
+    /// Opens the log and starts the node's tasks. A participant brings its resource.
+    pub async fn start(
+        self,
+        resource: Option<(StoreId, Box<dyn Host>, Reader)>,
+    ) -> Result<Running, Error> {
+        let Starting { cluster, config, data_dir, new_membership, listener, mut history, crash } =
+            self;
+        let (store, host, reader) = match resource {
+            Some((store, host, reader)) => (store, Some(host), Some(reader)),
+            None => (0, None, None),
+        };
+        let config = Arc::new(Config { store, ..config });
+        let (log, witness) = if config.has_log(config.name) {
+            let (cluster, config, crash) = (cluster.clone(), config.clone(), crash.clone());
+            let open =
+                move || WitnessLog::open(&data_dir, &cluster, &config, new_membership, crash);
+            Some(tokio::task::spawn_blocking(open).await.map_err(|e| Error(e.to_string()))??)
+                .unzip()
+        } else {
+            (None, None)
+        };
+        history.iter_mut().for_each(History::started);
+
+        let node = Node::new(config.clone(), random()? as u32, witness);
+        let me = *node.links().next().expect("a node is linked to itself");
+        let (mail, mailbox) = mpsc::channel(MAILBOX);
+        let stage = watch::Sender::new(Stage::Recovering);
+        let untried = watch::Sender::new(cluster.settings().tms().map(|tm| tm.name).collect());
+        let shared = Arc::new(Shared {
+            cluster: cluster.clone(),
+            config,
+            me,
+            mail,
+            stage: stage.clone(),
+            untried,
+        });
+        let driver =
+            Driver { cluster, node, log, host, history, crash, stage, state: Default::default() };
+        let life = tokio::spawn(live(shared.clone(), driver, mailbox, listener, reader));
+        let end = async { life.await.unwrap_or_else(|error| Err(Error(error.to_string()))) };
+        Ok(Running { shared, end: end.boxed().shared() })
+    }
+}
+
+async fn bind(name: Name, address: &str) -> Result<TcpListener, Error> {
+    let listener = TcpListener::bind(address).await.map_err(|error| {
+        let fix = match error.kind() {
+            std::io::ErrorKind::AddrInUse => {
+                "stop what uses that port, or change the node's `address`"
+            }
+            _ => "check the node's `address`, or give --listen HOST:PORT",
+        };
+        Error(format!("{name} cannot listen on {address:?}: {error}: {fix}"))
+    })?;
+    tracing::info!("{name} listens on {address}");
+    Ok(listener)
+}
+
+async fn live(
+    shared: Arc<Shared>,
+    driver: Driver,
+    mailbox: mpsc::Receiver<Mail>,
+    listener: Option<TcpListener>,
+    reader: Option<Reader>,
+) -> Result<(), Error> {
+    let (mut dialers, mut server) = (JoinSet::new(), JoinSet::new());
+    for node in link::peers_to_dial(&shared) {
+        dialers.spawn(link::dial(shared.clone(), node));
+    }
+    if let Some(listener) = listener {
+        server.spawn(server::serve(shared.clone(), listener, reader));
+    }
+    let ended = tokio::spawn(driver.run(mailbox)).await;
+    shared.stage.send_replace(Stage::Stopped); // Also after a panic.
+    dialers.shutdown().await;
+    let _ = tokio::time::timeout(LINGER, server.join_next()).await;
+    server.shutdown().await;
+    ended.unwrap_or_else(|error| Err(Error(format!("the node has failed: {error}"))))
+}
+
+/// A running node. Dropping this begins a clean stop.
+pub struct Running {
+    shared: Arc<Shared>,
+    end: SharedFuture<BoxFuture<'static, Result<(), Error>>>,
+}
+
+impl Running {
+    /// Waits until every TM is linked or has failed to answer, but no longer than a new log's
+    /// wait and `timeouts.connect`.
+    pub async fn connected(&self) {
+        let timeouts = &self.shared.config.timeouts;
+        let mut untried = self.shared.untried.subscribe();
+        let tried = untried.wait_for(Vec::is_empty);
+        let _ = tokio::time::timeout(timeouts.clock_skew + timeouts.connect, tried).await;
+    }
+
+    /// Begins a clean stop: the node takes no new work, and has `timeouts.stop` to finish the rest.
+    pub fn stop(&self) {
+        self.shared.stage.send_modify(|stage| *stage = Stage::Draining.max(*stage));
+    }
+
+    /// Waits until the node has stopped, cleanly or not.
+    pub async fn stopped(&self) -> Result<(), Error> {
+        self.end.clone().await
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

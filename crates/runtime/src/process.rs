@@ -1,0 +1,153 @@
+//! A node as a program: flags, log output, signals and the exit status.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use assent_cluster::text::printable;
+use assent_cluster::{Cluster, ClusterError};
+use assent_core::{Name, Role};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing_subscriber::filter::Targets;
+
+use crate::{Error, Options, Running, Starting, telemetry};
+
+/// The flags that choose a cluster file.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct ConfigArgs {
+    /// The cluster file [default: ./assent.toml, then that of `assent dev`]
+    #[arg(long, global = true, value_name = "FILE", env = "ASSENT_CONFIG")]
+    pub config: Option<PathBuf>,
+    /// Override a setting of the file, such as timeouts.transaction=5s
+    #[arg(long, global = true, value_name = "KEY=VALUE")]
+    pub set: Vec<String>,
+}
+
+impl ConfigArgs {
+    /// Reads the cluster file.
+    pub fn load(&self) -> Result<Cluster, ClusterError> {
+        Cluster::load_with(self.config.as_deref(), &self.set)
+    }
+}
+
+/// The flags of a node.
+#[derive(Clone, Debug, clap::Args)]
+pub struct NodeArgs {
+    /// Which node of the cluster file this is
+    #[arg(long, value_name = "NAME", env = "ASSENT_NODE")]
+    node: Name,
+    #[command(flatten)]
+    options: Options,
+    /// What to log: error, warn, info or debug, or TARGET=LEVEL pairs
+    #[arg(long, value_name = "FILTER", env = "ASSENT_LOG", default_value = "info")]
+    log: Targets,
+    /// Exit when standard input ends, so that a node never outlives the harness that started it
+    #[arg(long, hide = true)]
+    exit_with_stdin: bool,
+}
+
+/// SIGTERM and SIGINT, which are held from the moment that this is made.
+pub struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    /// Starts listening.
+    pub fn listen() -> Result<StopSignals, Error> {
+        let listen = |kind| signal(kind).map_err(|e| Error(format!("cannot handle signals: {e}")));
+        Ok(StopSignals([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
+    }
+
+    /// Waits for the next of either.
+    pub async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+/// Runs a node until a signal stops it. `start` turns the checked flags into a running node.
+///
+/// The status is 0 after a clean stop, 2 if the node could not start, and 1 if it failed later.
+pub fn run(
+    config: &ConfigArgs,
+    args: NodeArgs,
+    role: Role,
+    start: impl AsyncFnOnce(&Cluster, Name, Starting) -> Result<Running, Error>,
+) -> ExitCode {
+    telemetry::init(args.log);
+    if args.exit_with_stdin {
+        std::thread::spawn(|| {
+            let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+            std::process::exit(1);
+        });
+    }
+    // One thread: the core is serial anyway, and handing work between threads costs more than it.
+    let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => runtime,
+        Err(error) => return fail(&Error(format!("cannot start: {error}")), 2),
+    };
+    let name = args.node;
+    let status = runtime.block_on(async {
+        let mut signals = match StopSignals::listen() {
+            Ok(signals) => signals,
+            Err(error) => return fail(&error, 2),
+        };
+        let starting = async {
+            let cluster = config.load()?;
+            cluster.settings().expect_node(name.as_str())?;
+            start(&cluster, name, Starting::new(&cluster, name, role, args.options).await?).await
+        };
+        let node = tokio::select! {
+            node = starting => node,
+            () = signals.next() => return ExitCode::SUCCESS,
+        };
+        match node {
+            Ok(node) => supervise(name, node, signals).await,
+            Err(error) => fail(&error, 2),
+        }
+    });
+    runtime.shutdown_background();
+    status
+}
+
+async fn supervise(name: Name, node: Running, mut signals: StopSignals) -> ExitCode {
+    let stop = async {
+        signals.next().await;
+        tracing::info!("{name} is stopping");
+        node.stop();
+        // A second signal does not wait. The node is as safe as after a crash.
+        signals.next().await;
+    };
+    let ended = tokio::select! {
+        ended = node.stopped() => ended,
+        () = stop => Err(Error("stopped at once by a second signal".into())),
+    };
+    ended.map_or_else(|error| fail(&error, 1), |()| ExitCode::SUCCESS)
+}
+
+fn fail(error: &Error, status: u8) -> ExitCode {
+    use std::io::Write;
+    let _ = writeln!(std::io::stderr(), "error: {}", printable(&error.0));
+    ExitCode::from(status)
+}
+
+#[derive(clap::Parser)]
+struct Program {
+    #[command(flatten)]
+    config: ConfigArgs,
+    #[command(flatten)]
+    node: NodeArgs,
+}
+
+/// The `main` of a program that is one kind of node.
+pub fn main(
+    name: &'static str,
+    about: &'static str,
+    run: fn(&ConfigArgs, NodeArgs) -> ExitCode,
+) -> ExitCode {
+    use clap::{CommandFactory, FromArgMatches};
+    let command = Program::command().name(name).version(env!("CARGO_PKG_VERSION"));
+    let matches = command.about(about).long_about(None).get_matches();
+    let program = Program::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    run(&program.config, program.node)
+}

@@ -1,0 +1,37 @@
+//! Streams that other nodes open.
+
+use assent_proto::v1::Envelope;
+use assent_proto::v1::nodes_server::Nodes;
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::Service;
+use crate::driver::Stage;
+use crate::link;
+
+#[tonic::async_trait]
+impl Nodes for Service {
+    type LinkStream = BoxStream<'static, Result<Envelope, Status>>;
+
+    async fn link(
+        &self,
+        request: Request<Streaming<Envelope>>,
+    ) -> Result<Response<Self::LinkStream>, Status> {
+        let shared = self.shared.clone();
+        let mut input = self.admit(request)?;
+        let peer =
+            link::read_hello(&shared, &mut input).await.map_err(Status::failed_precondition)?;
+        let ready = shared.reached(Stage::Ready);
+        if tokio::time::timeout(shared.config.timeouts.connect, ready).await.is_err() {
+            return Err(Status::unavailable(format!("{} is recovering", shared.me.peer.name)));
+        }
+        if shared.mail.is_closed() {
+            return Err(self.stopped());
+        }
+        let (queue, output) = link::queue(shared.cluster.settings().limits.queue_bytes);
+        queue.send_one(link::hello(&shared));
+        tokio::spawn(link::run(shared, peer, input, queue));
+        Ok(Response::new(output.map(Ok).boxed()))
+    }
+}

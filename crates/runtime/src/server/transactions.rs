@@ -1,0 +1,120 @@
+//! Clients' requests, one at a time or on a stream.
+
+use assent_core::{RefusalKind, Reply};
+use assent_proto::v1::transactions_server::Transactions;
+use assent_proto::v1::{self, refusal, reply, request};
+use assent_proto::{decode_request, encode_reply};
+use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
+use tokio::sync::mpsc;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::Service;
+use crate::driver::{Mail, Replier, Stage};
+
+/// How many requests of one stream may be unanswered, or have replies that its client has not
+/// read. Past that the stream is not read, which pushes back on the client.
+const SESSION_REQUESTS: usize = 4096;
+
+impl Service {
+    async fn ask(&self, kind: request::Kind) -> Result<reply::Kind, Status> {
+        let request = decode_request(Some(kind)).map_err(|e| Status::invalid_argument(e.0))?;
+        let (sender, mut replies) = mpsc::channel(1);
+        let slot = sender.reserve_owned().await.map_err(|_| self.stopped())?;
+        self.post(Mail::Requests(vec![(request, Replier { token: 0, slot })])).await?;
+        match replies.recv().await.and_then(|reply| reply.kind) {
+            Some(reply::Kind::Refusal(refusal)) => Err(match refusal.kind() {
+                refusal::Kind::Invalid => Status::invalid_argument(refusal.message),
+                refusal::Kind::Busy => Status::resource_exhausted(refusal.message),
+                _ => Status::unavailable(refusal.message),
+            }),
+            Some(kind) => Ok(kind),
+            None => Err(self.stopped()),
+        }
+    }
+
+    async fn verdict(&self, kind: request::Kind) -> Result<Response<v1::Verdict>, Status> {
+        match self.ask(kind).await? {
+            reply::Kind::Verdict(verdict) => Ok(Response::new(verdict)),
+            _ => Err(Status::internal("the reply is no verdict")),
+        }
+    }
+
+    /// Passes a stream's requests to the node, until either ends.
+    async fn forward(
+        &self,
+        input: Streaming<v1::Request>,
+        replies: mpsc::Sender<v1::Reply>,
+    ) -> Option<()> {
+        let mut input = input.ready_chunks(256);
+        loop {
+            let mut batch = Vec::new();
+            for request in input.next().await? {
+                let v1::Request { token, kind } = request.ok()?;
+                let slot = replies.clone().reserve_owned().await.ok()?;
+                match decode_request(kind) {
+                    Ok(request) => batch.push((request, Replier { token, slot })),
+                    Err(error) => {
+                        slot.send(encode_reply(
+                            token,
+                            Reply::refused(RefusalKind::Invalid, error.0),
+                        ));
+                    }
+                }
+            }
+            self.post(Mail::Requests(batch)).await.ok()?;
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Transactions for Service {
+    type SessionStream = BoxStream<'static, Result<v1::Reply, Status>>;
+
+    async fn begin(
+        &self,
+        request: Request<v1::BeginRequest>,
+    ) -> Result<Response<v1::BeginResponse>, Status> {
+        match self.ask(request::Kind::Begin(self.admit(request)?)).await? {
+            reply::Kind::Begun(begun) => Ok(Response::new(begun)),
+            _ => Err(Status::internal("the reply is no id")),
+        }
+    }
+
+    async fn commit(
+        &self,
+        request: Request<v1::CommitRequest>,
+    ) -> Result<Response<v1::Verdict>, Status> {
+        self.verdict(request::Kind::Commit(self.admit(request)?)).await
+    }
+
+    async fn abort(
+        &self,
+        request: Request<v1::AbortRequest>,
+    ) -> Result<Response<v1::Verdict>, Status> {
+        self.verdict(request::Kind::Abort(self.admit(request)?)).await
+    }
+
+    async fn status(
+        &self,
+        request: Request<v1::StatusRequest>,
+    ) -> Result<Response<v1::Verdict>, Status> {
+        self.verdict(request::Kind::Status(self.admit(request)?)).await
+    }
+
+    async fn session(
+        &self,
+        request: Request<Streaming<v1::Request>>,
+    ) -> Result<Response<Self::SessionStream>, Status> {
+        let (service, input) = (self.clone(), self.admit(request)?);
+        let (sender, mut replies) = mpsc::channel(SESSION_REQUESTS);
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = service.forward(input, sender) => {}
+                () = service.shared.reached(Stage::Stopped) => {}
+            }
+        });
+        let output = futures_util::stream::poll_fn(move |cx| replies.poll_recv(cx));
+        Ok(Response::new(output.map(Ok).boxed()))
+    }
+}

@@ -1,0 +1,247 @@
+//! A log of typed records, written by a thread of its own; and the witness's log on top of it.
+
+use std::marker::PhantomData;
+use std::path::Path;
+use std::sync::Arc;
+
+use assent_cluster::Cluster;
+use assent_cluster::settings::join;
+use assent_core::{Config, Name, Record, Stamp, Witness};
+use assent_wal::{Batch, Faults, FsDisk, Log, Writer};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use crate::crash::Crash;
+use crate::{Error, wall_clock};
+
+/// The folder of a witness's log, inside the data directory.
+pub const WITNESS_DIR: &str = "log";
+
+/// The version of [`Stored`] and of the core's records.
+const FORMAT: u32 = 1;
+
+/// How many records are durable, or why no more ever will be.
+pub type Durable = watch::Receiver<Result<u64, Error>>;
+
+/// A log that is replayed, and not yet handed to its thread.
+pub struct Opened<R> {
+    log: Log<FsDisk>,
+    cluster: Cluster,
+    records: PhantomData<fn(R)>,
+}
+
+/// A running log of records of type `R`.
+pub struct Journal<R> {
+    writer: Writer,
+    durable: Durable,
+    records: PhantomData<fn(R)>,
+}
+
+fn encode<R: Serialize>(record: &R) -> Vec<u8> {
+    let buffer = Vec::with_capacity(192);
+    postcard::to_extend(record, buffer).expect("a record has only types that postcard encodes")
+}
+
+/// Reads one record.
+pub fn decode<R: DeserializeOwned>(bytes: &[u8]) -> Result<R, String> {
+    postcard::from_bytes(bytes)
+        .map_err(|error| format!("a record is unreadable ({error}); did a newer Assent write it?"))
+}
+
+impl<R: Serialize + DeserializeOwned> Opened<R> {
+    /// Locks and replays the log in `dir`, or creates it.
+    pub fn open(
+        dir: &Path,
+        cluster: &Cluster,
+        crash: Option<Arc<Crash>>,
+        mut replay: impl FnMut(R) -> Result<(), String>,
+    ) -> Result<Self, Error> {
+        let storage = &cluster.settings().storage;
+        let options = assent_wal::Options {
+            segment_bytes: storage.segment_bytes,
+            compact_after_bytes: storage.compact_after_bytes,
+            faults: crash.map(|crash| crash as Arc<dyn Faults>),
+        };
+        let log = Log::open(FsDisk::open(dir)?, options, |bytes| replay(decode(bytes)?))?;
+        if log.recovered().torn_tail.is_some() {
+            tracing::warn!("cut an unfinished write from the end of {}", dir.display());
+        }
+        Ok(Opened { log, cluster: cluster.clone(), records: PhantomData })
+    }
+
+    /// Writes and syncs `records`, all or none.
+    pub fn write(&mut self, records: &[R]) -> Result<(), Error> {
+        let mut batch = Batch::default();
+        records.iter().for_each(|record| batch.push(&encode(record)));
+        Ok(self.log.write(&batch)?)
+    }
+
+    /// Starts the log's thread.
+    pub fn start(self) -> Result<Journal<R>, Error> {
+        let (sender, durable) = watch::channel(Ok(0));
+        let lazy = self.cluster.settings().timeouts.lazy_sync;
+        let writer = Writer::spawn(self.log, lazy, move |synced| {
+            let _ = sender.send(synced.map_err(Error::from));
+        })?;
+        Ok(Journal { writer, durable, records: PhantomData })
+    }
+}
+
+impl<R: Serialize> Journal<R> {
+    /// Appends a record that rides on the next sync, and returns its number.
+    pub fn append(&self, record: &R) -> u64 {
+        self.writer.append(&encode(record))
+    }
+
+    /// Starts a sync of all that is appended.
+    pub fn sync_soon(&self) {
+        self.writer.sync_soon();
+    }
+
+    /// Waits until record `number` is durable.
+    pub async fn synced(&self, number: u64) -> Result<(), Error> {
+        let mut durable = self.durable.clone();
+        match durable.wait_for(|state| state.as_ref().map_or(true, |at| *at >= number)).await {
+            Ok(state) => state.clone().map(drop),
+            Err(_) => Err(Error("the log is closed".into())),
+        }
+    }
+
+    /// Replaces all earlier records, if the log has grown enough. `state` gives the records that
+    /// stand for them.
+    pub fn compact_if_due(&self, state: impl FnOnce(&mut dyn FnMut(R))) {
+        if self.writer.wants_snapshot() {
+            let mut batch = Batch::default();
+            state(&mut |record| batch.push(&encode(&record)));
+            self.writer.snapshot(batch);
+        }
+    }
+
+    pub(crate) fn durable(&self) -> Durable {
+        self.durable.clone()
+    }
+
+    pub(crate) fn backlog_bytes(&self) -> usize {
+        self.writer.backlog_bytes()
+    }
+
+    /// Syncs what is appended, and ends the thread.
+    pub fn close(&self) -> Result<(), Error> {
+        Ok(self.writer.close()?)
+    }
+}
+
+/// Whose a log is. Its first record, and the first of each snapshot.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Owner {
+    /// The version of the records that follow.
+    pub format: u32,
+    /// The cluster's name.
+    pub cluster: Name,
+    /// The node's name.
+    pub node: Name,
+}
+
+impl Owner {
+    /// Refuses a log that is somebody else's, or of a later format.
+    pub fn check(&self, expected: &Owner) -> Result<(), String> {
+        let Owner { format, cluster, node } = self;
+        if *format > expected.format {
+            Err(format!(
+                "it has format {format}, and this Assent reads {}: upgrade",
+                expected.format
+            ))
+        } else if (cluster, node) != (&expected.cluster, &expected.node) {
+            Err(format!(
+                "it belongs to node {node} of cluster {cluster}, not to {} of {}: \
+                 give each node its own --data-dir",
+                expected.node, expected.cluster
+            ))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// A record of a witness's log. Stored by position: add variants only at the end.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Stored {
+    /// Whose log it is, and the cluster's witnesses.
+    Identity(Owner, String),
+    /// A change to the witness.
+    Witness(Record),
+}
+
+/// The witnesses of both protocols, as logs and handshakes carry them.
+pub(crate) fn membership(config: &Config) -> String {
+    let sorted =
+        |names: &[Name]| join(names.iter().copied().collect::<std::collections::BTreeSet<_>>());
+    format!("2pc: {}; 3pc: {}", sorted(&config.witnesses), sorted(&config.participant_witnesses))
+}
+
+/// A witness's running log.
+pub(crate) struct WitnessLog {
+    pub(crate) journal: Journal<Stored>,
+    owner: Owner,
+    membership: String,
+}
+
+impl WitnessLog {
+    pub(crate) fn open(
+        dir: &Path,
+        cluster: &Cluster,
+        config: &Config,
+        new_membership: bool,
+        crash: Option<Arc<Crash>>,
+    ) -> Result<(WitnessLog, Witness), Error> {
+        let dir = dir.join(WITNESS_DIR);
+        let owner = Owner { format: FORMAT, cluster: cluster.settings().name, node: config.name };
+        let (membership, mut stored, mut witness) = (membership(config), None, Witness::default());
+        let mut log = Opened::open(&dir, cluster, crash, |record| {
+            match record {
+                Stored::Identity(found, membership) => {
+                    found.check(&owner)?;
+                    stored = Some(membership);
+                }
+                Stored::Witness(record) => witness.apply(record),
+            }
+            Ok(())
+        })?;
+        let horizon = wall_clock() + config.timeouts.clock_skew.as_micros() as u64;
+        let record = match stored {
+            Some(stored) if stored == membership => None,
+            None => {
+                tracing::info!("starting a new log in {}", dir.display());
+                Some(Record::Born(horizon))
+            }
+            // The other witnesses of the old list may have decided things that this one never saw.
+            // Under the floor, such a transaction reads as expired, and never as aborted.
+            Some(_) if new_membership && witness.unsettled_count() == 0 => {
+                Some(Record::Floor(Stamp::last_at(horizon)))
+            }
+            Some(stored) => {
+                return Err(Error(format!(
+                    "{} was written with the witnesses ({stored}), but the cluster file gives \
+                     ({membership}). Restore the file. To change the witnesses, run on the old \
+                     file until `assent list` is empty, stop every node, and start each once \
+                     with --new-membership",
+                    dir.display()
+                )));
+            }
+        };
+        if let Some(record) = record {
+            let identity = Stored::Identity(owner.clone(), membership.clone());
+            log.write(&[identity, Stored::Witness(record.clone())])?;
+            witness.apply(record);
+        }
+        Ok((WitnessLog { journal: log.start()?, owner, membership }, witness))
+    }
+
+    pub(crate) fn compact_if_due(&self, witness: &Witness) {
+        self.journal.compact_if_due(|write| {
+            write(Stored::Identity(self.owner.clone(), self.membership.clone()));
+            witness.snapshot(|record| write(Stored::Witness(record)));
+        });
+    }
+}

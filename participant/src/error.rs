@@ -1,0 +1,54 @@
+//! The one error type of participants and resources.
+
+use assent_core::CauseKind;
+
+/// What went wrong in a participant or its resource. When it aborts a transaction, the client is
+/// shown its kind and text.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: CauseKind,
+    message: String,
+    fatal: bool,
+}
+
+impl Error {
+    /// An error of this kind.
+    pub fn new(kind: CauseKind, message: impl Into<String>) -> Error {
+        Error { kind, message: message.into(), fatal: false }
+    }
+
+    /// The work breaks a guard or a constraint.
+    pub fn rejected(message: impl Into<String>) -> Error {
+        Error::new(CauseKind::Rejected, message)
+    }
+
+    /// The work, or a setting, is malformed.
+    pub fn invalid(message: impl Into<String>) -> Error {
+        Error::new(CauseKind::Invalid, message)
+    }
+
+    /// Something is down or busy, and may be back later.
+    pub fn unavailable(message: impl Into<String>) -> Error {
+        Error::new(CauseKind::Unavailable, message)
+    }
+
+    /// The resource can no longer keep its promises, as after a failed sync. The participant stops.
+    pub fn fatal(message: impl Into<String>) -> Error {
+        Error { fatal: true, ..Error::unavailable(message) }
+    }
+
+    /// The reason, for programs.
+    pub fn kind(&self) -> CauseKind {
+        self.kind
+    }
+
+    pub(crate) fn is_fatal(&self) -> bool {
+        self.fatal
+    }
+
+    /// A node that cannot start or go on.
+    pub(crate) fn stopped(error: assent_runtime::Error) -> Error {
+        Error::fatal(error.0)
+    }
+}

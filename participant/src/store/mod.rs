@@ -1,0 +1,218 @@
+//! The built-in key-value store: all in memory, over a log.
+
+mod command;
+mod locks;
+mod read;
+pub mod record;
+mod work;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use assent_runtime::storage::{Journal, Opened, Owner};
+use tokio::sync::Notify;
+
+use self::locks::Locks;
+use self::record::{Contents, Prepared, Record};
+pub use self::work::StoreWork;
+use crate::{
+    BranchId, Cluster, Command, Ending, Error, Found, NewBranch, Output, Resource, Setup, Vote,
+};
+
+/// The built-in durable key-value store. Its data must fit in memory.
+///
+/// Its commands are `put KEY VALUE`, `get KEY`, `delete KEY`, `expect KEY VALUE` and
+/// `add KEY N [min M]`. Each locks its key until the transaction's outcome, except in a branch that
+/// has only `get`s, which ends at Prepare.
+pub struct Store {
+    shared: Arc<Shared>,
+    id: u64,
+}
+
+struct Shared {
+    cluster: Cluster,
+    state: Mutex<State>,
+    journal: Journal<Record>,
+    /// Rung whenever a prepared branch ends.
+    ended: Notify,
+}
+
+struct State {
+    contents: Contents,
+    locks: Locks,
+    /// The number of the last record.
+    appended: u64,
+}
+
+impl Shared {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Appends and applies a record. The lock is held, so the log's order is the store's: when a
+    /// later branch's prepare is durable, so is the end of the branch that had its keys.
+    fn log(&self, state: &mut State, record: Record) {
+        state.appended = self.journal.append(&record);
+        state.contents.apply(record);
+        self.journal.compact_if_due(|write| state.contents.snapshot(write));
+    }
+
+    /// Ends `branch` with `record` if it is prepared, and returns whether it was.
+    fn end(&self, state: &mut State, branch: BranchId, record: Record) -> bool {
+        let Some(age) = state.contents.prepared.get(&branch).map(|p| p.age) else { return false };
+        self.log(state, record);
+        state.locks.release((age, branch));
+        self.ended.notify_waiters();
+        true
+    }
+
+    async fn synced(&self, number: u64) -> Result<(), Error> {
+        self.journal.synced(number).await.map_err(Error::stopped)
+    }
+}
+
+fn recover(setup: &Setup) -> Result<Store, assent_runtime::Error> {
+    let cluster = setup.cluster.clone();
+    let owner =
+        Owner { format: record::FORMAT, cluster: cluster.settings().name, node: setup.name };
+    let mut contents = Contents::default();
+    let dir = setup.data_dir.join(record::DIR);
+    let mut log = Opened::open(&dir, &cluster, setup.crash.clone(), |record| {
+        if let Record::Identity(found, _) = &record {
+            found.check(&owner)?;
+        }
+        contents.apply(record);
+        Ok(())
+    })?;
+    let id = match &contents.identity {
+        Some((_, id)) => *id,
+        None => {
+            tracing::info!("starting an empty store in {}", dir.display());
+            let id = assent_runtime::random()?;
+            log.write(&[Record::Identity(owner.clone(), id)])?;
+            contents.apply(Record::Identity(owner, id));
+            id
+        }
+    };
+    let mut locks = Locks::default();
+    for (branch, Prepared { age, writes, reads }) in &contents.prepared {
+        locks.acquire((*age, *branch), writes.keys().chain(reads).map(Vec::as_slice));
+    }
+    let state = Mutex::new(State { contents, locks, appended: 0 });
+    let shared = Shared { cluster, state, journal: log.start()?, ended: Notify::new() };
+    Ok(Store { shared: Arc::new(shared), id })
+}
+
+impl Resource for Store {
+    type Config = ();
+    type Work = StoreWork;
+
+    async fn open((): (), setup: &Setup) -> Result<Store, Error> {
+        let setup = setup.clone();
+        let recovered = tokio::task::spawn_blocking(move || recover(&setup)).await;
+        recovered.map_err(|error| Error::fatal(error.to_string()))?.map_err(Error::stopped)
+    }
+
+    fn store_id(&self) -> u64 {
+        self.id
+    }
+
+    async fn begin(&self, branch: &NewBranch) -> Result<StoreWork, Error> {
+        Ok(StoreWork {
+            store: self.shared.clone(),
+            ticket: (branch.age.0, branch.id),
+            deadline: branch.deadline,
+            writes: BTreeMap::new(),
+            guarded: false,
+            failure: None,
+            prepared: false,
+        })
+    }
+
+    async fn execute(
+        &self,
+        work: &mut StoreWork,
+        commands: &[Command],
+    ) -> Result<Vec<Output>, Error> {
+        work.execute(commands).await
+    }
+
+    async fn prepare(&self, mut work: StoreWork) -> Result<Vote, Error> {
+        if let Some(failure) = work.failure.take() {
+            return Ok(Vote::No(failure));
+        }
+        if work.writes.is_empty() && !work.guarded {
+            return Ok(Vote::ReadOnly);
+        }
+        let (age, branch) = work.ticket;
+        let writes = std::mem::take(&mut work.writes);
+        let number = {
+            let mut state = self.shared.state();
+            let held = state.locks.held(work.ticket).iter();
+            let reads = held.filter(|key| !writes.contains_key(*key)).cloned().collect();
+            self.shared.log(&mut state, Record::Prepared(branch, Prepared { age, writes, reads }));
+            work.prepared = true;
+            state.appended
+        };
+        // Lets the other branches that arrived with this one share its sync.
+        tokio::task::yield_now().await;
+        self.shared.journal.sync_soon();
+        self.shared.synced(number).await?;
+        Ok(Vote::Yes(Vec::new()))
+    }
+
+    async fn commit(&self, branch: BranchId, _: &[u8]) -> Result<Ending, Error> {
+        let mut state = self.shared.state();
+        let ended = self.shared.end(&mut state, branch, Record::Committed(branch));
+        Ok(if ended || state.contents.committed.contains(&branch) {
+            Ending::Applied
+        } else if Some(branch.tx) <= state.contents.forgotten {
+            Ending::Gone
+        } else {
+            Ending::Damaged("the store has lost the branch; was it restored from a backup?".into())
+        })
+    }
+
+    // The record needs no sync: a branch that comes back prepared is aborted again.
+    async fn abort(&self, branch: BranchId) -> Result<Ending, Error> {
+        let mut state = self.shared.state();
+        Ok(if self.shared.end(&mut state, branch, Record::Aborted(branch)) {
+            Ending::Done
+        } else if state.contents.committed.contains(&branch) {
+            Ending::Damaged("the store has committed the branch".into())
+        } else {
+            Ending::Gone
+        })
+    }
+
+    async fn recover(&self) -> Result<Vec<Found>, Error> {
+        let (found, appended) = {
+            let State { contents, appended, .. } = &*self.shared.state();
+            let prepared = contents.prepared.keys().map(|id| Found::Prepared(*id, Vec::new()));
+            let committed = contents.committed.iter().map(|id| Found::Committed(*id));
+            (prepared.chain(committed).collect(), *appended)
+        };
+        // Listing a branch as prepared can become a yes, so it must be durable.
+        self.shared.synced(appended).await?;
+        Ok(found)
+    }
+
+    async fn forget(&self, branches: &[BranchId]) -> Result<(), Error> {
+        self.shared.log(&mut self.shared.state(), Record::Forgotten(branches.to_vec()));
+        Ok(())
+    }
+
+    // Commit records ride on the next prepare's sync, or on the log's own after a moment.
+    async fn sync(&self) -> Result<(), Error> {
+        let appended = self.shared.state().appended;
+        self.shared.synced(appended).await
+    }
+
+    async fn read(&self, command: &Command) -> Result<Output, Error> {
+        read::read(&self.shared, command).await
+    }
+
+    async fn close(&self) -> Result<(), Error> {
+        self.shared.journal.close().map_err(Error::stopped)
+    }
+}

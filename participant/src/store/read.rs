@@ -1,0 +1,78 @@
+//! Reading committed data, outside any transaction.
+
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
+use assent_core::{BranchId, Bytes};
+use tokio::time::timeout;
+
+use super::Shared;
+use super::command::quote;
+use super::record::Contents;
+use crate::{Command, Error, Output};
+
+/// Roughly how many bytes one page of a scan holds.
+const PAGE_BYTES: usize = 512 << 10;
+
+pub(super) async fn read(store: &Shared, command: &Command) -> Result<Output, Error> {
+    match (command.name.as_str(), command.args.as_slice()) {
+        ("get", [key]) => {
+            wait_for_prepared(store, key, |written| written == key).await?;
+            let state = store.state();
+            Ok(state.contents.data.get(key).cloned().map(Output::from_value).unwrap_or_default())
+        }
+        ("scan", [prefix, after @ ..]) if after.len() <= 1 => {
+            wait_for_prepared(store, prefix, |written| written.starts_with(prefix)).await?;
+            Ok(page(&store.state().contents, prefix, after.first()))
+        }
+        _ => Err(Error::invalid("the built-in store reads `get KEY` and `scan PREFIX [AFTER]`")),
+    }
+}
+
+/// Waits for the branches that are prepared now and write a key that `matches`, the first of
+/// which would be `from`. A client may already have been told that such a branch committed.
+async fn wait_for_prepared(
+    store: &Shared,
+    from: &Bytes,
+    matches: impl Fn(&Bytes) -> bool,
+) -> Result<(), Error> {
+    let mut blockers: Vec<(BranchId, Bytes)> = Vec::new();
+    for (branch, prepared) in &store.state().contents.prepared {
+        let first = prepared.writes.range::<Bytes, _>(from..).next().map(|(key, _)| key);
+        blockers.extend(first.filter(|key| matches(key)).map(|key| (*branch, key.clone())));
+    }
+    let wait = async {
+        loop {
+            let ended = store.ended.notified();
+            {
+                let state = store.state();
+                blockers.retain(|(branch, _)| state.contents.prepared.contains_key(branch));
+            }
+            if blockers.is_empty() {
+                break;
+            }
+            ended.await;
+        }
+    };
+    let _ = timeout(store.cluster.settings().timeouts.read, wait).await;
+    blockers.first().map_or(Ok(()), |(branch, key)| {
+        Err(Error::unavailable(format!(
+            "{} is held by transaction {}, which is prepared and has no outcome here yet: \
+             see `assent list`",
+            quote(key),
+            branch.tx
+        )))
+    })
+}
+
+fn page(contents: &Contents, prefix: &Bytes, after: Option<&Bytes>) -> Output {
+    let start = after.filter(|after| *after >= prefix).map_or(Included(prefix), Excluded);
+    let (mut rows, mut bytes) = (Vec::new(), 0);
+    for (key, value) in contents.data.range::<Bytes, _>((start, Unbounded)) {
+        if bytes >= PAGE_BYTES || !key.starts_with(prefix) {
+            break;
+        }
+        bytes += 16 + key.len() + value.len();
+        rows.push(vec![Some(key.clone()), Some(value.clone())]);
+    }
+    Output::from_rows(rows)
+}

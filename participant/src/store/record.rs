@@ -1,0 +1,104 @@
+//! The built-in store's durable state, and the records that change it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use assent_core::{BranchId, Bytes, Stamp, TxId};
+use assent_runtime::storage::Owner;
+use serde::{Deserialize, Serialize};
+
+/// The folder of the store's log, inside the data directory.
+pub const DIR: &str = "store";
+
+/// The version of [`Record`].
+pub(super) const FORMAT: u32 = 1;
+
+/// Roughly how many bytes of data one record of a snapshot holds.
+const CHUNK_BYTES: usize = 64 << 10;
+
+/// A record of the store's log. Stored by position: add variants only at the end.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Record {
+    /// Whose store this is, and its id.
+    Identity(Owner, u64),
+    /// A branch's vote and its data, in one record and so in one sync.
+    Prepared(BranchId, Prepared),
+    /// The branch's changes are applied. In a snapshot, only the evidence is left.
+    Committed(BranchId),
+    /// The branch is rolled back.
+    Aborted(BranchId),
+    /// The evidence of these commits is dropped.
+    Forgotten(Vec<BranchId>),
+    /// In a snapshot: committed keys and values.
+    Data(Vec<(Bytes, Bytes)>),
+}
+
+/// A prepared branch.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Prepared {
+    pub(super) age: Stamp,
+    /// The keys that it changes; `None` deletes.
+    pub(super) writes: BTreeMap<Bytes, Option<Bytes>>,
+    /// The keys that it has read, and keeps locked too.
+    pub(super) reads: Vec<Bytes>,
+}
+
+/// The result of applying the log's records in order.
+#[derive(Default)]
+pub(super) struct Contents {
+    pub(super) identity: Option<(Owner, u64)>,
+    pub(super) data: BTreeMap<Bytes, Bytes>,
+    pub(super) prepared: BTreeMap<BranchId, Prepared>,
+    /// The evidence of commits that are not settled (F1).
+    pub(super) committed: BTreeSet<BranchId>,
+    /// The highest id whose evidence is dropped.
+    pub(super) forgotten: Option<TxId>,
+}
+
+impl Contents {
+    pub(super) fn apply(&mut self, record: Record) {
+        match record {
+            Record::Identity(owner, id) => self.identity = Some((owner, id)),
+            Record::Prepared(branch, prepared) => drop(self.prepared.insert(branch, prepared)),
+            Record::Committed(branch) => {
+                for (key, value) in self.prepared.remove(&branch).into_iter().flat_map(|p| p.writes)
+                {
+                    match value {
+                        Some(value) => self.data.insert(key, value),
+                        None => self.data.remove(&key),
+                    };
+                }
+                self.committed.insert(branch);
+            }
+            Record::Aborted(branch) => drop(self.prepared.remove(&branch)),
+            Record::Forgotten(branches) => {
+                for branch in branches {
+                    self.committed.remove(&branch);
+                    self.forgotten = self.forgotten.max(Some(branch.tx));
+                }
+            }
+            Record::Data(pairs) => self.data.extend(pairs),
+        }
+    }
+
+    /// Gives records that rebuild these contents.
+    pub(super) fn snapshot(&self, write: &mut dyn FnMut(Record)) {
+        if let Some((owner, id)) = self.identity.clone() {
+            write(Record::Identity(owner, id));
+        }
+        write(Record::Forgotten(self.forgotten.iter().map(|tx| BranchId::new(*tx, 0)).collect()));
+        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        for (key, value) in &self.data {
+            chunk.push((key.clone(), value.clone()));
+            bytes += 2 + key.len() + value.len();
+            if bytes >= CHUNK_BYTES {
+                write(Record::Data(std::mem::take(&mut chunk)));
+                bytes = 0;
+            }
+        }
+        write(Record::Data(chunk));
+        self.committed.iter().for_each(|branch| write(Record::Committed(*branch)));
+        for (branch, prepared) in &self.prepared {
+            write(Record::Prepared(*branch, prepared.clone()));
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Assent's gRPC contract, and its conversions to and from the core's types.
+//!
+//! The contract is the `.proto` files. This crate is internal to Assent.
+
+mod link;
+mod parts;
+mod transactions;
+
+pub use link::{decode_message, encode_message};
+pub use transactions::{decode_reply, decode_request, encode_reply, encode_request};
+
+/// The generated code of package `assent.v1`.
+#[allow(missing_docs, clippy::large_enum_variant)]
+pub mod v1 {
+    tonic::include_proto!("assent.v1");
+}
+
+/// The contract's encoded descriptors, for reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// The metadata key that names the cluster that a caller means.
+pub const CLUSTER_HEADER: &str = "assent-cluster";
+
+/// The largest request that a TM reads from a client.
+pub const MAX_REQUEST: usize = 16 << 20;
+
+/// The largest of any other message.
+pub const MAX_MESSAGE: usize = 64 << 20;
+
+/// A message that breaks the contract. The text says how.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Malformed(pub String);
+
+impl std::fmt::Display for Malformed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Malformed {}
+
+type Result<T> = std::result::Result<T, Malformed>;

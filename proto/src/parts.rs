@@ -1,0 +1,237 @@
+//! Conversions of the values that messages are made of.
+//!
+//! An absent field or an unknown enum value is never read as a yes, a commit or an acknowledgement.
+
+use std::fmt::Display;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use assent_core::{
+    CauseKind, Command, Committed, Fate, Member, Name, Outcome, Output, Protocol, Role, Roster,
+    Stamp, TxId,
+};
+
+use crate::{Malformed, Result, v1};
+
+/// The longest reason that is passed on; a database's error can quote a whole statement.
+const REASON_BYTES: usize = 1024;
+
+pub(crate) fn required<T>(field: Option<T>, name: &str) -> Result<T> {
+    field.ok_or_else(|| Malformed(format!("the field `{name}` is missing or has an unknown value")))
+}
+
+pub(crate) fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T> {
+    text.parse().map_err(|error: T::Err| Malformed(error.to_string()))
+}
+
+pub(crate) fn names(texts: &[String]) -> Result<Vec<Name>> {
+    texts.iter().map(|text| parse(text)).collect()
+}
+
+pub(crate) fn texts(names: &[Name]) -> Vec<String> {
+    names.iter().map(|name| name.as_str().to_owned()).collect()
+}
+
+pub(crate) fn all<A, B: From<A>>(items: Vec<A>) -> Vec<B> {
+    items.into_iter().map(B::from).collect()
+}
+
+pub(crate) fn reason(mut text: String) -> String {
+    if text.len() > REASON_BYTES {
+        let end = (0..=REASON_BYTES).rfind(|at| text.is_char_boundary(*at));
+        text.truncate(end.unwrap_or(0));
+        text.push('…');
+        text.shrink_to_fit();
+    }
+    text
+}
+
+/// Rounded up, since 0 means "the default".
+pub(crate) fn millis(duration: Duration) -> u64 {
+    duration.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX)
+}
+
+pub(crate) fn stamp(stamp: Option<v1::Stamp>) -> Result<Stamp> {
+    let v1::Stamp { time, node, incarnation } = required(stamp, "ballot")?;
+    if time > Stamp::MAX_TIME {
+        return Err(Malformed(format!("the time {time} is out of range")));
+    }
+    Ok(Stamp { time, node, incarnation })
+}
+
+impl From<Stamp> for v1::Stamp {
+    fn from(Stamp { time, node, incarnation }: Stamp) -> Self {
+        v1::Stamp { time, node, incarnation }
+    }
+}
+
+pub(crate) fn id(id: Option<v1::TxId>) -> Result<TxId> {
+    let v1::TxId { time, node, incarnation, protocol: number } = required(id, "id")?;
+    let stamp = stamp(Some(v1::Stamp { time, node, incarnation }))?;
+    Ok(TxId::new(stamp, required(protocol(number), "protocol")?))
+}
+
+impl From<TxId> for v1::TxId {
+    fn from(id: TxId) -> Self {
+        let Stamp { time, node, incarnation } = id.stamp();
+        v1::TxId { time, node, incarnation, protocol: v1::Protocol::from(id.protocol()).into() }
+    }
+}
+
+pub(crate) fn protocol(number: i32) -> Option<Protocol> {
+    match v1::Protocol::try_from(number).ok()? {
+        v1::Protocol::Unspecified => None,
+        v1::Protocol::TwoPhase => Some(Protocol::TwoPhase),
+        v1::Protocol::ThreePhase => Some(Protocol::ThreePhase),
+    }
+}
+
+impl From<Protocol> for v1::Protocol {
+    fn from(protocol: Protocol) -> Self {
+        match protocol {
+            Protocol::TwoPhase => v1::Protocol::TwoPhase,
+            Protocol::ThreePhase => v1::Protocol::ThreePhase,
+            _ => v1::Protocol::Unspecified,
+        }
+    }
+}
+
+impl v1::Role {
+    /// The core's role, unless this is unspecified.
+    pub fn known(self) -> Option<Role> {
+        match self {
+            v1::Role::Unspecified => None,
+            v1::Role::Coordinator => Some(Role::Coordinator),
+            v1::Role::BackupTm => Some(Role::Backup),
+            v1::Role::Participant => Some(Role::Participant),
+        }
+    }
+}
+
+impl From<Role> for v1::Role {
+    fn from(role: Role) -> Self {
+        match role {
+            Role::Coordinator => v1::Role::Coordinator,
+            Role::Backup => v1::Role::BackupTm,
+            Role::Participant => v1::Role::Participant,
+        }
+    }
+}
+
+pub(crate) fn fate(number: i32) -> Result<Fate> {
+    let fate = match v1::Fate::try_from(number) {
+        Ok(v1::Fate::Commit) => Some(Fate::Commit),
+        Ok(v1::Fate::Abort) => Some(Fate::Abort),
+        Ok(v1::Fate::Expired) => Some(Fate::Expired),
+        Ok(v1::Fate::Unspecified) | Err(_) => None,
+    };
+    required(fate, "fate")
+}
+
+pub(crate) fn fate_number(fate: Fate) -> i32 {
+    i32::from(match fate {
+        Fate::Commit => v1::Fate::Commit,
+        Fate::Abort => v1::Fate::Abort,
+        Fate::Expired => v1::Fate::Expired,
+    })
+}
+
+const CAUSE_KINDS: [(CauseKind, v1::CauseKind); 6] = [
+    (CauseKind::Rejected, v1::CauseKind::Rejected),
+    (CauseKind::Invalid, v1::CauseKind::Invalid),
+    (CauseKind::Conflict, v1::CauseKind::Conflict),
+    (CauseKind::Timeout, v1::CauseKind::Timeout),
+    (CauseKind::Unavailable, v1::CauseKind::Unavailable),
+    (CauseKind::Requested, v1::CauseKind::Requested),
+];
+
+/// A kind that this version does not know reads as one that invites no retry.
+pub(crate) fn cause_kind(number: i32) -> CauseKind {
+    let pair = CAUSE_KINDS.iter().find(|(_, wire)| i32::from(*wire) == number);
+    pair.map_or(CauseKind::Rejected, |(kind, _)| *kind)
+}
+
+pub(crate) fn cause_number(kind: CauseKind) -> i32 {
+    CAUSE_KINDS.iter().find(|(own, _)| *own == kind).map_or(0, |(_, wire)| i32::from(*wire))
+}
+
+impl From<Command> for v1::Command {
+    fn from(command: Command) -> Self {
+        v1::Command { name: command.name, args: command.args }
+    }
+}
+
+impl From<v1::Command> for Command {
+    fn from(command: v1::Command) -> Self {
+        Command::new(command.name, command.args)
+    }
+}
+
+impl From<Output> for v1::Output {
+    fn from(output: Output) -> Self {
+        let row = |row: Vec<_>| v1::Row {
+            values: row.into_iter().map(|data| v1::Value { data }).collect(),
+        };
+        v1::Output { rows: output.rows.into_iter().map(row).collect() }
+    }
+}
+
+impl From<v1::Output> for Output {
+    fn from(output: v1::Output) -> Self {
+        let row = |row: v1::Row| row.values.into_iter().map(|value| value.data).collect();
+        Output::from_rows(output.rows.into_iter().map(row).collect())
+    }
+}
+
+fn member(member: &v1::Member) -> Result<Member> {
+    Ok(Member { participant: parse(&member.participant)?, store: member.store })
+}
+
+impl From<&Member> for v1::Member {
+    fn from(member: &Member) -> Self {
+        v1::Member { participant: member.participant.as_str().to_owned(), store: member.store }
+    }
+}
+
+pub(crate) fn roster(roster: Option<v1::Roster>) -> Result<Option<Arc<Roster>>> {
+    let Some(roster) = roster else { return Ok(None) };
+    let branches = roster.branches.iter().map(member).collect::<Result<_>>()?;
+    Ok(Some(Arc::new(Roster { branches, witnesses: names(&roster.witnesses)? })))
+}
+
+impl From<Arc<Roster>> for v1::Roster {
+    fn from(roster: Arc<Roster>) -> Self {
+        let branches = roster.branches.iter().map(v1::Member::from).collect();
+        v1::Roster { branches, witnesses: texts(&roster.witnesses) }
+    }
+}
+
+pub(crate) fn outcome(outcome: Option<v1::Outcome>) -> Result<Outcome> {
+    let outcome = required(outcome, "outcome")?;
+    let branch = |branch: v1::outcome::Branch| {
+        let member = member(&required(branch.member, "member")?)?;
+        Ok(Committed { member, receipt: branch.receipt })
+    };
+    Ok(match fate(outcome.fate)? {
+        Fate::Commit => {
+            Outcome::Commit(outcome.branches.into_iter().map(branch).collect::<Result<_>>()?)
+        }
+        Fate::Abort => Outcome::Abort,
+        Fate::Expired => Outcome::Expired,
+    })
+}
+
+impl From<Outcome> for v1::Outcome {
+    fn from(outcome: Outcome) -> Self {
+        let branch = |branch: &Committed| v1::outcome::Branch {
+            member: Some((&branch.member).into()),
+            receipt: branch.receipt.clone(),
+        };
+        let branches = match &outcome {
+            Outcome::Commit(branches) => branches.iter().map(branch).collect(),
+            Outcome::Abort | Outcome::Expired => Vec::new(),
+        };
+        v1::Outcome { fate: fate_number(outcome.fate()), branches }
+    }
+}

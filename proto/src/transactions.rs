@@ -1,0 +1,136 @@
+//! Conversions of clients' requests and their replies.
+
+use std::time::Duration;
+
+use assent_core::{Cause, Protocol, Refusal, RefusalKind, Reply, Request, State, Verdict, Work};
+
+use crate::parts::{self, all, millis, names, parse, required, texts};
+use crate::v1::{refusal, reply, request};
+use crate::{Result, v1};
+
+/// A request as it goes on the wire.
+pub fn encode_request(token: u64, request: Request) -> v1::Request {
+    let kind = match request {
+        Request::Begin { protocol, timeout, participants } => {
+            request::Kind::Begin(v1::BeginRequest {
+                protocol: v1::Protocol::from(protocol).into(),
+                timeout_ms: timeout.map_or(0, millis),
+                participants: texts(&participants),
+            })
+        }
+        Request::Commit { id, work, timeout } => {
+            let item = |work: Work| v1::Work {
+                participant: work.participant.as_str().to_owned(),
+                command: Some(work.command.into()),
+            };
+            request::Kind::Commit(v1::CommitRequest {
+                id: id.to_string(),
+                work: work.into_iter().map(item).collect(),
+                timeout_ms: timeout.map_or(0, millis),
+            })
+        }
+        Request::Abort { id } => request::Kind::Abort(v1::AbortRequest { id: id.to_string() }),
+        Request::Status { id, wait } => {
+            request::Kind::Status(v1::StatusRequest { id: id.to_string(), wait_ms: millis(wait) })
+        }
+        // An operator's request is served by the TM that gets it, and is never passed on.
+        Request::Clear { .. } => return v1::Request { token, kind: None },
+    };
+    v1::Request { token, kind: Some(kind) }
+}
+
+/// Reads a request's `kind`.
+pub fn decode_request(kind: Option<request::Kind>) -> Result<Request> {
+    let timeout = |ms: u64| (ms > 0).then(|| Duration::from_millis(ms));
+    Ok(match required(kind, "kind")? {
+        request::Kind::Begin(begin) => Request::Begin {
+            protocol: match begin.protocol {
+                0 => Protocol::TwoPhase,
+                number => required(parts::protocol(number), "protocol")?,
+            },
+            timeout: timeout(begin.timeout_ms),
+            participants: names(&begin.participants)?,
+        },
+        request::Kind::Commit(commit) => {
+            let item = |work: v1::Work| {
+                let command = required(work.command, "command")?.into();
+                Ok(Work { participant: parse(&work.participant)?, command })
+            };
+            Request::Commit {
+                id: parse(&commit.id)?,
+                work: commit.work.into_iter().map(item).collect::<Result<_>>()?,
+                timeout: timeout(commit.timeout_ms),
+            }
+        }
+        request::Kind::Abort(abort) => Request::Abort { id: parse(&abort.id)? },
+        request::Kind::Status(status) => {
+            Request::Status { id: parse(&status.id)?, wait: Duration::from_millis(status.wait_ms) }
+        }
+    })
+}
+
+/// A reply as it goes on the wire.
+pub fn encode_reply(token: u64, reply: Reply) -> v1::Reply {
+    let kind = match reply {
+        Reply::Begun(id) => reply::Kind::Begun(v1::BeginResponse { id: id.to_string() }),
+        Reply::Verdict(verdict) => reply::Kind::Verdict(v1::Verdict {
+            id: verdict.id.to_string(),
+            state: i32::from(match verdict.state {
+                State::Committed => v1::State::Committed,
+                State::Aborted => v1::State::Aborted,
+                State::Pending => v1::State::Pending,
+                State::Expired => v1::State::Expired,
+                _ => v1::State::Unknown,
+            }),
+            cause: verdict.cause.map(|cause| v1::Cause {
+                by: cause.by.to_string(),
+                kind: parts::cause_number(cause.kind),
+                reason: cause.reason,
+            }),
+            pending: texts(&verdict.pending),
+            outputs: all(verdict.outputs),
+        }),
+        Reply::Refused(Refusal { kind, message }) => {
+            let kind = match kind {
+                RefusalKind::Invalid => refusal::Kind::Invalid,
+                RefusalKind::Busy => refusal::Kind::Busy,
+                RefusalKind::Unavailable => refusal::Kind::Unavailable,
+            };
+            reply::Kind::Refusal(v1::Refusal { kind: kind.into(), message })
+        }
+    };
+    v1::Reply { token, kind: Some(kind) }
+}
+
+/// Reads a reply's `kind`.
+pub fn decode_reply(kind: Option<reply::Kind>) -> Result<Reply> {
+    Ok(match required(kind, "kind")? {
+        reply::Kind::Begun(begun) => Reply::Begun(parse(&begun.id)?),
+        reply::Kind::Verdict(verdict) => {
+            let cause = |cause: v1::Cause| {
+                Ok(Cause::new(parse(&cause.by)?, parts::cause_kind(cause.kind), cause.reason))
+            };
+            Reply::Verdict(Verdict {
+                id: parse(&verdict.id)?,
+                state: match verdict.state() {
+                    v1::State::Committed => State::Committed,
+                    v1::State::Aborted => State::Aborted,
+                    v1::State::Pending => State::Pending,
+                    v1::State::Expired => State::Expired,
+                    v1::State::Unknown | v1::State::Unspecified => State::Unknown,
+                },
+                cause: verdict.cause.map(cause).transpose()?,
+                pending: names(&verdict.pending)?,
+                outputs: all(verdict.outputs),
+            })
+        }
+        reply::Kind::Refusal(refusal) => {
+            let kind = match refusal.kind() {
+                refusal::Kind::Invalid => RefusalKind::Invalid,
+                refusal::Kind::Busy => RefusalKind::Busy,
+                refusal::Kind::Unavailable | refusal::Kind::Unspecified => RefusalKind::Unavailable,
+            };
+            Reply::refused(kind, refusal.message)
+        }
+    })
+}
