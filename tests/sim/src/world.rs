@@ -1,0 +1,254 @@
+//! The simulated world: its state, its queue of events and the end of a run.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::fmt::{self, Write};
+
+use assent_core::{BranchId, Call, Input, Message, Peer, Tables};
+use fastrand::Rng;
+
+use crate::clients::{Action, Clients};
+use crate::oracle::Oracle;
+use crate::plan::{Chance, MS, Plan, SKEW, TICK};
+use crate::process::{Host, host_of};
+use crate::store::Store;
+use crate::{Counts, Options, Report, Rule};
+
+/// How long after healing everything must be finished and forgotten.
+const PATIENCE: u64 = 15_000 * MS;
+
+/// Something that is due. One that names a run of a node is void once that run has ended.
+pub(crate) enum Event {
+    Input(Peer, Input),
+    Deliver {
+        from: Peer,
+        to: Peer,
+        message: Message,
+    },
+    /// A run finds out whether its stream to `other` works.
+    Notice {
+        at: Peer,
+        other: Peer,
+    },
+    /// A run's log writes and syncs what has been appended.
+    Write(Peer),
+    /// The resource carries out a run's call.
+    Execute(Peer, Call),
+    /// A prepare whose caller has given up on it takes effect.
+    Land {
+        store: usize,
+        branch: BranchId,
+    },
+    Start(usize),
+    Crash(Peer),
+    Client(Action),
+    Fault,
+    /// These directions between hosts work again.
+    Mend(Vec<(usize, usize)>),
+    Heal,
+    /// Looks whether the run is over.
+    Check,
+}
+
+impl Event {
+    /// The run that must be awake for this to happen.
+    fn actor(&self) -> Option<Peer> {
+        match self {
+            Event::Input(at, _) | Event::Deliver { to: at, .. } | Event::Notice { at, .. } => {
+                Some(*at)
+            }
+            Event::Write(at) => Some(*at),
+            _ => None,
+        }
+    }
+
+    /// Whether this could put something into a table that is now empty.
+    fn brings_work(&self) -> bool {
+        matches!(
+            self,
+            Event::Deliver { .. }
+                | Event::Land { .. }
+                | Event::Client(_)
+                | Event::Start(_)
+                | Event::Crash(_)
+                | Event::Execute(_, Call::Run { .. } | Call::Prepare(_))
+        )
+    }
+}
+
+/// Events by time, and those of one time in the order in which they were scheduled.
+#[derive(Default)]
+struct Queue {
+    order: BinaryHeap<Reverse<(u64, u64, usize)>>,
+    slots: Vec<Option<Event>>,
+    free: Vec<usize>,
+    scheduled: u64,
+}
+
+impl Queue {
+    fn push(&mut self, at: u64, event: Event) {
+        let slot = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.slots.len() - 1
+        });
+        self.slots[slot] = Some(event);
+        self.scheduled += 1;
+        self.order.push(Reverse((at, self.scheduled, slot)));
+    }
+
+    fn pop(&mut self) -> Option<(u64, Event)> {
+        let Reverse((at, _, slot)) = self.order.pop()?;
+        self.free.push(slot);
+        Some((at, self.slots[slot].take()?))
+    }
+}
+
+pub(crate) struct World {
+    pub(crate) rng: Rng,
+    pub(crate) plan: Plan,
+    pub(crate) now: u64,
+    pub(crate) hosts: Vec<Host>,
+    pub(crate) stores: Vec<Store>,
+    pub(crate) clients: Clients,
+    pub(crate) oracle: Oracle,
+    pub(crate) counts: Counts,
+    pub(crate) steps: u64,
+    queue: Queue,
+    trace: Option<String>,
+}
+
+impl World {
+    pub(crate) fn new(seed: u64, options: Options) -> World {
+        let mut rng = Rng::with_seed(seed);
+        let plan = Plan::new(&mut rng);
+        let host = |config| Host::new(config, plan.hosts.len(), &mut rng);
+        let hosts: Vec<Host> = plan.hosts.iter().map(host).collect();
+        let replicated = |name| plan.hosts.iter().filter(|config| config.name == name).count() > 1;
+        let store = |name: &_| Store::new(!replicated(*name) && rng.bool());
+        World {
+            stores: plan.participants.iter().map(store).collect(),
+            oracle: Oracle::new(plan.hosts[0].witnesses.clone(), options.outcomes_only),
+            trace: options.trace.then(|| format!("seed {seed}: {plan:?}\n")),
+            rng,
+            plan,
+            hosts,
+            now: 0,
+            clients: Clients::default(),
+            counts: Counts::default(),
+            steps: 0,
+            queue: Queue::default(),
+        }
+    }
+
+    pub(crate) fn run(&mut self) {
+        (0..self.hosts.len()).for_each(|host| self.start(host));
+        // With a victim, no other log may be newer than an id, or two witnesses would abstain.
+        self.plan_clients(if self.plan.victim.is_some() { 3 * SKEW } else { 0 });
+        self.after(self.plan.fault_gap / 4, Event::Fault);
+        self.after(self.plan.heal_at, Event::Heal);
+        self.after(self.plan.heal_at, Event::Check);
+        while self.oracle.violation.is_none()
+            && let Some((at, event)) = self.queue.pop()
+        {
+            self.now = at;
+            match event.actor().map(|run| self.hosts[host_of(run)].frozen_until) {
+                Some(thaw) if thaw > at => self.queue.push(thaw, event),
+                _ => self.happen(event),
+            }
+        }
+    }
+
+    fn happen(&mut self, event: Event) {
+        match event {
+            Event::Input(run, Input::Tick) if self.is_alive(run) => {
+                self.after(TICK, Event::Input(run, Input::Tick));
+                self.step(run, Input::Tick);
+            }
+            Event::Input(run, input) => self.step(run, input),
+            Event::Deliver { from, to, message } => self.deliver(from, to, message),
+            Event::Notice { at, other } => self.notice(at, other),
+            Event::Write(run) => self.write(run),
+            Event::Execute(run, call) => self.execute(run, call),
+            Event::Land { store, branch } => self.land(store, branch),
+            Event::Start(host) => self.start(host),
+            Event::Crash(run) => self.crash(run),
+            Event::Client(action) => self.act(action),
+            Event::Fault => self.random_fault(),
+            Event::Mend(cuts) => self.mend(&cuts),
+            Event::Heal => self.heal(),
+            Event::Check => self.check(),
+        }
+    }
+
+    pub(crate) fn after(&mut self, delay: u64, event: Event) {
+        self.queue.push(self.now + delay, event);
+    }
+
+    pub(crate) fn is_healed(&self) -> bool {
+        self.now >= self.plan.heal_at
+    }
+
+    /// How long a fault lasts: a moment, about a timeout, or until others have forgotten.
+    pub(crate) fn outage(&mut self) -> u64 {
+        match self.rng.u8(..3) {
+            0 => self.rng.u64(MS..30 * MS),
+            1 => self.rng.u64(30 * MS..250 * MS),
+            _ => self.plan.retention + self.rng.u64(..500 * MS),
+        }
+    }
+
+    /// How long a message, a sync or a call takes.
+    pub(crate) fn latency(&mut self, slow: Chance) -> u64 {
+        if slow.hits(&mut self.rng) { self.outage() } else { self.rng.u64(50..2 * MS) }
+    }
+
+    pub(crate) fn log(&mut self, line: fmt::Arguments) {
+        if let Some(trace) = &mut self.trace {
+            let (ms, us) = (self.now / MS, self.now % MS);
+            writeln!(trace, "{ms:>5}.{us:03} {line}").expect("a string takes any text");
+        }
+    }
+
+    fn check(&mut self) {
+        let since = self.now - self.plan.heal_at;
+        match self.leftover() {
+            None => {
+                self.oracle.finish();
+                self.queue = Queue::default();
+            }
+            Some(leftover) if since > PATIENCE => {
+                self.oracle.fail(Rule::Finishes, leftover);
+                self.queue = Queue::default();
+            }
+            Some(_) => {
+                if since > PATIENCE / 3 {
+                    self.roll_back_unlisted_branches();
+                }
+                self.after(100 * MS, Event::Check);
+            }
+        }
+    }
+
+    /// Something that is not yet finished and forgotten.
+    fn leftover(&self) -> Option<String> {
+        for process in self.hosts.iter().filter_map(|host| host.process.as_ref()) {
+            let tables = process.node.tables();
+            if tables != Tables::default() {
+                let (name, first) = (process.run.name, process.node.unsettled(None, 1));
+                return Some(format!("{name} is left with {tables:?} {first:?}"));
+            }
+        }
+        let in_flight = self.queue.slots.iter().flatten().any(Event::brings_work);
+        (self.stores.iter().find_map(Store::leftover))
+            .or_else(|| self.clients.unanswered())
+            .or_else(|| in_flight.then(|| "messages never stop".into()))
+    }
+
+    pub(crate) fn into_report(mut self) -> Report {
+        self.counts.note("seeds");
+        self.counts.add("steps", self.steps);
+        self.oracle.count(&mut self.counts);
+        let trace = self.trace.unwrap_or_default();
+        Report { violation: self.oracle.violation, counts: self.counts, trace }
+    }
+}
