@@ -66,7 +66,8 @@ pub struct Verdict {
     pub cause: Option<Cause>,
     /// The participants that have yet to apply the outcome.
     pub pending: Vec<Name>,
-    /// One for each item of work, when the owner answers a commit that it still drives.
+    /// One for each item of work, when the owner answers a commit that it still drives and
+    /// has every vote of. Otherwise empty.
     pub outputs: Vec<Output>,
 }
 

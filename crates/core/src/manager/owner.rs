@@ -12,7 +12,7 @@ use crate::name::{add, list};
 use crate::stamp::micros;
 use crate::{
     BranchId, Cause, CauseKind, Command, Committed, Event, Fate, Link, Message, Name, Outcome,
-    Output, Peer, Point, Prepare, RefusalKind, Reply, Roster, Vote, Work,
+    Peer, Point, Prepare, RefusalKind, Reply, Roster, Vote, Work,
 };
 
 /// What each command and argument counts against `limits.work_bytes`, besides its own bytes.
@@ -214,7 +214,7 @@ impl Round {
             let at = links.iter().position(|link| link.peer.name == participant);
             let number = enlisted + at.expect("every participant with work has a link");
             commands[number].push(command);
-            self.outputs.push((number as u32, Output::default()));
+            self.outputs.push((number as u32, None));
         }
         let branches = self.targets.iter().map(|target| target.member).collect();
         let roster = Arc::new(Roster { branches, witnesses });
@@ -258,7 +258,7 @@ impl Round {
             Vote::Yes { receipt, outputs } => {
                 *slot = Some(Committed { member, receipt });
                 let slots = self.outputs.iter_mut().filter(|(branch, _)| *branch == number);
-                slots.zip(outputs).for_each(|((_, slot), output)| *slot = output);
+                slots.zip(outputs).for_each(|((_, slot), output)| *slot = Some(output));
                 self.count_votes(cx);
             }
             Vote::No(kind, reason) if first_ballot => {

@@ -39,8 +39,8 @@ pub(super) struct Round {
     /// Why this node wants the transaction aborted.
     pub(super) cause: Option<Cause>,
     pub(super) error: Option<String>,
-    /// For each item of the client's work: its branch, and what it returned.
-    pub(super) outputs: Vec<(u32, Output)>,
+    /// For each item of the client's work: its branch, and what it returned once that has voted.
+    pub(super) outputs: Vec<(u32, Option<Output>)>,
     waiters: Vec<(Caller, Duration)>,
     /// When somebody last asked. An undecided takeover that nobody wants is dropped.
     wanted: Duration,
@@ -282,7 +282,9 @@ impl Round {
         let mut verdict = Verdict::new(self.id, self.fate().map_or(undecided, State::from));
         match verdict.state {
             State::Committed => {
-                verdict.outputs = self.outputs.iter().map(|(_, output)| output.clone()).collect();
+                // A takeover may have committed although a vote never reached the owner.
+                let outputs = self.outputs.iter().map(|(_, output)| output.clone());
+                verdict.outputs = outputs.collect::<Option<_>>().unwrap_or_default();
             }
             State::Aborted => verdict.cause = self.cause.clone(),
             State::Unknown => {
