@@ -213,7 +213,7 @@ pub enum Message {
     Accepted { id: TxId, ballot: Stamp },
     /// A witness refuses `ballot`, since it has promised or forgotten `promised`.
     Refused { id: TxId, ballot: Stamp, promised: Stamp },
-    /// The witness's log was born after the id. `holds` if it may have a branch of the transaction.
+    /// The witness's log was born after the id. `holds` if it may have an unfinished branch of it.
     Abstained { id: TxId, ballot: Stamp, birth: u64, holds: bool },
     /// Tells a branch the outcome. A commit has the `receipt` of its vote, unless it only read.
     Finish { branch: BranchId, fate: Fate, receipt: Option<Bytes> },

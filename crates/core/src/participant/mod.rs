@@ -154,8 +154,10 @@ impl Participant {
         self.branches.range(BranchId::new(tx, 0)..=BranchId::new(tx, u32::MAX))
     }
 
+    /// Whether an expiry could roll back a branch of `id` here. Evidence of a commit is past that.
     pub(crate) fn may_hold(&self, id: TxId) -> bool {
-        !self.scan.has_succeeded() || self.of(id).next().is_some()
+        !self.scan.has_succeeded()
+            || self.of(id).any(|(_, branch)| branch.state != State::Committed)
     }
 
     pub(crate) fn awaited(&self) -> impl Iterator<Item = TxId> {
