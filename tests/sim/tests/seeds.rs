@@ -1,0 +1,72 @@
+//! Fixed seeds, quick enough for every commit.
+
+use assent_core::Point;
+use assent_sim::{Counts, Options, run};
+
+/// What the seeds must do, for their passing to mean something.
+const EXERCISED: &[&str] = &[
+    "answers: aborted",
+    "answers: committed",
+    "answers: expired",
+    "answers: pending",
+    "answers: refused",
+    "answers: unknown",
+    "applied commits undone by a crash",
+    "commits of a branch that is gone",
+    "compactions",
+    "enlisted branches",
+    "faults: broken stream",
+    "faults: clock step",
+    "faults: clock step beyond the bound",
+    "faults: crash in a compaction",
+    "faults: crash in a write",
+    "faults: crash in recovery",
+    "faults: crash with records unwritten",
+    "faults: drain",
+    "faults: freeze",
+    "faults: lost log",
+    "faults: one-way partition",
+    "faults: partition",
+    "messages lost",
+    "messages repeated",
+    "prepares that landed late",
+    "takeovers by a participant",
+    "takeovers: abort",
+    "takeovers: commit",
+    "takeovers: expired",
+    "transactions: 2pc aborted",
+    "transactions: 2pc committed",
+    "transactions: 3pc aborted",
+    "transactions: 3pc committed",
+    "votes: no",
+    "votes: read-only",
+    "votes: unsure",
+];
+
+#[test]
+fn fixed_seeds_keep_every_rule_and_exercise_every_fault() {
+    let mut counts = Counts::default();
+    for seed in 0..1000 {
+        let report = run(seed, Options::default());
+        assert_eq!(report.violation, None, "cargo run -p assent-sim -- {seed} --trace");
+        counts.merge(&report.counts);
+    }
+    // The log's own crash points are covered by failing its disk at a random operation.
+    let points = Point::ALL.iter().map(|point| point.name()).filter(|p| !p.starts_with("log."));
+    for what in EXERCISED.iter().copied().chain(points) {
+        assert!(counts.get(what) > 0, "no seed exercised {what:?}:\n{counts}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let traced = Options { trace: true, ..Options::default() };
+    let mut last = String::new();
+    for seed in 0..20 {
+        let report = run(seed, traced);
+        assert!(report == run(seed, traced), "seed {seed} gave two traces");
+        assert_eq!(report.counts, run(seed, Options::default()).counts, "tracing changed the run");
+        assert!(report.trace.contains("heal") && report.trace != last);
+        last = report.trace;
+    }
+}
