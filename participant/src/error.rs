@@ -2,6 +2,21 @@
 
 use assent_core::CauseKind;
 
+/// Any error, so that `?` works on a driver's in the closures that this crate takes.
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// An error with its causes, since some drivers' own text is only "db error".
+pub(crate) fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let mut text = error.to_string();
+    for cause in std::iter::successors(error.source(), |cause| cause.source()).take(8) {
+        let cause = cause.to_string();
+        if !text.contains(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    text
+}
+
 /// What went wrong in a participant or its resource. When it aborts a transaction, the client is
 /// shown its kind and text.
 #[derive(Clone, Debug, thiserror::Error)]

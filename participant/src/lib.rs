@@ -16,6 +16,7 @@
 //! ```
 
 mod branch;
+pub mod conformance;
 mod error;
 mod host;
 mod node;
@@ -27,7 +28,7 @@ mod store;
 pub use assent_cluster::{Cluster, ClusterError};
 pub use assent_core::{BranchId, CauseKind, Command, Ending, Found, Output, TxId};
 pub use branch::Branch;
-pub use error::Error;
+pub use error::{BoxError, Error};
 pub use node::{Options, Participant};
 pub use resource::{Age, NewBranch, Resource, Setup, Vote};
 #[doc(hidden)]
