@@ -62,7 +62,7 @@ impl Round {
             return;
         }
         if fate == Fate::Abort && self.cause.is_none() {
-            let reason = "its TM was lost, or gave up, before every participant had voted yes";
+            let reason = "its TM was lost, or gave up, before a commit was decided";
             self.cause = Some(Cause::new(cx.me.name, CauseKind::Unavailable, reason));
         }
         let cause = self.cause.clone().filter(|_| fate == Fate::Abort);

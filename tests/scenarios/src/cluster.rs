@@ -1,0 +1,243 @@
+//! Hosts, stores and the network between them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use assent_core::{
+    Answer, Call, Config, Effect, Input, Message, Now, Peer, Reply, Request, StoreId,
+};
+
+use crate::store::Store;
+use crate::{Host, Layout, Oracle};
+
+/// Something in flight from one run of a node to a host.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Envelope {
+    /// The sender's host.
+    pub from: usize,
+    /// The sender's run.
+    pub sender: Peer,
+    /// The receiver's host.
+    pub to: usize,
+    /// `None` is the end of a dead sender's stream.
+    pub message: Option<Message>,
+}
+
+/// Something that a host did, for the trace.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Note {
+    /// It sent a message to a run that is alive.
+    Sent(Envelope),
+    /// It carried out another effect.
+    Did(Effect),
+    /// Its resource took a call.
+    Called(Call, Option<Answer>),
+    /// It synced its log.
+    Synced,
+    /// It crashed.
+    Crashed,
+}
+
+/// A cluster that moves only when told to. Hosts are numbered as in the [`Layout`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Cluster {
+    /// Shared between copies of the cluster until one changes.
+    pub hosts: Vec<Arc<Host>>,
+    /// What is in flight, oldest first.
+    pub network: Vec<Envelope>,
+    /// The safety checks.
+    pub oracle: Oracle,
+    /// What each host did since the caller last emptied this.
+    pub notes: Vec<(usize, Note)>,
+    pub(crate) stores: Vec<Store>,
+    /// The pairs of hosts that cannot connect, the lower number first.
+    cuts: Vec<(usize, usize)>,
+}
+
+impl Cluster {
+    /// Starts and connects the nodes, and lets each participant finish its first scan.
+    pub fn new(layout: &Layout) -> Cluster {
+        let mut cluster = Cluster::default();
+        let now = Now { monotonic: Duration::ZERO, wall: 1_700_000_000_000_000 };
+        for name in &layout.nodes {
+            let at = cluster.add(layout.config(*name), now);
+            cluster.replace_store(at);
+            if !layout.fresh {
+                cluster.host(at).pass(Duration::from_secs(10));
+            }
+            cluster.start(at);
+            while cluster.hosts[at].wants_answer() {
+                cluster.answer(at, false);
+            }
+        }
+        cluster.notes.clear();
+        cluster
+    }
+
+    pub(crate) fn add(&mut self, config: Config, now: Now) -> usize {
+        self.hosts.push(Arc::new(Host::new(config, now)));
+        self.hosts.len() - 1
+    }
+
+    /// A host, to change.
+    pub fn host(&mut self, at: usize) -> &mut Host {
+        Arc::make_mut(&mut self.hosts[at])
+    }
+
+    pub(crate) fn store(&mut self, at: usize) -> &mut Store {
+        &mut self.stores[self.hosts[at].config.store as usize]
+    }
+
+    pub(crate) fn replace_store(&mut self, at: usize) {
+        let id = self.stores.len() as StoreId;
+        self.stores.push(Store::default());
+        Arc::make_mut(&mut self.host(at).config).store = id;
+    }
+
+    /// Gives a node an input, if it is up, and carries out the effects.
+    pub fn step(&mut self, at: usize, input: Input) {
+        if let Input::Request { request: Request::Clear { id }, .. } = input {
+            self.oracle.on_clear(id);
+        }
+        let host = self.host(at);
+        let (Some(me), Some(node)) = (host.link(), &mut host.node) else { return };
+        let mut effects = Vec::new();
+        node.step(host.now, input, &mut effects);
+        for effect in effects {
+            match &effect {
+                Effect::Send { to, message } => {
+                    self.send(at, me.peer, *to, message.clone());
+                    continue;
+                }
+                Effect::Append { record, urgent } => {
+                    self.host(at).unsynced.push((record.clone(), *urgent));
+                }
+                Effect::Call(call) => self.host(at).calls.push_back(call.clone()),
+                Effect::Event(id, event) => self.oracle.on_event(*id, event),
+                Effect::Reply { reply: Reply::Verdict(verdict), .. } => {
+                    self.oracle.on_verdict(verdict);
+                }
+                Effect::Reached(point) if self.hosts[at].crash_at == Some(*point) => {
+                    return self.crash(at);
+                }
+                _ => {}
+            }
+            self.notes.push((at, Note::Did(effect)));
+        }
+    }
+
+    fn send(&mut self, from: usize, sender: Peer, to: Peer, message: Message) {
+        self.oracle.require(self.hosts[from].may_send(&message), "a message left before its sync");
+        let is_receiver = |host: &Arc<Host>| host.link().is_some_and(|link| link.peer == to);
+        if let Some(to) = self.hosts.iter().position(is_receiver) {
+            let envelope = Envelope { from, sender, to, message: Some(message) };
+            self.notes.push((from, Note::Sent(envelope.clone())));
+            self.network.push(envelope);
+        }
+    }
+
+    /// Delivers what the caller has taken from the network.
+    pub fn deliver(&mut self, Envelope { sender, to, message, .. }: Envelope) {
+        let input = match message {
+            Some(message) => Input::Message { from: sender, message },
+            None => Input::Unlinked(sender),
+        };
+        self.step(to, input);
+    }
+
+    /// Makes all that a node has appended durable.
+    pub fn sync(&mut self, at: usize) {
+        let position = self.host(at).sync();
+        self.notes.push((at, Note::Synced));
+        self.step(at, Input::Durable(position));
+    }
+
+    /// Lets the resource take its oldest call, or `fail` it.
+    pub fn answer(&mut self, at: usize, fail: bool) {
+        let Some(call) = self.host(at).calls.pop_front() else { return };
+        let answer = if fail { Store::failure(&call) } else { self.call_store(at, &call) };
+        self.notes.push((at, Note::Called(call, answer.clone())));
+        if let Some(answer) = answer {
+            self.step(at, Input::Answer(answer));
+        }
+    }
+
+    pub(crate) fn call_store(&mut self, at: usize, call: &Call) -> Option<Answer> {
+        let store = &mut self.stores[self.hosts[at].config.store as usize];
+        let before = store.clone();
+        let answer = store.call(call);
+        for (id, held) in store.0.iter().filter(|(id, held)| before.0.get(id) != Some(held)) {
+            self.oracle.on_store(*id, *held);
+        }
+        answer
+    }
+
+    /// Runs a node's timers forward, leaving its wall clock alone.
+    pub fn time_out(&mut self, at: usize, time: Duration) {
+        self.host(at).now.monotonic += time;
+        self.step(at, Input::Tick);
+    }
+
+    /// Kills a node. What it has sent is still in flight, followed by the end of each stream.
+    pub fn crash(&mut self, at: usize) {
+        let Some(me) = self.hosts[at].link() else { return };
+        for to in self.peers(at) {
+            self.network.push(Envelope { from: at, sender: me.peer, to, message: None });
+        }
+        self.network.retain(|envelope| envelope.to != at);
+        self.host(at).crash();
+        self.store(at).crash();
+        self.notes.push((at, Note::Crashed));
+    }
+
+    /// Starts a node from its durable records, and connects it.
+    pub fn start(&mut self, at: usize) {
+        self.host(at).start(at);
+        for other in self.peers(at) {
+            self.connect(at, other);
+        }
+        self.step(at, Input::Tick);
+    }
+
+    /// The running hosts that `at` keeps a stream to: TMs to all, and witnesses to each other.
+    fn peers(&self, at: usize) -> Vec<usize> {
+        let me = &self.hosts[at];
+        let wired = |other: &Host| {
+            me.config.role.is_tm()
+                || other.config.role.is_tm()
+                || (me.has_log() && other.has_log() && me.config.name != other.config.name)
+        };
+        let others = (0..self.hosts.len()).filter(|other| *other != at);
+        others
+            .filter(|other| !self.cuts.contains(&(at.min(*other), at.max(*other))))
+            .filter(|other| self.hosts[*other].node.is_some() && wired(&self.hosts[*other]))
+            .collect()
+    }
+
+    fn connect(&mut self, a: usize, b: usize) {
+        self.tell_both(a, b, Input::Linked);
+    }
+
+    fn tell_both(&mut self, a: usize, b: usize, input: impl Fn(assent_core::Link) -> Input) {
+        for (at, other) in [(a, b), (b, a)] {
+            if let Some(link) = self.hosts[other].link() {
+                self.step(at, input(link));
+            }
+        }
+    }
+
+    /// Breaks the stream between two hosts, and keeps them apart. Both notice at once.
+    pub fn cut(&mut self, a: usize, b: usize) {
+        self.cuts.push((a.min(b), a.max(b)));
+        self.tell_both(a, b, |link| Input::Unlinked(link.peer));
+    }
+
+    /// Undoes every cut.
+    pub(crate) fn heal(&mut self) {
+        for (a, b) in std::mem::take(&mut self.cuts) {
+            if self.peers(a).contains(&b) {
+                self.connect(a, b);
+            }
+        }
+    }
+}

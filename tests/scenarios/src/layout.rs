@@ -1,0 +1,46 @@
+//! What a cluster file would say.
+
+use assent_core::{Config, Limits, Name, Role, Timeouts};
+
+/// The nodes of a cluster, and their settings.
+#[derive(Clone, Debug, Default)]
+pub struct Layout {
+    /// A name that starts with `c` is a coordinator's, with `b` a backup's, and else a participant's.
+    pub nodes: Vec<Name>,
+    /// The participants that have no address, and so no log.
+    pub plain: Vec<Name>,
+    /// Whether this is the first start, so that every log is born now.
+    pub fresh: bool,
+    /// Every node's limits.
+    pub limits: Limits,
+}
+
+fn role(name: Name) -> Role {
+    match name.as_str().chars().next() {
+        Some('c') => Role::Coordinator,
+        Some('b') => Role::Backup,
+        _ => Role::Participant,
+    }
+}
+
+impl Layout {
+    pub(crate) fn config(&self, name: Name) -> Config {
+        let (mut witnesses, participants): (Vec<Name>, Vec<Name>) =
+            self.nodes.iter().partition(|name| role(**name).is_tm());
+        let mut participant_witnesses = participants.clone();
+        participant_witnesses.retain(|name| !self.plain.contains(name));
+        if witnesses.len() % 2 == 0 {
+            witnesses.extend(participant_witnesses.first());
+        }
+        Config {
+            name,
+            role: role(name),
+            store: 0,
+            witnesses,
+            participant_witnesses,
+            participants,
+            timeouts: Timeouts::default(),
+            limits: self.limits.clone(),
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! The commands that state a script's point.
+
+use assent_core::Tables;
+
+use super::{Outcome, Script};
+
+fn same(what: &str, found: &str, wanted: &str) -> Outcome {
+    if found != wanted {
+        return Err(format!("{what} is {found}, not {wanted}").into());
+    }
+    Ok(())
+}
+
+impl Script {
+    pub(super) fn expect(&mut self, tx: &str, states: &[(String, String)]) -> Outcome {
+        for (who, wanted) in states {
+            let found = match who.as_str() {
+                "client" => self.heard.get(tx).copied().ok_or("no client has asked about it")?,
+                host => {
+                    let (at, id) = (self.host(host)?, self.tx(tx)?);
+                    self.cluster.store(at).word(id)
+                }
+            };
+            same(&format!("{tx} at {who}"), found, wanted)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn listed(&self, host: &str, states: &[(String, String)]) -> Outcome {
+        let node = self.cluster.hosts[self.host(host)?].node().ok_or("it is down")?;
+        let unsettled = node.unsettled(None, usize::MAX);
+        for (tx, wanted) in states {
+            let id = self.tx(tx)?;
+            let found = unsettled.iter().find(|item| item.id == id).map_or("no", |item| item.state);
+            same(&format!("{tx} in the list of {host}"), found, wanted)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn saw(&self, text: &str, times: Option<usize>) -> Outcome {
+        let count = self.trace.iter().filter(|line| line.contains(text)).count();
+        if times.map_or(count == 0, |times| count != times) {
+            return Err(format!("saw {text:?} {count} times").into());
+        }
+        Ok(())
+    }
+
+    /// Demands that the `relevant` part of every running node's tables is empty.
+    pub(super) fn tables(&self, relevant: impl Fn(Tables) -> Tables) -> Outcome {
+        for (name, host) in self.names.hosts.iter().zip(&self.cluster.hosts) {
+            let tables = host.node().map(|node| relevant(node.tables())).unwrap_or_default();
+            if tables != Tables::default() {
+                return Err(format!("{name} still has {tables:?}").into());
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,245 @@
+//! Runs scripts. `command.rs` lists the commands.
+
+mod command;
+mod expect;
+mod show;
+mod steps;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::error::Error;
+
+use assent_core::{BranchId, Call, Effect, Input, Protocol, Reply, Request, Tables, TxId};
+
+use self::command::{Command, Filter};
+use self::show::Names;
+use crate::{Cluster, Envelope, Layout, Note, work};
+
+type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+
+/// The state of one script.
+#[derive(Default)]
+pub struct Script {
+    cluster: Cluster,
+    names: Names,
+    protocol: Protocol,
+    holds: Vec<Filter>,
+    /// The parts of hosts that are stalled or `failing`.
+    faults: BTreeSet<(usize, String)>,
+    /// Every message so far, for `repeat`.
+    sent: Vec<Envelope>,
+    /// The calls that each host's last crash cut off, for `land`.
+    cut_off: BTreeMap<usize, Vec<Call>>,
+    /// The transaction that each request is about. A request's token is its place here.
+    requests: Vec<String>,
+    heard: BTreeMap<String, &'static str>,
+    enlisted: BTreeMap<(usize, TxId), BranchId>,
+    /// The lines of the present block.
+    trace: Vec<String>,
+}
+
+impl Script {
+    /// Runs one block of commands, and returns its trace.
+    ///
+    /// # Panics
+    /// If an expectation or a safety check fails.
+    pub fn play(&mut self, commands: &str) -> Vec<String> {
+        let lines: Vec<&str> = commands.lines().map(str::trim).collect();
+        if let Err(error) = goldenscript::generate(self, &(lines.join("\n") + "\n---\n")) {
+            panic!("{error}\n{commands}");
+        }
+        self.trace.clone()
+    }
+
+    fn host(&self, name: &str) -> Outcome<usize> {
+        Ok(self.names.hosts.iter().position(|host| host == name).ok_or("no such host")?)
+    }
+
+    fn hosts(&self, names: &[String]) -> Outcome<Vec<usize>> {
+        names.iter().map(|name| self.host(name)).collect()
+    }
+
+    fn tx(&self, name: &str) -> Outcome<TxId> {
+        Ok(self.names.txs.iter().find(|(tx, _)| tx == name).ok_or("it has not begun")?.1)
+    }
+
+    fn ask(&mut self, tm: &str, tx: &str, request: Request) -> Outcome {
+        let token = self.requests.len() as u64;
+        self.requests.push(tx.into());
+        self.heard.insert(tx.into(), "nothing");
+        self.cluster.step(self.host(tm)?, Input::Request { token, request });
+        self.observe()
+    }
+
+    fn begin(&mut self, tm: &str, tx: &str, timeout: Option<humantime::Duration>) -> Outcome {
+        let (protocol, timeout) = (self.protocol, timeout.map(Into::into));
+        self.ask(tm, tx, Request::Begin { protocol, timeout, participants: Vec::new() })
+    }
+
+    fn commit(&mut self, tm: &str, tx: &str, items: &[String]) -> Outcome {
+        let parse = |item: &String| {
+            let (name, what) = item.split_once('/').unwrap_or((item, "write"));
+            Ok(work(name.parse()?, what))
+        };
+        let work = items.iter().map(parse).collect::<Outcome<_>>()?;
+        self.ask(tm, tx, Request::Commit { id: self.tx(tx)?, work, timeout: None })
+    }
+
+    /// Traces what the last step did, and fails if it was unsafe.
+    fn observe(&mut self) -> Outcome {
+        for (at, note) in std::mem::take(&mut self.cluster.notes) {
+            match &note {
+                Note::Sent(envelope) => self.sent.push(envelope.clone()),
+                Note::Did(Effect::Enlisted { result: Ok((branch, _)), .. }) => {
+                    self.enlisted.insert((at, branch.tx), *branch);
+                }
+                Note::Did(Effect::Reply { token, reply }) => {
+                    let tx = self.requests[*token as usize].clone();
+                    let word = match reply {
+                        Reply::Begun(id) => {
+                            self.names.txs.push((tx.clone(), *id));
+                            "begun"
+                        }
+                        Reply::Verdict(verdict) => verdict.state.as_str(),
+                        Reply::Refused(_) => "refused",
+                    };
+                    self.heard.insert(tx, word);
+                }
+                _ => {}
+            }
+            self.trace.extend(self.names.note(at, &note));
+        }
+        self.cluster.oracle.violation().map_or(Ok(()), |violation| Err(violation.into()))
+    }
+
+    fn execute(&mut self, command: &Command) -> Outcome {
+        match command {
+            Command::Cluster { nodes, plain, fresh, inquiries, protocol } => {
+                let (nodes, plain) = (nodes.clone(), Vec::from_iter(*plain));
+                let mut layout = Layout { nodes, plain, fresh: *fresh, ..Layout::default() };
+                layout.limits.inquiries = inquiries.unwrap_or(layout.limits.inquiries);
+                *self = Script { trace: std::mem::take(&mut self.trace), ..Script::default() };
+                self.names.hosts = layout.nodes.iter().map(ToString::to_string).collect();
+                (self.cluster, self.protocol) = (Cluster::new(&layout), *protocol);
+            }
+            Command::Replica(name, of) => {
+                let original = self.cluster.hosts[self.host(of)?].clone();
+                let at = self.cluster.add((*original.config).clone(), original.now);
+                self.names.hosts.push(name.clone());
+                self.cluster.start(at);
+            }
+
+            Command::Begin(tm, tx, timeout) => self.begin(tm, tx, *timeout)?,
+            Command::Commit(tm, tx, work) => self.commit(tm, tx, work)?,
+            Command::Tx(tm, tx, work) => {
+                self.begin(tm, tx, None)?;
+                self.commit(tm, tx, work)?;
+            }
+            Command::Abort(tm, tx) => self.ask(tm, tx, Request::Abort { id: self.tx(tx)? })?,
+            Command::Clear(tm, tx) => self.ask(tm, tx, Request::Clear { id: self.tx(tx)? })?,
+            Command::Status(tm, tx, wait) => {
+                let wait = wait.map(Into::into).unwrap_or_default();
+                self.ask(tm, tx, Request::Status { id: self.tx(tx)?, wait })?;
+            }
+            Command::Enlist(host, tx) => {
+                let input = Input::Enlist { token: self.sent.len() as u64, id: self.tx(tx)? };
+                self.cluster.step(self.host(host)?, input);
+            }
+            Command::Leave(host, tx, failure) => {
+                let at = self.host(host)?;
+                let branch = *self.enlisted.get(&(at, self.tx(tx)?)).ok_or("it has no branch")?;
+                self.cluster.step(at, Input::Release { branch, failure: failure.clone() });
+            }
+
+            Command::Deliver(words, route) => {
+                for envelope in self.take(&Filter::new(words, route))? {
+                    self.cluster.deliver(envelope);
+                    self.observe()?;
+                }
+            }
+            Command::Drop(words, route) => drop(self.take(&Filter::new(words, route))?),
+            Command::Hold(words, route) => self.holds.push(Filter::new(words, route)),
+            Command::Release(words, route) => {
+                let (filter, all) = (Filter::new(words, route), words.len() + route.len() == 0);
+                let released = self.holds.extract_if(.., |hold| all || *hold == filter);
+                released.last().ok_or("there is no such hold")?;
+            }
+            Command::Repeat(words, route) => {
+                let filter = Filter::new(words, route);
+                let last =
+                    self.sent.iter().rfind(|sent| filter.matches(&self.names.envelope(sent)));
+                self.cluster.deliver(last.ok_or("no such message was sent")?.clone());
+            }
+            Command::Cut(host, others) => self.separate(&[self.host(host)?], &self.hosts(others)?),
+            Command::Partition(side) => {
+                let side = self.hosts(side)?;
+                let rest = (0..self.names.hosts.len()).filter(|at| !side.contains(at));
+                self.separate(&side, &rest.collect::<Vec<_>>());
+            }
+            Command::Heal => self.cluster.heal(),
+
+            Command::Sync(host) => self.cluster.sync(self.host(host)?),
+            Command::Answer(host) => self.answer(self.host(host)?),
+            Command::Stall(host, part) if ["log", "store", "process"].contains(&part.as_str()) => {
+                self.faults.insert((self.host(host)?, part.clone()));
+            }
+            Command::Stall(..) => return Err("stall the log, the store or the process".into()),
+            Command::Fail(host) => drop(self.faults.insert((self.host(host)?, "failing".into()))),
+            Command::Mend(host) => {
+                let at = self.host(host)?;
+                self.faults.retain(|(host, _)| *host != at);
+            }
+            Command::Rollback(host, tx) => {
+                let (at, id) = (self.host(host)?, self.tx(tx)?);
+                self.cluster.store(at).roll_back(id);
+            }
+            Command::Compact(host) => {
+                let at = self.host(host)?;
+                self.cluster.sync(at);
+                self.cluster.host(at).compact();
+            }
+
+            Command::Crash(hosts, point) => self.crash(hosts, point.as_deref())?,
+            Command::Restart(hosts, lose) => self.restart(hosts, lose.as_deref())?,
+            Command::Land(host) => {
+                let at = self.host(host)?;
+                for call in self.cut_off.remove(&at).ok_or("it has not crashed")? {
+                    let answer = self.cluster.call_store(at, &call);
+                    self.cluster.notes.push((at, Note::Called(call, answer)));
+                }
+            }
+            Command::Skew(host, by) => {
+                self.cluster.host(self.host(host)?).now.wall += by.as_micros() as u64;
+            }
+
+            Command::Run => self.run_all()?,
+            Command::Tick(host, time) => self.cluster.time_out(self.host(host)?, **time),
+            Command::Wait(time) => self.wait(**time)?,
+
+            Command::Expect(tx, states) => self.expect(tx, states)?,
+            Command::Listed(host, states) => self.listed(host, states)?,
+            Command::Saw(text, times) => self.saw(text, *times)?,
+            Command::Settled => self.tables(|all| Tables { retained: 0, other: 0, ..all })?,
+            Command::Empty => self.tables(|all| all)?,
+        }
+        self.observe()
+    }
+}
+
+impl goldenscript::Runner for Script {
+    type Command = Command;
+
+    fn start_block(&mut self, _: &goldenscript::Block) -> Outcome<String> {
+        self.trace.clear();
+        Ok(String::new())
+    }
+
+    fn run(&mut self, command: &Command, _: &goldenscript::Context) -> Outcome<String> {
+        let start = self.trace.len();
+        if let Err(error) = self.execute(command) {
+            let recent = &self.trace[self.trace.len().saturating_sub(60)..];
+            eprintln!("{}", recent.join("\n"));
+            return Err(error);
+        }
+        Ok(self.trace[start..].join("\n"))
+    }
+}
