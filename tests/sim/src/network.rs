@@ -77,9 +77,8 @@ impl World {
         if let (Some(at), Some(peer)) = (self.hosts[host].run(), self.hosts[other].run())
             && self.is_linked(at, peer)
         {
-            self.after(0, Event::Input(at, Input::Unlinked(peer)));
-            let delay = self.outage();
-            self.after(delay, Event::Notice { at, other: peer });
+            let outage = self.outage();
+            self.after(0, Event::Break { at, other: peer, outage });
         }
     }
 

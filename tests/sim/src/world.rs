@@ -30,6 +30,12 @@ pub(crate) enum Event {
         at: Peer,
         other: Peer,
     },
+    /// A run's end of a stream breaks, and it dials again after `outage`.
+    Break {
+        at: Peer,
+        other: Peer,
+        outage: u64,
+    },
     /// A run's log writes and syncs what has been appended.
     Write(Peer),
     /// The resource carries out a run's call.
@@ -57,7 +63,7 @@ impl Event {
             Event::Input(at, _) | Event::Deliver { to: at, .. } | Event::Notice { at, .. } => {
                 Some(*at)
             }
-            Event::Write(at) => Some(*at),
+            Event::Write(at) | Event::Break { at, .. } => Some(*at),
             _ => None,
         }
     }
@@ -167,6 +173,10 @@ impl World {
             Event::Input(run, input) => self.step(run, input),
             Event::Deliver { from, to, message } => self.deliver(from, to, message),
             Event::Notice { at, other } => self.notice(at, other),
+            Event::Break { at, other, outage } => {
+                self.step(at, Input::Unlinked(other));
+                self.after(outage, Event::Notice { at, other });
+            }
             Event::Write(run) => self.write(run),
             Event::Execute(run, call) => self.execute(run, call),
             Event::Land { store, branch } => self.land(store, branch),
