@@ -4,6 +4,9 @@
 //! data. [`Store`] is the built-in one. Clients can send it commands, and your own code can
 //! [enlist](Participant::enlist) in a transaction and work in the resource directly.
 //!
+//! The cargo features `postgres` and `mysql` add the resources `Postgres` and `MySql`, and
+//! re-export their drivers.
+//!
 //! ```no_run
 //! use assent_participant::{Cluster, Participant, Store};
 //!
@@ -19,10 +22,16 @@ mod branch;
 pub mod conformance;
 mod error;
 mod host;
+#[cfg(feature = "mysql")]
+mod mysql;
 mod node;
+#[cfg(feature = "postgres")]
+mod postgres;
 #[doc(hidden)]
 pub mod program;
 mod resource;
+#[cfg(any(feature = "mysql", feature = "postgres"))]
+mod sql;
 mod store;
 
 pub use assent_cluster::{Cluster, ClusterError};
@@ -31,6 +40,12 @@ pub use branch::Branch;
 pub use error::{BoxError, Error};
 pub use node::{Options, Participant};
 pub use resource::{Age, NewBranch, Resource, Setup, Vote};
+#[cfg(any(feature = "mysql", feature = "postgres"))]
+pub use sql::{Database, Statement};
 #[doc(hidden)]
 pub use store::record as store_format;
 pub use store::{Store, StoreWork};
+#[cfg(feature = "mysql")]
+pub use {mysql::MySql, mysql::MySqlWork, mysql_async};
+#[cfg(feature = "postgres")]
+pub use {postgres::Postgres, postgres::PostgresWork, tokio_postgres};

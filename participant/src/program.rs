@@ -1,17 +1,68 @@
 //! The participant as a program of its own.
 
+use std::fs::File;
+use std::io::Read;
 use std::process::ExitCode;
 
-use assent_core::Role;
+use assent_cluster::settings::NodeSettings;
+use assent_core::{Name, Role};
 use assent_runtime::process::{self, ConfigArgs, NodeArgs};
+use assent_runtime::{Running, Starting};
 
-use crate::Store;
 use crate::node::launch;
+use crate::{Cluster, Error, Store};
+
+/// The most that is read of a `resource_file`.
+const MAX_URL: u64 = 64 << 10;
 
 /// Runs a participant until a signal stops it.
 pub fn run(config: &ConfigArgs, args: NodeArgs) -> ExitCode {
     process::run(config, args, Role::Participant, async |cluster, name, starting| {
-        let launched = launch::<Store>(cluster, name, starting, ()).await;
-        launched.map(|(_, _, running)| running).map_err(|e| assent_runtime::Error(e.to_string()))
+        start(cluster, name, starting).await.map_err(|e| assent_runtime::Error(e.to_string()))
     })
+}
+
+async fn start(cluster: &Cluster, name: Name, starting: Starting) -> Result<Running, Error> {
+    let Some(node) = cluster.settings().node(name).filter(|node| node.has_database()) else {
+        return Ok(launch::<Store>(cluster, name, starting, ()).await?.2);
+    };
+    let url = url(cluster, node)?;
+    let feature = match url.split_once("://").map(|(scheme, _)| scheme) {
+        Some("postgres" | "postgresql") => "postgres",
+        Some("mysql" | "mariadb") => "mysql",
+        _ => {
+            let fix = "is no database URL: begin it with postgres:// or mysql://";
+            return Err(Error::invalid(format!("the `resource` of {name} {fix}")));
+        }
+    };
+    #[cfg(any(feature = "mysql", feature = "postgres"))]
+    let database = crate::Database::of_node(url, node);
+    match feature {
+        #[cfg(feature = "postgres")]
+        "postgres" => Ok(launch::<crate::Postgres>(cluster, name, starting, database).await?.2),
+        #[cfg(feature = "mysql")]
+        "mysql" => Ok(launch::<crate::MySql>(cluster, name, starting, database).await?.2),
+        _ => Err(Error::invalid(format!(
+            "this program was built without the {feature} driver: run `assent participant`, which \
+             has it, or `cargo install --path participant --features {feature}`"
+        ))),
+    }
+}
+
+/// The URL of the node's database, from wherever the cluster file says it is.
+fn url(cluster: &Cluster, node: &NodeSettings) -> Result<String, Error> {
+    let mut url = node.resource.clone().unwrap_or_default();
+    if let Some(path) = &node.resource_file {
+        let path = cluster.settings().base.join(path);
+        File::open(&path).and_then(|file| file.take(MAX_URL).read_to_string(&mut url)).map_err(
+            |e| Error::invalid(format!("cannot read the `resource_file` {}: {e}", path.display())),
+        )?;
+    }
+    if let Some(variable) = &node.resource_env {
+        // The error of `var` would quote the value.
+        url = std::env::var(variable).map_err(|_| {
+            Error::invalid(format!("set {variable}, the `resource_env`, to the database's URL"))
+        })?;
+    }
+    Ok(url.trim_start_matches('\u{feff}').trim().to_owned())
 }

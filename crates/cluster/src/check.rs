@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use humantime::format_duration;
 
-use crate::settings::Settings;
+use crate::settings::{NodeSettings, Settings};
 
 pub(crate) fn check(settings: Settings) -> Result<Settings, String> {
     nodes(&settings)?;
@@ -39,6 +39,7 @@ fn nodes(settings: &Settings) -> Result<(), String> {
                 return Err(format!("node {name}: `{key}` {problem}"));
             }
         }
+        database(node).map_err(|problem| format!("node {name}: {problem}"))?;
         match &node.address {
             Some(address) => {
                 if let Some(other) = addresses.insert(address.to_ascii_lowercase(), name) {
@@ -54,6 +55,24 @@ fn nodes(settings: &Settings) -> Result<(), String> {
     match settings.tms().next() {
         Some(_) => Ok(()),
         None => Err("there is no TM: add a [[node]] with role = \"coordinator\"".into()),
+    }
+}
+
+/// No value is quoted here, since a URL in the wrong key would show its password.
+fn database(node: &NodeSettings) -> Result<(), &'static str> {
+    let file = node.resource_file.as_ref().map(|path| path.to_string_lossy());
+    let indirect = [file.as_deref(), node.resource_env.as_deref()];
+    let tuned = node.allow_raw_sql || node.pool_size.is_some() || node.lock_timeout.is_some();
+    if node.resource.iter().count() + indirect.iter().flatten().count() > 1 {
+        Err("set only one of `resource`, `resource_file` and `resource_env`")
+    } else if indirect.iter().flatten().any(|name| name.contains("://") || name.contains('=')) {
+        Err("`resource_file` and `resource_env` say where the URL is: put a URL in `resource`")
+    } else if node.has_database() && node.role.is_tm() {
+        Err("a TM has no `resource`: remove it, or set role = \"participant\"")
+    } else if !node.has_database() && (tuned || !node.statements.is_empty()) {
+        Err("`statements`, `allow_raw_sql`, `pool_size` and `lock_timeout` need a `resource`")
+    } else {
+        Ok(())
     }
 }
 

@@ -1,5 +1,6 @@
 //! The keys of the cluster file. `docs/settings.md` describes each.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -50,6 +51,40 @@ pub struct NodeSettings {
     pub listen: Option<String>,
     /// Where it keeps its log and store.
     pub data_dir: Option<PathBuf>,
+    /// The URL of a participant's database. It may hold a password.
+    pub resource: Option<String>,
+    /// A file that holds that URL.
+    pub resource_file: Option<PathBuf>,
+    /// An environment variable that holds that URL.
+    pub resource_env: Option<String>,
+    /// The SQL that clients may run by name.
+    #[serde(default)]
+    pub statements: BTreeMap<String, StatementSettings>,
+    /// Whether clients may send SQL of their own.
+    #[serde(default)]
+    pub allow_raw_sql: bool,
+    /// How many branches may use the database at once.
+    pub pool_size: Option<usize>,
+    /// The longest wait for one lock in the database.
+    #[serde(default, deserialize_with = "some_duration")]
+    pub lock_timeout: Option<Duration>,
+}
+
+impl NodeSettings {
+    /// Whether the node is a participant over a database.
+    pub fn has_database(&self) -> bool {
+        self.resource.is_some() || self.resource_file.is_some() || self.resource_env.is_some()
+    }
+}
+
+/// One of a participant's `statements`.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StatementSettings {
+    /// One statement, with the database's own placeholders.
+    pub sql: String,
+    /// How many rows it must match or return.
+    pub expect_rows: Option<u64>,
 }
 
 fn name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Name, D::Error> {
@@ -77,6 +112,10 @@ pub fn role_name(role: Role) -> &'static str {
 fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
     let text = String::deserialize(deserializer)?;
     parse_duration(&text).map_err(serde::de::Error::custom)
+}
+
+fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    duration(deserializer).map(Some)
 }
 
 /// Reads a duration such as `500ms` or `15m`, between a millisecond and a year.

@@ -2,6 +2,8 @@
 //!
 //! This crate is internal to Assent.
 
+mod database;
 mod local;
 
+pub use database::{DatabaseServer, Engine};
 pub use local::{LocalCluster, Port, Shape, eventually, scan_all};

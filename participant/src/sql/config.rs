@@ -1,0 +1,228 @@
+//! A SQL resource's settings, and the statements that clients may run.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use assent_cluster::settings::NodeSettings;
+use assent_cluster::text::printable;
+
+use super::{during, require};
+use crate::{CauseKind, Command, Error, Setup};
+
+/// The command whose first argument is SQL.
+const RAW: &str = "sql";
+
+/// How a statement may begin. This leaves out all that would end the transaction or change the
+/// session.
+const VERBS: [&str; 16] = [
+    "SELECT", "INSERT", "UPDATE", "DELETE", "MERGE", "REPLACE", "WITH", "VALUES", "TABLE", "CALL",
+    "DO", "LOCK", "CREATE", "ALTER", "DROP", "TRUNCATE",
+];
+
+/// A database, and how a participant uses it. A URL converts into one with the defaults.
+///
+/// ```
+/// use assent_participant::{Database, Statement};
+///
+/// let debit = Statement::new("UPDATE accounts SET cents = cents - $2 WHERE id = $1");
+/// let orders = Database::new("postgres://app@127.0.0.1/orders")
+///     .pool_size(32)
+///     .statement("debit", debit.expect_rows(1));
+/// ```
+#[derive(Clone)]
+pub struct Database {
+    pub(crate) url: String,
+    pub(crate) pool_size: usize,
+    pub(crate) lock_timeout: Option<Duration>,
+    statements: BTreeMap<String, Statement>,
+    allow_raw_sql: bool,
+    /// Whether opening waits for a server that is down.
+    patient: bool,
+}
+
+/// SQL that clients run by name.
+#[derive(Clone, Debug)]
+pub struct Statement {
+    sql: String,
+    expect_rows: Option<u64>,
+}
+
+impl Statement {
+    /// One statement, with the database's own placeholders: `$1` or `?`.
+    pub fn new(sql: impl Into<String>) -> Statement {
+        Statement { sql: sql.into(), expect_rows: None }
+    }
+
+    /// Aborts the transaction unless the statement matches or returns exactly so many rows.
+    #[must_use]
+    pub fn expect_rows(self, rows: u64) -> Statement {
+        Statement { expect_rows: Some(rows), ..self }
+    }
+}
+
+impl Database {
+    /// The database at `url`.
+    pub fn new(url: impl Into<String>) -> Database {
+        Database {
+            url: url.into(),
+            pool_size: 16,
+            lock_timeout: None,
+            statements: BTreeMap::new(),
+            allow_raw_sql: false,
+            patient: false,
+        }
+    }
+
+    /// How many branches may use the database at once; 16 by default. Up to 4 more connections
+    /// are reserved for finishing and recovery.
+    #[must_use]
+    pub fn pool_size(self, pool_size: usize) -> Database {
+        Database { pool_size, ..self }
+    }
+
+    /// Ends each wait for a lock after this long, and not only at the transaction's deadline.
+    /// MariaDB and MySQL round it up to whole seconds.
+    #[must_use]
+    pub fn lock_timeout(self, timeout: Duration) -> Database {
+        Database { lock_timeout: Some(timeout), ..self }
+    }
+
+    /// Lets clients run `statement` as the command `name`.
+    #[must_use]
+    pub fn statement(mut self, name: impl Into<String>, statement: Statement) -> Database {
+        self.statements.insert(name.into(), statement);
+        self
+    }
+
+    /// Lets clients send SQL of their own, as the command `sql TEXT ARG...`.
+    #[must_use]
+    pub fn allow_raw_sql(self, allow_raw_sql: bool) -> Database {
+        Database { allow_raw_sql, ..self }
+    }
+
+    /// The database of a participant that runs as a program.
+    pub(crate) fn of_node(url: String, node: &NodeSettings) -> Database {
+        let mut database = Database::new(url).allow_raw_sql(node.allow_raw_sql);
+        for (name, given) in &node.statements {
+            let statement = Statement { sql: given.sql.clone(), expect_rows: given.expect_rows };
+            database = database.statement(name, statement);
+        }
+        let pool_size = node.pool_size.unwrap_or(database.pool_size);
+        Database { pool_size, lock_timeout: node.lock_timeout, patient: true, ..database }
+    }
+
+    /// Checks the settings, and runs `open` until the server is up if that is wanted.
+    pub(crate) async fn open<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        setup: &Setup,
+        open: impl Fn() -> F,
+    ) -> Result<T, Error> {
+        require((1..=10_000).contains(&self.pool_size), "`pool_size` must be from 1 to 10000")?;
+        let reserved = "the name `sql` is kept for raw SQL: rename that statement";
+        require(!self.statements.contains_key(RAW), reserved)?;
+        for (name, sql) in self.statements() {
+            check_verb(sql).map_err(|error| during(&name, &error))?;
+        }
+        let timeouts = &setup.cluster.settings().timeouts;
+        let mut last = String::new();
+        loop {
+            let late = |_| Err(Error::unavailable("the database did not answer in time"));
+            match tokio::time::timeout(timeouts.max_transaction, open()).await.unwrap_or_else(late)
+            {
+                Err(error) if self.patient && error.kind() != CauseKind::Invalid => {
+                    let text = printable(&error.to_string());
+                    if text != last {
+                        tracing::warn!("{} is waiting for its database: {text}", setup.name);
+                    }
+                    last = text;
+                    tokio::time::sleep(timeouts.retry).await;
+                }
+                opened => return opened,
+            }
+        }
+    }
+
+    /// Each statement's key in the cluster file, and its SQL.
+    pub(crate) fn statements(&self) -> impl Iterator<Item = (String, &str)> {
+        self.statements.iter().map(|(name, s)| (format!("statements.{name}"), s.sql.as_str()))
+    }
+
+    /// What a client's commands stand for.
+    pub(crate) fn steps<'a>(&'a self, commands: &'a [Command]) -> Result<Vec<Step<'a>>, Error> {
+        commands.iter().map(|command| self.step(command)).collect()
+    }
+
+    fn step<'a>(&'a self, command: &'a Command) -> Result<Step<'a>, Error> {
+        let (name, args) = (command.name.as_str(), command.args.as_slice());
+        if let Some(Statement { sql, expect_rows }) = self.statements.get(name) {
+            return Ok(Step { name, sql, args, expect_rows: *expect_rows });
+        }
+        if name != RAW {
+            let known = self.statements.keys().map(String::as_str).collect::<Vec<_>>().join(", ");
+            let name: String = name.chars().take(64).collect();
+            return Err(Error::invalid(format!("{name:?} is not among its statements: [{known}]")));
+        }
+        require(self.allow_raw_sql, "raw SQL is off: name a statement, or set `allow_raw_sql`")?;
+        let text =
+            args.split_first().and_then(|(sql, args)| Some((str::from_utf8(sql).ok()?, args)));
+        let (sql, args) =
+            text.ok_or_else(|| Error::invalid("write `sql TEXT ARG...`, in UTF-8"))?;
+        check_verb(sql)?;
+        Ok(Step { name, sql, args, expect_rows: None })
+    }
+}
+
+impl<T: AsRef<str>> From<T> for Database {
+    fn from(url: T) -> Database {
+        Database::new(url.as_ref())
+    }
+}
+
+// The URL may hold a password.
+impl std::fmt::Debug for Database {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Database").field("statements", &self.statements).finish_non_exhaustive()
+    }
+}
+
+/// The keyword that `sql` begins with, in capitals.
+pub(crate) fn first_word(sql: &str) -> String {
+    let sql = sql.trim_start_matches(|c: char| c.is_ascii_whitespace() || c == '(');
+    sql.chars().take_while(char::is_ascii_alphabetic).map(|c| c.to_ascii_uppercase()).collect()
+}
+
+fn check_verb(sql: &str) -> Result<(), Error> {
+    if VERBS.contains(&first_word(sql).as_str()) {
+        return Ok(());
+    }
+    Err(Error::invalid(format!(
+        "Assent begins and ends the transaction, so a statement must begin with one of {}",
+        VERBS.join(", ")
+    )))
+}
+
+/// One command, as SQL.
+pub(crate) struct Step<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) sql: &'a str,
+    pub(crate) args: &'a [Vec<u8>],
+    expect_rows: Option<u64>,
+}
+
+impl Step<'_> {
+    pub(crate) fn check_args(&self, wanted: usize) -> Result<(), Error> {
+        match self.args.len() {
+            given if given == wanted => Ok(()),
+            given => Err(Error::invalid(format!("it takes {wanted} arguments, but got {given}"))),
+        }
+    }
+
+    pub(crate) fn check_rows(&self, rows: u64) -> Result<(), Error> {
+        match self.expect_rows.filter(|expected| *expected != rows) {
+            Some(expected) => {
+                Err(Error::rejected(format!("it matched {rows} rows, not {expected}")))
+            }
+            None => Ok(()),
+        }
+    }
+}

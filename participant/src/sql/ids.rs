@@ -1,0 +1,75 @@
+//! Branch ids as a database holds them. Branches outlive upgrades, so this format must stay
+//! readable.
+//!
+//! Version 1 has two parts of at most 64 bytes: `as1:TX:NUMBER:STORE` and `CLUSTER:PARTICIPANT`.
+//! The store is there since XA ids are shared by all of a server's databases.
+
+use crate::{BranchId, Setup};
+
+/// Writes and reads the ids of one participant. No id needs escaping in SQL.
+#[derive(Clone)]
+pub(crate) struct Ids {
+    pub(crate) store: u64,
+    /// The second part.
+    pub(crate) owner: String,
+}
+
+/// A store's identity from the facts that tell it from others: 48 bits of their FNV-1a hash.
+pub(crate) fn store_id(facts: &str) -> u64 {
+    let step = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+    let hash = facts.bytes().fold(0xcbf2_9ce4_8422_2325, step);
+    (hash ^ (hash >> 48)) & 0xffff_ffff_ffff
+}
+
+/// The second part of a participant's ids.
+pub(crate) fn owner(setup: &Setup) -> String {
+    join(setup.cluster.name(), setup.name())
+}
+
+fn join(cluster: &str, participant: &str) -> String {
+    // Two names of the greatest length leave no room for a colon, and need none.
+    let colon = if cluster.len() + participant.len() < 64 { ":" } else { "" };
+    format!("{cluster}{colon}{participant}")
+}
+
+impl Ids {
+    /// The first part of a branch's id.
+    pub(crate) fn write(&self, id: BranchId) -> String {
+        format!("as1:{}:{}:{:012x}", id.tx, id.number, self.store)
+    }
+
+    /// The branch that this first part names, if it is of this store.
+    pub(crate) fn read(&self, text: &str) -> Option<BranchId> {
+        let mut fields = text.split(':').skip(1);
+        let id = BranchId::new(fields.next()?.parse().ok()?, fields.next()?.parse().ok()?);
+        (self.write(id) == text).then_some(id)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TX: &str = "3pc-06464f0c9a1b20-5e2c11d7-9b03a4f1";
+
+    #[test]
+    fn version_1_stays_readable() {
+        let ids = Ids { store: store_id("a"), owner: join("shop", "orders") };
+        let fixture = "as1:3pc-06464f0c9a1b20-5e2c11d7-9b03a4f1:7:dc4c860143ef";
+        let id = BranchId::new(TX.parse().unwrap(), 7);
+        assert_eq!((ids.write(id).as_str(), ids.owner.as_str()), (fixture, "shop:orders"));
+        assert_eq!(ids.read(fixture), Some(id));
+        for (from, to) in [("as1", "as2"), (":7:", ":07:"), ("43ef", "43ee"), ("43ef", "43ef:")] {
+            assert_eq!(ids.read(&fixture.replace(from, to)), None, "{to}");
+        }
+    }
+
+    #[test]
+    fn the_longest_id_fits_xa() {
+        let name = "n".repeat(32);
+        let ids = Ids { store: store_id("a"), owner: join(&name, &name) };
+        assert_eq!(ids.write(BranchId::new(TX.parse().unwrap(), u32::MAX)).len(), 64);
+        assert_eq!(ids.owner.len(), 64);
+        assert_ne!(join(&name[1..], &name), join(&name, &name[1..]));
+    }
+}
