@@ -267,7 +267,8 @@ fn the_search_catches_a_witness_that_forgets() {
 #[test]
 #[ignore = "takes minutes"]
 fn larger_two_phase() {
-    search(&["c", "b", "p1"], TwoPhase, Instant, &[Kill("c"), Status("b")]).assert_properties();
+    let faults = &[Kill("c"), Status("b")];
+    search(&["c", "b", "p1", "p2"], TwoPhase, Instant, faults).assert_properties();
     search(&["c", "b", "p1"], TwoPhase, Instant, &[Crash(&["c"])]).assert_properties();
 }
 
