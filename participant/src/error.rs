@@ -58,6 +58,10 @@ impl Error {
         self.kind
     }
 
+    pub(crate) fn from_any(error: BoxError) -> Error {
+        error.downcast().map_or_else(|other| Error::rejected(describe(&*other)), |own| *own)
+    }
+
     pub(crate) fn is_fatal(&self) -> bool {
         self.fatal
     }
@@ -65,5 +69,25 @@ impl Error {
     /// A node that cannot start or go on.
     pub(crate) fn stopped(error: assent_runtime::Error) -> Error {
         Error::fatal(error.0)
+    }
+}
+
+impl From<crate::header::BadHeader> for Error {
+    fn from(error: crate::header::BadHeader) -> Error {
+        Error::invalid(error.to_string())
+    }
+}
+
+#[cfg(feature = "tonic")]
+impl From<Error> for tonic::Status {
+    fn from(error: Error) -> tonic::Status {
+        let code = match error.kind {
+            CauseKind::Rejected => tonic::Code::FailedPrecondition,
+            CauseKind::Invalid => tonic::Code::InvalidArgument,
+            // gRPC's word for "start the transaction again". Proxies repeat a call that was
+            // UNAVAILABLE, which is of no use in a transaction that is doomed.
+            _ => tonic::Code::Aborted,
+        };
+        tonic::Status::new(code, error.message)
     }
 }

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{timeout, timeout_at};
 
-use crate::branch::Lease;
+use crate::branch::{Lease, Loan};
 use crate::{Age, Error, NewBranch, Resource, Vote};
 
 /// A task that waits for a branch.
@@ -22,9 +22,9 @@ type Enlister<W> = oneshot::Sender<Result<Lease<W>, String>>;
 /// What the service's own tasks ask of the node.
 pub(crate) enum Errand<W> {
     Enlist(TxId, Enlister<W>),
-    /// The branch's work is done. The sender hears when the core has been told.
-    Done(BranchId, W, oneshot::Sender<()>),
-    Failed(BranchId, String),
+    /// The branch's work is done. The sender hears whether the branch was still alive.
+    Done(BranchId, W, oneshot::Sender<bool>),
+    Failed(BranchId, Error),
 }
 
 /// What a task gives the core, if anything; or a fatal error.
@@ -42,6 +42,8 @@ pub(crate) struct ResourceHost<R: Resource> {
     sender: mpsc::UnboundedSender<Errand<R::Work>>,
     enlisting: HashMap<u64, Enlister<R::Work>>,
     last_token: u64,
+    /// Enlisted branches whose work the service has.
+    lent: HashMap<BranchId, Arc<Loan>>,
     /// Enlisted branches that wait for Prepare.
     parked: HashMap<BranchId, R::Work>,
     /// Settled branches. One call at a time forgets all that have gathered.
@@ -117,6 +119,7 @@ impl<R: Resource> ResourceHost<R> {
             sender,
             enlisting: HashMap::new(),
             last_token: 0,
+            lent: HashMap::new(),
             parked: HashMap::new(),
             settled: Vec::new(),
             forgetting: false,
@@ -150,13 +153,21 @@ impl<R: Resource> ResourceHost<R> {
                 self.enlisting.insert(self.last_token, answer);
                 Input::Enlist { token: self.last_token, id }
             }
-            Errand::Done(branch, work, heard) => {
+            Errand::Done(branch, work, accepted) => {
                 self.parked.insert(branch, work);
-                let _ = heard.send(());
+                let _ = accepted.send(self.lent.remove(&branch).is_some());
                 Input::Release { branch, failure: None }
             }
-            Errand::Failed(branch, reason) => Input::Release { branch, failure: Some(reason) },
+            Errand::Failed(branch, error) => {
+                Input::Release { branch, failure: Some((error.kind(), error.to_string())) }
+            }
         }
+    }
+}
+
+impl<R: Resource> Drop for ResourceHost<R> {
+    fn drop(&mut self) {
+        self.lent.values().for_each(|loan| loan.revoke());
     }
 }
 
@@ -186,7 +197,12 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
                     Ok(Answer::Voted(id, vote))
                 });
             }
-            Call::Discard(id) => drop(self.parked.remove(&id)),
+            Call::Discard(id) => {
+                self.parked.remove(&id);
+                if let Some(loan) = self.lent.remove(&id) {
+                    loan.revoke();
+                }
+            }
             Call::Commit { branch, receipt } => self.spawn(async move {
                 Ok(Answer::Ended(branch, bounded(limit, resource.commit(branch, &receipt)).await?))
             }),
@@ -209,6 +225,7 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
 
     fn enlisted(&mut self, token: u64, result: Result<(BranchId, Duration), String>) {
         let lease = result.map(|(id, time)| Lease::new(id, Instant::now() + time, self.errands()));
+        self.lent.extend(lease.iter().map(|lease| (lease.id, lease.loan.clone())));
         // If the service has stopped waiting, dropping the lease dooms the transaction.
         if let Some(answer) = self.enlisting.remove(&token) {
             let _ = answer.send(lease);

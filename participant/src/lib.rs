@@ -34,12 +34,12 @@ mod resource;
 mod sql;
 mod store;
 
-pub use assent_cluster::{Cluster, ClusterError};
+pub use assent_cluster::{Cluster, ClusterError, header};
 pub use assent_core::{BranchId, CauseKind, Command, Ending, Found, Output, TxId};
 pub use branch::Branch;
 pub use error::{BoxError, Error};
 pub use node::{Options, Participant};
-pub use resource::{Age, NewBranch, Resource, Setup, Vote};
+pub use resource::{Age, NewBranch, Resource, Revoker, Setup, Vote};
 #[cfg(any(feature = "mysql", feature = "postgres"))]
 pub use sql::{Database, Statement};
 #[doc(hidden)]

@@ -12,7 +12,7 @@ use tokio::time::{timeout, timeout_at};
 use tonic::Status;
 
 use crate::host::{Errand, ResourceHost};
-use crate::{Age, Branch, Cluster, Error, NewBranch, Resource, Setup, TxId};
+use crate::{Age, BoxError, Branch, Cluster, Error, NewBranch, Resource, Setup, TxId};
 
 /// A running participant. Clones share it, and it begins to stop when the last is dropped.
 ///
@@ -116,9 +116,35 @@ impl<R: Resource> Participant<R> {
         let begun = timeout_at(branch.deadline.into(), self.resource.begin(&branch)).await;
         let late = |_| Err(Error::new(CauseKind::Timeout, "the branch did not begin in time"));
         match begun.unwrap_or_else(late) {
-            Ok(work) => Ok(Branch { work, lease }),
+            Ok(work) => Ok(Branch::new(&*self.resource, lease, work)),
             Err(error) => {
-                lease.failure = Some(error.to_string());
+                lease.failure = Some(error.clone());
+                Err(error)
+            }
+        }
+    }
+
+    /// [Enlists](Self::enlist), runs `work` in the branch, and hands it back.
+    ///
+    /// An error aborts the transaction and becomes its cause: an [`Error`] keeps its kind, and any
+    /// other is [rejected](Error::rejected). If the transaction aborts or runs out of time
+    /// meanwhile, `work` is cancelled.
+    pub async fn within<T>(
+        &self,
+        id: TxId,
+        work: impl AsyncFnOnce(&mut R::Work) -> Result<T, BoxError>,
+    ) -> Result<T, Error> {
+        let mut branch = self.enlist(id).await?;
+        let aborted = branch.aborted();
+        let result = tokio::select! {
+            biased;
+            error = aborted => Err(error),
+            result = work(&mut branch) => result.map_err(Error::from_any),
+        };
+        match result {
+            Ok(value) => branch.done().await.map(|()| value),
+            Err(error) => {
+                branch.fail(error.clone());
                 Err(error)
             }
         }

@@ -46,6 +46,16 @@ pub trait Resource: Sized + Send + Sync + 'static {
     /// Begins a branch.
     fn begin(&self, branch: &NewBranch) -> impl Future<Output = Result<Self::Work, Error>> + Send;
 
+    /// Returns a way to free the locks of a branch whose transaction aborts, or runs out of time,
+    /// while a service still holds its work. Without one, they are freed when the service lets go.
+    ///
+    /// The function must not block. It is called at most once, and only before the work is dropped
+    /// or prepared. Later use of the work should fail, and must commit nothing.
+    fn revoker(&self, work: &mut Self::Work) -> Option<Revoker> {
+        let _ = work;
+        None
+    }
+
     /// Runs a client's commands, and returns one output for each. An error aborts the transaction.
     fn execute(
         &self,
@@ -97,6 +107,9 @@ pub trait Resource: Sized + Send + Sync + 'static {
         async { Ok(()) }
     }
 }
+
+/// What [`Resource::revoker`] returns.
+pub type Revoker = Box<dyn FnOnce() + Send>;
 
 /// A resource's answer to [`Resource::prepare`].
 #[derive(Clone, Debug)]

@@ -23,7 +23,7 @@ fn at(stamp: Stamp) -> Option<v1::Stamp> {
 
 /// A message as it goes on the wire.
 pub fn encode_message(message: Message) -> v1::Envelope {
-    let notice = |id, text| v1::Notice { id: tx(id), reason: reason(text) };
+    let notice = |id, text| v1::Notice { id: tx(id), reason: reason(text), kind: 0 };
     let kind = match message {
         Message::Enlist { id, token } => Kind::Enlist(v1::Enlist { id: tx(id), token }),
         Message::Enlisted { id, token, result } => {
@@ -101,7 +101,9 @@ pub fn encode_message(message: Message) -> v1::Envelope {
         Message::Report { id, branch, roster } => {
             Kind::Report(v1::Report { id: tx(id), branch, roster: roster.map(Into::into) })
         }
-        Message::Doom { id, reason } => Kind::Doom(notice(id, reason)),
+        Message::Doom { id, kind, reason } => {
+            Kind::Doom(v1::Notice { kind: parts::cause_number(kind), ..notice(id, reason) })
+        }
         Message::Damaged { id, reason } => Kind::Damaged(notice(id, reason)),
         Message::Clear { id } => Kind::Clear(notice(id, String::new())),
         Message::Relay { token, request } => Kind::Relay(encode_request(token, request)),
@@ -217,7 +219,11 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
         Kind::Report(m) => {
             Message::Report { id: id(m.id)?, branch: m.branch, roster: roster(m.roster)? }
         }
-        Kind::Doom(m) => Message::Doom { id: id(m.id)?, reason: reason(m.reason) },
+        Kind::Doom(m) => Message::Doom {
+            id: id(m.id)?,
+            kind: parts::cause_kind(m.kind),
+            reason: reason(m.reason),
+        },
         Kind::Damaged(m) => Message::Damaged { id: id(m.id)?, reason: reason(m.reason) },
         Kind::Clear(m) => Message::Clear { id: id(m.id)? },
         Kind::Relay(m) => Message::Relay { token: m.token, request: decode_request(m.kind)? },

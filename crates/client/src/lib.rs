@@ -29,7 +29,7 @@ mod session;
 mod tms;
 mod transaction;
 
-pub use assent_cluster::{Cluster, ClusterError};
+pub use assent_cluster::{Cluster, ClusterError, header};
 pub use assent_core::{BadId, Cause, CauseKind, Name, Output, Protocol, State, TxId};
 pub use client::{Client, Options};
 pub use outcome::{Committed, Error, Status};

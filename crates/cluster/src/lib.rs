@@ -1,11 +1,12 @@
 //! Assent's cluster file, and how to reach the nodes in it.
 //!
-//! Programs use [`Cluster`] through `assent-client` or `assent-participant`. The rest of this
+//! Programs use [`Cluster`] and [`header`] through `assent-client` or `assent-participant`. The rest of this
 //! crate is internal to Assent.
 
 mod check;
 #[doc(hidden)]
 pub mod dial;
+pub mod header;
 mod load;
 #[doc(hidden)]
 pub mod settings;

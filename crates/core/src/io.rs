@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::{
-    BranchId, Bytes, Cause, Command, Fate, Link, Message, Name, Peer, Point, Record, Reply,
-    Request, Roster, Stamp, TxId, Vote,
+    BranchId, Bytes, Cause, CauseKind, Command, Fate, Link, Message, Name, Peer, Point, Record,
+    Reply, Request, Roster, Stamp, TxId, Vote,
 };
 
 /// The time, by both clocks.
@@ -38,7 +38,7 @@ pub enum Input {
     /// The participant's service wants a branch of `id` to work in.
     Enlist { token: u64, id: TxId },
     /// The service is done with its branch; with a `failure`, the transaction must abort.
-    Release { branch: BranchId, failure: Option<String> },
+    Release { branch: BranchId, failure: Option<(CauseKind, String)> },
     /// Take no new work from now on.
     Drain,
 }

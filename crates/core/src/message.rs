@@ -196,7 +196,7 @@ pub enum Message {
     /// The new branch's number and how long the transaction stays open, or why there is none.
     Enlisted { id: TxId, token: u64, result: Result<(u32, Duration), String> },
     /// An enlisted branch has failed, so the transaction cannot commit.
-    Doom { id: TxId, reason: String },
+    Doom { id: TxId, kind: CauseKind, reason: String },
     /// The owner asks for a vote.
     Prepare(Prepare),
     /// A takeover asks whether a branch is prepared (R3).

@@ -7,6 +7,7 @@ pub mod record;
 mod work;
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use assent_runtime::storage::{Journal, Opened, Owner};
@@ -16,7 +17,8 @@ use self::locks::Locks;
 use self::record::{Contents, Prepared, Record};
 pub use self::work::StoreWork;
 use crate::{
-    BranchId, Cluster, Command, Ending, Error, Found, NewBranch, Output, Resource, Setup, Vote,
+    BranchId, Cluster, Command, Ending, Error, Found, NewBranch, Output, Resource, Revoker, Setup,
+    Vote,
 };
 
 /// The built-in durable key-value store. Its data must fit in memory.
@@ -126,7 +128,18 @@ impl Resource for Store {
             guarded: false,
             failure: None,
             prepared: false,
+            revoked: None,
         })
+    }
+
+    fn revoker(&self, work: &mut StoreWork) -> Option<Revoker> {
+        let (store, ticket) = (self.shared.clone(), work.ticket);
+        let revoked = work.revoked.insert(Arc::default()).clone();
+        Some(Box::new(move || {
+            let mut state = store.state();
+            revoked.store(true, Ordering::Relaxed);
+            state.locks.release(ticket);
+        }))
     }
 
     async fn execute(

@@ -1,16 +1,17 @@
 //! A branch of the built-in store, before it is prepared.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, MutexGuard};
 use std::time::Instant;
 
 use assent_core::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::timeout_at;
 
-use super::Shared;
 use super::command::{Change, Operation, quote};
 use super::locks::Ticket;
+use super::{Shared, State};
 use crate::{CauseKind, Command, Error, Output};
 
 /// A branch of the built-in [`Store`](crate::Store). Nobody else sees its changes until it commits.
@@ -25,6 +26,19 @@ pub struct StoreWork {
     pub(super) failure: Option<Error>,
     /// Whether its locks have passed to a prepared branch.
     pub(super) prepared: bool,
+    /// Whether an enlisted branch's locks have been taken away. It changes under the store's lock.
+    pub(super) revoked: Option<Arc<AtomicBool>>,
+}
+
+fn state_unless_revoked<'a>(
+    store: &'a Shared,
+    revoked: &Option<Arc<AtomicBool>>,
+) -> Result<MutexGuard<'a, State>, Error> {
+    let state = store.state();
+    match revoked.as_ref().is_some_and(|revoked| revoked.load(Ordering::Relaxed)) {
+        true => Err(Error::unavailable("the transaction has aborted, or run out of time")),
+        false => Ok(state),
+    }
 }
 
 impl StoreWork {
@@ -53,11 +67,12 @@ impl StoreWork {
     async fn lock_and_run(&mut self, commands: &[Command]) -> Result<Vec<Output>, Error> {
         let operations = commands.iter().map(Operation::parse).collect::<Result<Vec<_>, _>>()?;
         let keys = operations.iter().map(|operation| operation.key);
-        let queued = self.store.state().locks.acquire(self.ticket, keys);
+        let queued =
+            state_unless_revoked(&self.store, &self.revoked)?.locks.acquire(self.ticket, keys);
         if let Some(granted) = queued {
             self.wait(granted).await?;
         }
-        let state = self.store.state();
+        let state = state_unless_revoked(&self.store, &self.revoked)?;
         let (mut outputs, mut bytes) = (Vec::with_capacity(operations.len()), 0);
         for operation in &operations {
             let current = match self.writes.get(operation.key) {

@@ -195,7 +195,8 @@ impl World {
         let (Some(_), Ok((branch, _))) = (self.answered(token), result) else { return };
         self.counts.note("enlisted branches");
         self.begin_work(run, branch);
-        let failure = (self.rng.u8(..20) == 0).then(|| "the service failed".to_string());
+        let failure = (self.rng.u8(..20) == 0)
+            .then(|| (assent_core::CauseKind::Rejected, "the service failed".to_string()));
         if failure.is_some() {
             self.oracle.on_abort(branch.tx, "a service failed");
         }

@@ -141,7 +141,7 @@ impl Round {
         let name = from.name;
         match message {
             Message::Enlist { token, .. } => self.on_enlist(from, token, cx),
-            Message::Doom { reason, .. } => self.on_doom(from, CauseKind::Rejected, reason, cx),
+            Message::Doom { kind, reason, .. } => self.on_doom(from, kind, reason, cx),
             Message::Vote { branch, vote } => self.on_vote(from, branch.number, vote, cx),
             Message::Finished { branch, ack } => self.on_finished(from, branch.number, ack, cx),
             Message::Promised { ballot, promise, .. } if ballot == self.ballot => {

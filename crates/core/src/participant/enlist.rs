@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Branch, Participant, State};
 use crate::context::Context;
-use crate::{BranchId, Call, Effect, Event, Fate, Message, Peer, TxId};
+use crate::{BranchId, Call, CauseKind, Effect, Event, Fate, Message, Peer, TxId};
 
 impl Participant {
     pub(crate) fn enlist(&mut self, token: u64, id: TxId, cx: &mut Context) {
@@ -73,10 +73,15 @@ impl Participant {
         }
     }
 
-    pub(crate) fn release(&mut self, id: BranchId, failure: Option<String>, cx: &mut Context) {
+    pub(crate) fn release(
+        &mut self,
+        id: BranchId,
+        failure: Option<(CauseKind, String)>,
+        cx: &mut Context,
+    ) {
         match (self.branches.get_mut(&id).map(|branch| &mut branch.state), failure) {
             (Some(State::Working { in_use }), None) => *in_use = false,
-            (Some(State::Working { .. }), Some(reason)) => self.doom(id, reason, cx),
+            (Some(State::Working { .. }), Some((kind, reason))) => self.doom(id, kind, reason, cx),
             // The branch ended while the service was still using it.
             _ => cx.call(Call::Discard(id)),
         }
@@ -89,14 +94,20 @@ impl Participant {
         cx.call(Call::Discard(id));
     }
 
-    fn doom(&mut self, id: BranchId, reason: String, cx: &mut Context) {
+    fn doom(&mut self, id: BranchId, kind: CauseKind, reason: String, cx: &mut Context) {
         self.discard(id, cx);
         if let Some(owner) = cx.links.author(id.tx.stamp) {
-            cx.send(owner, Message::Doom { id: id.tx, reason });
+            cx.send(owner, Message::Doom { id: id.tx, kind, reason });
         }
     }
 
-    fn give_up(&mut self, reason: &str, lost: impl Fn(TxId, Duration) -> bool, cx: &mut Context) {
+    fn give_up(
+        &mut self,
+        kind: CauseKind,
+        reason: &str,
+        lost: impl Fn(TxId, Duration) -> bool,
+        cx: &mut Context,
+    ) {
         let asked = self.enlisting.iter().filter(|(_, (id, until))| lost(*id, *until));
         for token in asked.map(|(token, _)| *token).collect::<Vec<_>>() {
             self.refuse_enlistment(token, reason, cx);
@@ -105,7 +116,7 @@ impl Participant {
             matches!(branch.state, State::Working { .. }) && lost(id.tx, branch.deadline)
         });
         for id in working.map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.doom(id, reason.into(), cx);
+            self.doom(id, kind, reason.into(), cx);
         }
     }
 
@@ -115,10 +126,12 @@ impl Participant {
         for token in unanswered.map(|(token, _)| *token).collect::<Vec<_>>() {
             self.refuse_enlistment(token, "its TM is out of reach", cx);
         }
-        self.give_up("time ran out before the commit", |_, deadline| deadline <= now, cx);
+        let reason = "time ran out before the commit";
+        self.give_up(CauseKind::Timeout, reason, |_, deadline| deadline <= now, cx);
     }
 
     pub(crate) fn on_unlinked(&mut self, peer: Peer, cx: &mut Context) {
-        self.give_up("the stream to its TM broke", |id, _| id.stamp.is_from(peer), cx);
+        let reason = "the stream to its TM broke";
+        self.give_up(CauseKind::Unavailable, reason, |id, _| id.stamp.is_from(peer), cx);
     }
 }

@@ -147,7 +147,8 @@ impl Script {
             Command::Leave(host, tx, failure) => {
                 let at = self.host(host)?;
                 let branch = *self.enlisted.get(&(at, self.tx(tx)?)).ok_or("it has no branch")?;
-                self.cluster.step(at, Input::Release { branch, failure: failure.clone() });
+                let failure = failure.clone().map(|why| (assent_core::CauseKind::Rejected, why));
+                self.cluster.step(at, Input::Release { branch, failure });
             }
 
             Command::Deliver(words, route) => {
