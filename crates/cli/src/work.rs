@@ -42,6 +42,9 @@ impl Work {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
     use super::*;
 
     fn args(text: &str) -> Vec<String> {
@@ -69,6 +72,30 @@ mod tests {
         ] {
             let error = text.parse::<Work>().unwrap_err();
             assert!(error.contains(problem), "{text}: {error}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::with_cases(2000)
+        })]
+
+        #[test]
+        fn quoted_words_come_back_unchanged(
+            words in prop::collection::vec(r#"[a:#'"\\ \t\n$é-]{0,6}"#, 1..5),
+        ) {
+            let work: Work = format!("a: {}", shell_words::join(&words)).parse().unwrap();
+            prop_assert_eq!([vec![work.command], work.args].concat(), words);
+        }
+
+        #[test]
+        fn no_letter_is_dropped_in_silence(rest in r#"[x:#'"\\ \t\n]{0,12}"#) {
+            if let Ok(Work { command, args, .. }) = format!("a:{rest}").parse() {
+                let kept = (command + &args.concat()).matches('x').count();
+                prop_assert_eq!(kept, rest.matches('x').count());
+            }
         }
     }
 }
