@@ -77,7 +77,8 @@ pub(crate) fn parse(text: &str, overrides: &[String]) -> Result<Settings, String
     for (key, value) in &pairs {
         builder = builder.set_override(key, value.as_str()).map_err(describe)?;
     }
-    let settings = builder.build().and_then(Config::try_deserialize).map_err(describe);
+    let config = builder.build().map_err(|error| locate(text, describe(error)));
+    let settings = config.and_then(|config| config.try_deserialize().map_err(describe));
     settings.and_then(crate::check::check).map_err(|error| {
         let keys: Vec<&str> = pairs.iter().map(|(key, _)| key.as_str()).collect();
         match keys.is_empty() {
@@ -85,6 +86,18 @@ pub(crate) fn parse(text: &str, overrides: &[String]) -> Result<Settings, String
             false => format!("{error} (ASSENT_* or --set overrides {})", keys.join(", ")),
         }
     })
+}
+
+/// Adds the line to an error that the parser gives without one, as it does for a huge number.
+fn locate(text: &str, error: String) -> String {
+    let fails_alike = |line: &str| {
+        let alone = Config::builder().add_source(config::File::from_str(line, FileFormat::Toml));
+        alone.build().is_err_and(|other| describe(other) == error)
+    };
+    match (!error.contains("line ")).then(|| text.lines().position(fails_alike)) {
+        Some(Some(at)) => format!("line {}: {error}", at + 1),
+        _ => error,
+    }
 }
 
 /// The error on one line. A syntax error's quotation of the file is left out, since the line may

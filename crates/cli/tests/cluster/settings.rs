@@ -49,7 +49,7 @@ async fn a_wrong_cluster_file_names_its_key() {
         (timeout, "timeouts.heartbeat = '1s'", "`timeouts.suspect`"),
         (timeout, "limits.open = -1", "limits.open"),
         (timeout, "limits.branches = 0", "`limits.branches`"),
-        (timeout, "limits.open = 99999999999999999999", "number too large"),
+        (timeout, "limits.open = 99999999999999999999", "line 2: number too large"),
         (timeout, "witnesses = ['tm7']", "`witnesses` names tm7"),
     ] {
         std::fs::write(home.path().join("assent.toml"), FILE.replace(right, wrong)).unwrap();
