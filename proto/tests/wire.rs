@@ -48,7 +48,7 @@ fn every_kind_of_message_survives_the_wire() {
         Message::Abstained { id, ballot, birth: 12, holds: true },
         Message::Report { id, branch: Some(0), roster: roster() },
         Message::Report { id, branch: None, roster: None },
-        Message::Doom { id, reason: "gone".into() },
+        Message::Doom { id, kind: CauseKind::Conflict, reason: "gone".into() },
         Message::Damaged { id, reason: "by hand".into() },
         Message::Clear { id },
     ];
