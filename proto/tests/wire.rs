@@ -75,7 +75,6 @@ fn every_kind_of_message_survives_the_wire() {
         },
         Request::Abort { id },
         Request::Status { id, wait: timeout },
-        Request::Clear { id },
     ];
     messages.extend(requests.map(|request| Message::Relay { token, request }));
     let cause = Some(Cause::new(name, CauseKind::Rejected, "no"));

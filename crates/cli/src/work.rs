@@ -25,7 +25,8 @@ impl FromStr for Work {
         // A shell would read a word that starts with '#' as a comment, and drop the rest in silence.
         let words = shell_words::split(&format!("{rest} {END}"));
         let mut words = words.map_err(|_| "a quote is not closed".to_owned())?;
-        if words.pop().is_none_or(|last| last != END) {
+        let commented = words.concat().matches('#').count() != rest.matches('#').count();
+        if commented || words.pop().is_none_or(|last| last != END) {
             return Err("put a word that starts with '#', or ends with '\\', in quotes".into());
         }
         let mut words = words.into_iter();
@@ -67,6 +68,7 @@ mod tests {
             ("put order:42 paid", "not a valid name"),
             ("a: put k 'v", "quote is not closed"),
             ("a: put k #1", "starts with '#'"),
+            ("a: put #1\nk v", "starts with '#'"),
             ("a: put k . #1", "starts with '#'"),
             ("a: put k v\\", "ends with '\\'"),
         ] {
