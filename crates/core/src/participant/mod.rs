@@ -147,6 +147,7 @@ impl Participant {
     /// Drops a branch, and bars any later Prepare for its transaction (P1).
     fn remove(&mut self, id: BranchId, fate: Fate) {
         self.branches.remove(&id);
+        self.scan.acquit(id);
         self.finished.insert(id.tx, fate);
     }
 
@@ -156,8 +157,7 @@ impl Participant {
 
     /// Whether an expiry could roll back a branch of `id` here. Evidence of a commit is past that.
     pub(crate) fn may_hold(&self, id: TxId) -> bool {
-        !self.scan.has_succeeded()
-            || self.of(id).any(|(_, branch)| branch.state != State::Committed)
+        self.scan.may_find(id) || self.of(id).any(|(_, branch)| branch.state != State::Committed)
     }
 
     pub(crate) fn awaited(&self) -> impl Iterator<Item = TxId> {

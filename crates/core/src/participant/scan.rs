@@ -25,8 +25,15 @@ impl Scan {
         }
     }
 
-    pub(super) fn has_succeeded(&self) -> bool {
-        self.succeeded
+    /// Whether the resource may have a branch of `tx` that no scan has adopted yet.
+    pub(super) fn may_find(&self, tx: TxId) -> bool {
+        let branches = BranchId::new(tx, 0)..=BranchId::new(tx, u32::MAX);
+        !self.succeeded || self.suspects.range(branches).next().is_some()
+    }
+
+    /// The branch has ended, so a scan that is still out must not bring it back.
+    pub(super) fn acquit(&mut self, id: BranchId) {
+        self.suspects.remove(&id);
     }
 
     pub(super) fn len(&self) -> usize {
@@ -62,7 +69,8 @@ impl Participant {
                 continue;
             }
             // A busy store always shows branches that are about to finish, here or on a replica.
-            if !first && !suspects.contains(&id) {
+            // Even the first scan may show one that this run has ended while the scan was out.
+            if (!first || self.is_finished(id.tx)) && !suspects.contains(&id) {
                 self.scan.suspects.insert(id);
                 continue;
             }

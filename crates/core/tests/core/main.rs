@@ -1,6 +1,7 @@
 //! The core's text and stored formats. Its behaviour is tested in `tests/scenarios`.
 
 mod records;
+mod stale_scan;
 mod text;
 
 use proptest::test_runner::{Config, RngSeed};
