@@ -1,5 +1,7 @@
 //! Participants that run inside a program, against TMs that speak gRPC on loopback.
 
+mod databases;
+mod guide;
 mod header;
 mod interactive;
 mod own_resource;

@@ -20,7 +20,8 @@ use crate::sql::ids::{self, Ids};
 use crate::sql::pool::{Pool, Pooled, RESERVED, in_time};
 use crate::sql::{Sightings, during, lock, same_store};
 use crate::{
-    BranchId, Command, Database, Ending, Error, Found, NewBranch, Output, Resource, Setup, Vote,
+    BranchId, Command, Database, Ending, Error, Found, NewBranch, Output, Resource, Revoker, Setup,
+    Vote,
 };
 
 /// How long a session is given to let go of its branch in InnoDB, after all else shows that it has
@@ -262,6 +263,10 @@ impl Resource for MySql {
         let start = format!("XA START {}", self.server.xid(branch.id));
         let session = self.server.session(&self.working, &start).await?;
         Ok(MySqlWork::new(branch, session, self.server.clone()))
+    }
+
+    fn revoker(&self, work: &mut MySqlWork) -> Option<Revoker> {
+        Some(work.revoker())
     }
 
     async fn execute(

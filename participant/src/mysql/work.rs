@@ -1,6 +1,7 @@
 //! An XA branch, until it is prepared.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use mysql_async::consts::ColumnType;
 use mysql_async::prelude::{FromRow, Queryable};
@@ -10,7 +11,7 @@ use super::Server;
 use super::session::{READ_ONLY_TRANSACTION, Session, code, describe, explain};
 use crate::sql::pool::Pooled;
 use crate::sql::{Budget, ROLLBACK_GRACE, Step, Task, during, first_word, in_background};
-use crate::{BranchId, Error, NewBranch, Output, Vote};
+use crate::{BranchId, Error, NewBranch, Output, Revoker, Vote};
 
 /// A MariaDB or MySQL transaction that is part of an Assent one. Its methods are those of the
 /// driver's [`Queryable`], with the driver's parameters, rows and errors.
@@ -27,6 +28,8 @@ pub struct MySqlWork {
     used: bool,
     /// Whether a statement may have changed the session, so that it must not be used again.
     altered: bool,
+    /// Whether the session is being killed, so that no other branch must get it.
+    revoked: Arc<AtomicBool>,
     failure: Option<Error>,
     _deadline: Task,
 }
@@ -133,9 +136,22 @@ impl MySqlWork {
             server,
             used: false,
             altered: false,
+            revoked: Arc::default(),
             failure: None,
             _deadline: Task::at(branch.deadline, async move { killer.kill(token).await }),
         }
+    }
+
+    /// Ends the session, as the deadline does.
+    pub(super) fn revoker(&self) -> Revoker {
+        let (server, revoked) = (self.server.clone(), self.revoked.clone());
+        let token = self.session.as_ref().map(|session| session.token);
+        Box::new(move || {
+            revoked.store(true, Ordering::SeqCst);
+            if let Some(token) = token {
+                in_background(async move { server.kill(token).await });
+            }
+        })
     }
 
     fn conn(&mut self) -> &mut Conn {
@@ -211,7 +227,8 @@ impl Drop for MySqlWork {
     fn drop(&mut self) {
         let Some(session) = self.session.take() else { return };
         let (server, xid) = (self.server.clone(), self.server.xid(self.id));
-        let mut attached = Attached { session, altered: self.altered };
+        let altered = self.altered || self.revoked.load(Ordering::SeqCst);
+        let mut attached = Attached { session, altered };
         in_background(async move {
             let Session { conn, token } = &mut *attached.session;
             let token = *token;

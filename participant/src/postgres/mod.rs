@@ -18,7 +18,8 @@ use crate::sql::ids::{self, Ids};
 use crate::sql::pool::{Pool, Pooled, RESERVED, in_time};
 use crate::sql::{Budget, Sightings, during, require, same_store};
 use crate::{
-    BranchId, Command, Database, Ending, Error, Found, NewBranch, Output, Resource, Setup, Vote,
+    BranchId, Command, Database, Ending, Error, Found, NewBranch, Output, Resource, Revoker, Setup,
+    Vote,
 };
 
 /// The version of receipts, and their first byte.
@@ -211,6 +212,10 @@ impl Resource for Postgres {
 
     async fn begin(&self, branch: &NewBranch) -> Result<PostgresWork, Error> {
         Ok(PostgresWork::new(branch, self.session(&self.working).await?, self.dialer.clone()))
+    }
+
+    fn revoker(&self, work: &mut PostgresWork) -> Option<Revoker> {
+        Some(work.revoker())
     }
 
     async fn execute(

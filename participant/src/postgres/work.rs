@@ -16,7 +16,7 @@ use super::session::{Dialer, Session, explain};
 use super::text::{self, Value};
 use crate::sql::pool::Pooled;
 use crate::sql::{Budget, ROLLBACK_GRACE, Step, Task, during, in_background};
-use crate::{BranchId, CauseKind, Error, NewBranch, Output, Vote};
+use crate::{BranchId, CauseKind, Error, NewBranch, Output, Revoker, Vote};
 
 const BEGIN: &str = "BEGIN READ WRITE";
 
@@ -93,6 +93,12 @@ impl PostgresWork {
     pub async fn prepare_cached(&self, sql: &str) -> Result<Statement, tokio_postgres::Error> {
         self.guard();
         self.session().cached(sql).await
+    }
+
+    /// Closes the connection, as the deadline does.
+    pub(super) fn revoker(&self) -> Revoker {
+        let driver = self.session().driver.0.clone();
+        Box::new(move || driver.abort())
     }
 
     fn session(&self) -> &Session {
