@@ -1,6 +1,7 @@
 //! `assent`: the command line, and every kind of node.
 
 mod check;
+mod clear;
 mod demo;
 mod dev;
 mod inspect;
@@ -60,6 +61,8 @@ enum Tool {
     Status(tx::StatusArgs),
     /// List the transactions that are not settled
     List,
+    /// Take a damaged transaction off the list, once its data is mended
+    Clear(clear::Args),
     /// List the nodes, and whether each is up
     Nodes,
     /// Print a committed value of the built-in store
@@ -81,6 +84,7 @@ impl Tool {
             Tool::Begin(args) => tx::begin(args, &config.load()?, out).await,
             Tool::Status(args) => tx::status(args, &config.load()?, out).await,
             Tool::List => inspect::list(&config.load()?, out).await,
+            Tool::Clear(args) => clear::run(args, &config.load()?, out).await,
             Tool::Nodes => inspect::nodes(&config.load()?, out).await,
             Tool::Get(args) => read::get(args, &config.load()?, out).await,
             Tool::Scan(args) => read::scan(args, &config.load()?, out).await,

@@ -7,7 +7,7 @@ use assent_proto::v1::admin_client::AdminClient;
 use assent_proto::v1::{self, list_response};
 use tonic::transport::Channel;
 
-use crate::Cluster;
+use crate::{Cluster, TxId};
 
 /// Connects to `node` and makes a call, both within `timeouts.connect`.
 async fn call<T, F>(
@@ -57,4 +57,10 @@ pub async fn list(
         longest = length;
     }
     Ok(all)
+}
+
+/// Has the TM `node` clear a damaged transaction.
+pub async fn clear(cluster: &Cluster, node: &NodeSettings, id: TxId) -> Result<(), String> {
+    let ask = request(cluster, v1::ClearRequest { id: id.to_string() });
+    call(cluster, node, |mut admin| async move { admin.clear(ask).await }).await.map(drop)
 }

@@ -3,7 +3,7 @@
 use assent_core::{Node, TxId, Unsettled};
 use assent_proto::v1::admin_server::Admin;
 use assent_proto::v1::reads_server::Reads;
-use assent_proto::v1::{self, description, list_response};
+use assent_proto::v1::{self, description, list_response, reply};
 use tokio::sync::oneshot;
 use tonic::{Request, Response, Status};
 
@@ -70,6 +70,18 @@ impl Admin for Service {
         Ok(Response::new(v1::ListResponse {
             transactions: page.into_iter().map(describe).collect(),
         }))
+    }
+
+    async fn clear(
+        &self,
+        request: Request<v1::ClearRequest>,
+    ) -> Result<Response<v1::Verdict>, Status> {
+        let id = self.admit(request)?.id.parse::<TxId>();
+        let id = id.map_err(|error| Status::invalid_argument(error.to_string()))?;
+        match self.answer(assent_core::Request::Clear { id }).await? {
+            reply::Kind::Verdict(verdict) => Ok(Response::new(verdict)),
+            _ => Err(Status::internal("the reply is no verdict")),
+        }
     }
 }
 

@@ -19,6 +19,11 @@ const SESSION_REQUESTS: usize = 4096;
 impl Service {
     async fn ask(&self, kind: request::Kind) -> Result<reply::Kind, Status> {
         let request = decode_request(Some(kind)).map_err(|e| Status::invalid_argument(e.0))?;
+        self.answer(request).await
+    }
+
+    /// The node's reply to one request. A refusal is an error.
+    pub(super) async fn answer(&self, request: assent_core::Request) -> Result<reply::Kind, Status> {
         let (sender, mut replies) = mpsc::channel(1);
         let slot = sender.reserve_owned().await.map_err(|_| self.stopped())?;
         self.post(Mail::Requests(vec![(request, Replier { token: 0, slot })])).await?;
