@@ -59,6 +59,10 @@ impl Error {
     }
 
     pub(crate) fn from_any(error: BoxError) -> Error {
+        #[cfg(feature = "postgres")]
+        let error = convert::<tokio_postgres::Error>(error);
+        #[cfg(feature = "mysql")]
+        let error = convert::<mysql_async::Error>(error);
         error.downcast().map_or_else(|other| Error::rejected(describe(&*other)), |own| *own)
     }
 
@@ -90,4 +94,10 @@ impl From<Error> for tonic::Status {
         };
         tonic::Status::new(code, error.message)
     }
+}
+
+/// Turns a driver's error into an [`Error`], and leaves any other as it is.
+#[cfg(any(feature = "mysql", feature = "postgres"))]
+fn convert<E: std::error::Error + Into<Error> + 'static>(error: BoxError) -> BoxError {
+    error.downcast::<E>().map_or_else(|other| other, |driver| Box::new((*driver).into()))
 }

@@ -126,8 +126,10 @@ impl<R: Resource> Participant<R> {
 
     /// [Enlists](Self::enlist), runs `work` in the branch, and hands it back.
     ///
-    /// An error aborts the transaction and becomes its cause: an [`Error`] keeps its kind, and any
-    /// other is [rejected](Error::rejected). If the transaction aborts or runs out of time
+    /// An error aborts the transaction and becomes its cause: an [`Error`] or a database
+    /// driver's keeps its kind, and any other is [rejected](Error::rejected).
+    ///
+    /// If the transaction aborts or runs out of time
     /// meanwhile, `work` is cancelled.
     pub async fn within<T>(
         &self,

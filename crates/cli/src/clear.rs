@@ -1,6 +1,6 @@
 //! `clear`.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use assent_client::{Client, Cluster, Error, TxId, admin};
@@ -36,12 +36,13 @@ async fn listings(cluster: &Cluster, id: TxId) -> Result<Vec<String>> {
 pub async fn run(Args { id }: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     let mut left = listings(cluster, id).await?;
     ensure!(!left.is_empty(), "{id} is not damaged: no TM lists it; see `assent list`");
-    // Each TM tells the nodes that it hears. The list shows whether that was enough.
-    let answers = join_all(cluster.settings().tms().map(|tm| admin::clear(cluster, tm, id))).await;
     let timeouts = &cluster.settings().timeouts;
-    let deadline = Instant::now() + timeouts.connect + 2 * timeouts.retry;
+    let deadline = Instant::now() + timeouts.connect + 4 * timeouts.retry;
+    let mut answers = Vec::new();
+    // An outcome that was on its way can bring the damage back, so it may take another go.
     while !left.is_empty() && Instant::now() < deadline {
-        tokio::time::sleep(Duration::from_millis(50)).await;
+        answers = join_all(cluster.settings().tms().map(|tm| admin::clear(cluster, tm, id))).await;
+        tokio::time::sleep(timeouts.retry).await;
         left = listings(cluster, id).await?;
     }
     let (cleared, outcome) = (left.is_empty(), Client::new(cluster).status(id).await?.state);

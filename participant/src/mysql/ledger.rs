@@ -28,6 +28,8 @@ const PURGE: usize = 5000;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Marker {
     Committed,
+    /// It committed and is settled, or its damage has been cleared.
+    Settled,
     /// The branch is running or prepared.
     Locked,
     /// The branch was found rolled back against its outcome.
@@ -157,6 +159,7 @@ impl Ledger {
         match conn.query_first(sql).await {
             Ok(None) => Ok(Marker::Absent),
             Ok(Some(LOST)) => Ok(Marker::Lost),
+            Ok(Some(SETTLED)) => Ok(Marker::Settled),
             Ok(Some(_)) => Ok(Marker::Committed),
             Err(e) if matches!(code(&e), Some(LOCK_WAIT_TIMEOUT | LOCK_NOWAIT)) => {
                 Ok(Marker::Locked)

@@ -266,7 +266,7 @@ impl Resource for MySql {
     }
 
     fn revoker(&self, work: &mut MySqlWork) -> Option<Revoker> {
-        Some(work.revoker())
+        work.revoker()
     }
 
     async fn execute(
@@ -297,7 +297,7 @@ impl Resource for MySql {
         };
         self.seen.remove(id);
         Ok(match marker {
-            Marker::Committed => Ending::Done,
+            Marker::Committed | Marker::Settled => Ending::Done,
             Marker::Absent => Ending::Gone,
             Marker::Lost | Marker::Locked => Ending::Damaged(format!(
                 "{} was rolled back or lost, but the outcome is commit",

@@ -52,6 +52,13 @@ pub(super) fn describe(error: &mysql_async::Error) -> Error {
     Error::new(kind, format!("{message} (error {code}, SQLSTATE {state})"))
 }
 
+/// Gives the error its kind, and its SQLSTATE in the text.
+impl From<mysql_async::Error> for Error {
+    fn from(error: mysql_async::Error) -> Error {
+        describe(&error)
+    }
+}
+
 pub(super) fn explain(error: mysql_async::Error) -> Error {
     describe(&error)
 }

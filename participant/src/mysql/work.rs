@@ -28,7 +28,7 @@ pub struct MySqlWork {
     used: bool,
     /// Whether a statement may have changed the session, so that it must not be used again.
     altered: bool,
-    /// Whether the session is being killed, so that no other branch must get it.
+    /// A KILL is on its way, which must not hit the next branch.
     revoked: Arc<AtomicBool>,
     failure: Option<Error>,
     _deadline: Task,
@@ -130,28 +130,36 @@ impl MySqlWork {
 
     pub(super) fn new(branch: &NewBranch, session: Pooled<Session>, server: Arc<Server>) -> Self {
         let (killer, token) = (server.clone(), session.token);
+        let revoked = Arc::new(AtomicBool::new(false));
+        let expired = revoked.clone();
+        let expire = async move {
+            expired.store(true, Ordering::SeqCst);
+            killer.kill(token).await;
+        };
         MySqlWork {
             id: branch.id,
             session: Some(session),
             server,
             used: false,
             altered: false,
-            revoked: Arc::default(),
+            revoked,
             failure: None,
-            _deadline: Task::at(branch.deadline, async move { killer.kill(token).await }),
+            _deadline: Task::at(branch.deadline, expire),
         }
     }
 
-    /// Ends the session, as the deadline does.
-    pub(super) fn revoker(&self) -> Revoker {
-        let (server, revoked) = (self.server.clone(), self.revoked.clone());
-        let token = self.session.as_ref().map(|session| session.token);
-        Box::new(move || {
+    pub(super) fn revoker(&self) -> Option<Revoker> {
+        let (server, token) = (self.server.clone(), self.session.as_ref()?.token);
+        let revoked = self.revoked.clone();
+        Some(Box::new(move || {
             revoked.store(true, Ordering::SeqCst);
-            if let Some(token) = token {
-                in_background(async move { server.kill(token).await });
-            }
-        })
+            in_background(async move { server.kill(token).await });
+        }))
+    }
+
+    /// Whether the connection is unfit for another branch.
+    fn is_spent(&self) -> bool {
+        self.altered || self.revoked.load(Ordering::SeqCst)
     }
 
     fn conn(&mut self) -> &mut Conn {
@@ -217,7 +225,7 @@ impl MySqlWork {
         }
         // Whatever goes wrong from here, the branch may be prepared; a drop closes the connection.
         let session = self.session.take().expect("only this and `drop` take the session");
-        let mut attached = Attached { session, altered: self.altered };
+        let mut attached = Attached { session, altered: self.is_spent() };
         attached.session.conn.query_drop(format!("XA PREPARE {xid}")).await.map_err(explain)?;
         Ok((Vote::Yes(Vec::new()), Some(attached)))
     }
@@ -227,8 +235,7 @@ impl Drop for MySqlWork {
     fn drop(&mut self) {
         let Some(session) = self.session.take() else { return };
         let (server, xid) = (self.server.clone(), self.server.xid(self.id));
-        let altered = self.altered || self.revoked.load(Ordering::SeqCst);
-        let mut attached = Attached { session, altered };
+        let mut attached = Attached { session, altered: self.is_spent() };
         in_background(async move {
             let Session { conn, token } = &mut *attached.session;
             let token = *token;

@@ -24,6 +24,13 @@ const CACHED: usize = 256;
 const IDENTITY: &str = "SELECT system_identifier || '/' || d.oid, pg_is_in_recovery() \
                         FROM pg_control_system(), pg_database d WHERE datname = current_database()";
 
+/// Gives the error its kind, and its SQLSTATE in the text.
+impl From<tokio_postgres::Error> for Error {
+    fn from(error: tokio_postgres::Error) -> Error {
+        explain(error)
+    }
+}
+
 /// What the driver's error means for a transaction.
 pub(super) fn explain(error: tokio_postgres::Error) -> Error {
     let Some(db) = error.as_db_error() else {
@@ -35,7 +42,11 @@ pub(super) fn explain(error: tokio_postgres::Error) -> Error {
             cause if error.to_string() == "invalid configuration" => {
                 Error::invalid(format!("the database's URL is incomplete: {cause}"))
             }
-            cause => Error::unavailable(format!("no connection to PostgreSQL: {cause}")),
+            cause if is_lost(&error) => {
+                Error::unavailable(format!("no connection to PostgreSQL: {cause}"))
+            }
+            // Such as a parameter of the wrong type.
+            cause => Error::invalid(format!("{error}: {cause}")),
         });
     };
     let code = db.code().code();
@@ -46,6 +57,12 @@ pub(super) fn explain(error: tokio_postgres::Error) -> Error {
     };
     let hint = db.hint().map(|hint| format!(" {hint}")).unwrap_or_default();
     Error::new(kind, format!("{} (SQLSTATE {code}){hint}", db.message()))
+}
+
+/// Whether the connection failed. The driver shows its kinds of error only in words.
+fn is_lost(error: &tokio_postgres::Error) -> bool {
+    let (text, mistakes) = (error.to_string(), ["parameter", "column", "number of rows"]);
+    !mistakes.iter().any(|mistake| text.contains(mistake))
 }
 
 /// One connection. Dropping it closes the socket at once, whatever is under way.

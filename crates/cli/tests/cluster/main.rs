@@ -3,6 +3,7 @@
 mod client;
 mod commands;
 mod crashes;
+mod databases;
 mod nodes;
 mod settings;
 mod store;

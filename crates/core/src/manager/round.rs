@@ -338,7 +338,8 @@ impl Round {
             (None, Phase::Proposing(_)) if self.is_first_ballot() => "deciding",
             (None, _) => "taking-over",
         };
-        let error = self.error.clone().or_else(|| self.lost_store(cx));
+        // The last error of a store that has since been replaced is out of date.
+        let error = self.lost_store(cx).or_else(|| self.error.clone());
         Unsettled { id: self.id, state, awaiting: self.awaiting(cx), error }
     }
 }

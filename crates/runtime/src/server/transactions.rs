@@ -23,7 +23,10 @@ impl Service {
     }
 
     /// The node's reply to one request. A refusal is an error.
-    pub(super) async fn answer(&self, request: assent_core::Request) -> Result<reply::Kind, Status> {
+    pub(super) async fn answer(
+        &self,
+        request: assent_core::Request,
+    ) -> Result<reply::Kind, Status> {
         let (sender, mut replies) = mpsc::channel(1);
         let slot = sender.reserve_owned().await.map_err(|_| self.stopped())?;
         self.post(Mail::Requests(vec![(request, Replier { token: 0, slot })])).await?;
