@@ -54,13 +54,8 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
     let mut signals = StopSignals::listen()?;
     let published = Published::claim()?;
     let shape = Shape::new(args.backups.into(), args.participants.into());
-    let mut shape = Shape { name: "dev".into(), usual_ports: true, dir: args.data_dir, ..shape };
-    for pair in &config.set {
-        let (key, value) =
-            pair.split_once('=').with_context(|| format!("--set {pair:?} is not KEY=VALUE"))?;
-        shape = shape.with(key, value);
-    }
-    let mut local = LocalCluster::new(std::env::current_exe()?, shape)?;
+    let shape = Shape { name: "dev".into(), usual_ports: true, dir: args.data_dir, ..shape };
+    let mut local = LocalCluster::new(std::env::current_exe()?, shape.with_all(&config.set)?)?;
     fs::copy(local.config(), &published.path)?;
     tokio::select! {
         ended = watch(&mut local, out) => ended?,

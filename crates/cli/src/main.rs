@@ -1,9 +1,11 @@
 //! `assent`: the command line, and every kind of node.
 
+mod chaos;
 mod check;
 mod clear;
 mod demo;
 mod dev;
+mod health;
 mod inspect;
 mod output;
 mod read;
@@ -12,6 +14,7 @@ mod work;
 
 use std::process::ExitCode;
 
+use assent_harness::chaos::amnesia;
 use assent_runtime::process::{ConfigArgs, NodeArgs};
 use clap::{Parser, Subcommand};
 
@@ -45,6 +48,8 @@ enum Command {
     BackupTm(NodeArgs),
     /// Run a participant
     Participant(NodeArgs),
+    #[command(name = amnesia::SUBCOMMAND, hide = true)]
+    Amnesiac(NodeArgs),
 }
 
 #[derive(Subcommand)]
@@ -65,6 +70,8 @@ enum Tool {
     Clear(clear::Args),
     /// List the nodes, and whether each is up
     Nodes,
+    /// Ask one node whether it is ready, for a health check
+    Health(health::Args),
     /// Print a committed value of the built-in store
     Get(read::GetArgs),
     /// Print committed keys and values of the built-in store
@@ -73,6 +80,8 @@ enum Tool {
     Faults,
     /// Check histories: no participant commits while another aborts, and more
     Check(check::Args),
+    /// Run bank transfers under crashes and partitions, and check what is left
+    Chaos(chaos::Args),
 }
 
 impl Tool {
@@ -86,10 +95,12 @@ impl Tool {
             Tool::List => inspect::list(&config.load()?, out).await,
             Tool::Clear(args) => clear::run(args, &config.load()?, out).await,
             Tool::Nodes => inspect::nodes(&config.load()?, out).await,
+            Tool::Health(args) => health::run(args, &config.load()?, out).await,
             Tool::Get(args) => read::get(args, &config.load()?, out).await,
             Tool::Scan(args) => read::scan(args, &config.load()?, out).await,
             Tool::Faults => Ok(inspect::faults(out)),
             Tool::Check(args) => check::run(args, out),
+            Tool::Chaos(args) => chaos::run(args, config, out).await,
         }
     }
 }
@@ -100,6 +111,7 @@ fn main() -> ExitCode {
         Command::Coordinator(args) => assent_coordinator::run(&config, args),
         Command::BackupTm(args) => assent_backup_tm::run(&config, args),
         Command::Participant(args) => assent_participant::program::run(&config, args),
+        Command::Amnesiac(args) => amnesia::run(&config, args),
         Command::Tool(tool) => {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             let exit = runtime.map_err(Into::into).and_then(|runtime| {

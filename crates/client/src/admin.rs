@@ -6,6 +6,9 @@ use assent_cluster::text::root_cause;
 use assent_proto::v1::admin_client::AdminClient;
 use assent_proto::v1::{self, list_response};
 use tonic::transport::Channel;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
 
 use crate::{Cluster, TxId};
 
@@ -13,14 +16,14 @@ use crate::{Cluster, TxId};
 async fn call<T, F>(
     cluster: &Cluster,
     node: &NodeSettings,
-    call: impl FnOnce(AdminClient<Channel>) -> F,
+    call: impl FnOnce(Channel) -> F,
 ) -> Result<T, String>
 where
     F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
 {
     let answer = async {
-        let client = AdminClient::new(connect(cluster, node).await?);
-        call(client).await.map(tonic::Response::into_inner).map_err(|status| root_cause(&status))
+        let channel = connect(cluster, node).await?;
+        call(channel).await.map(tonic::Response::into_inner).map_err(|status| root_cause(&status))
     };
     let answer = tokio::time::timeout(cluster.settings().timeouts.connect, answer).await;
     answer.unwrap_or_else(|_| Err("no answer".into()))
@@ -30,11 +33,18 @@ where
 pub async fn describe(cluster: &Cluster, node: &NodeSettings) -> Result<v1::Description, String> {
     let ask = request(cluster, v1::DescribeRequest {});
     let description =
-        call(cluster, node, |mut admin| async move { admin.describe(ask).await }).await?;
+        call(cluster, node, |to| async { AdminClient::new(to).describe(ask).await }).await?;
     match description.name == node.name.as_str() {
         true => Ok(description),
         false => Err(format!("its address belongs to {:?}", description.name)),
     }
+}
+
+/// Whether the gRPC health service of `node` says that it is serving.
+pub async fn is_serving(cluster: &Cluster, node: &NodeSettings) -> Result<bool, String> {
+    let ask = request(cluster, HealthCheckRequest::default());
+    let answer = call(cluster, node, |to| async { HealthClient::new(to).check(ask).await }).await?;
+    Ok(answer.status() == ServingStatus::Serving)
 }
 
 /// The transactions that `node` is not done with.
@@ -48,7 +58,7 @@ pub async fn list(
     while all.len() < 3 * cluster.settings().limits.unsettled {
         let after = all.last().map(|last| last.id.clone()).unwrap_or_default();
         let ask = request(cluster, v1::ListRequest { after });
-        let page = call(cluster, node, |mut admin| async move { admin.list(ask).await }).await?;
+        let page = call(cluster, node, |to| async { AdminClient::new(to).list(ask).await }).await?;
         let length = page.transactions.len();
         all.extend(page.transactions);
         if length < longest {

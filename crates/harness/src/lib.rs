@@ -3,6 +3,7 @@
 //! This crate is internal to Assent.
 
 mod database;
+pub mod chaos;
 mod local;
 
 pub use database::{DatabaseServer, Engine};

@@ -89,7 +89,8 @@ impl History {
         self.write(Line { tx, event: "told", outcome, ..Line::default() });
     }
 
-    pub(crate) fn event(&mut self, id: TxId, event: &Event) {
+    /// Records a step in a transaction's life.
+    pub fn event(&mut self, id: TxId, event: &Event) {
         let line = |event| Line { tx: Some(id.to_string()), event, ..Line::default() };
         self.write(match event {
             Event::Begin(roster) => Line {

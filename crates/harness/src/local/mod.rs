@@ -55,6 +55,15 @@ pub async fn scan_all(
     }
 }
 
+/// The history files in a folder.
+pub(crate) fn histories_in(dir: &Path) -> Result<Vec<PathBuf>> {
+    let files = fs::read_dir(dir)?.map(|entry| Ok(entry?.path()));
+    let mut files = files.collect::<Result<Vec<_>>>()?;
+    files.retain(|path| path.extension().is_some_and(|extension| extension == "jsonl"));
+    files.sort();
+    Ok(files)
+}
+
 /// A cluster whose nodes are children of this process. Dropping it kills them and, unless the
 /// shape named a folder, removes their data. They also exit if this process is killed.
 pub struct LocalCluster {
@@ -139,8 +148,13 @@ impl LocalCluster {
     /// Starts a node, with more flags such as `--crash-at`. A `--config` among them replaces the
     /// cluster's own file; the data directory stays the same.
     pub fn start(&mut self, name: &str, flags: &[&str]) -> Result<()> {
-        ensure!(!self.is_running(name), "{name} is already running");
         let role = role_name(self.cluster.settings().expect_node(name)?.role);
+        self.start_as(role, name, flags)
+    }
+
+    /// The same, with another subcommand than the node's role.
+    pub(crate) fn start_as(&mut self, role: &str, name: &str, flags: &[&str]) -> Result<()> {
+        ensure!(!self.is_running(name), "{name} is already running");
         let log = File::options().create(true).append(true).open(self.log_path(name))?;
         let mut command = Command::new(&self.program);
         command.args([role, "--node", name, "--exit-with-stdin"]).args(flags);
@@ -172,6 +186,11 @@ impl LocalCluster {
     /// Whether the node's process is alive, frozen or not.
     pub fn is_running(&mut self, name: &str) -> bool {
         self.children.get_mut(name).is_some_and(|child| matches!(child.try_wait(), Ok(None)))
+    }
+
+    /// How the node's latest run ended, if it has.
+    pub fn exit_status(&mut self, name: &str) -> Option<ExitStatus> {
+        self.children.get_mut(name)?.try_wait().ok()?
     }
 
     /// The nodes whose processes are alive.
@@ -294,11 +313,7 @@ impl LocalCluster {
 
     /// All history files.
     pub fn histories(&self) -> Result<Vec<PathBuf>> {
-        let files = fs::read_dir(&self.dir)?.map(|entry| Ok(entry?.path()));
-        let mut files = files.collect::<Result<Vec<_>>>()?;
-        files.retain(|path| path.extension().is_some_and(|extension| extension == "jsonl"));
-        files.sort();
-        Ok(files)
+        histories_in(&self.dir)
     }
 
     /// Checks the histories.

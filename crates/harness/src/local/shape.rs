@@ -3,6 +3,7 @@
 use std::fmt::Write;
 use std::path::PathBuf;
 
+use anyhow::{Context, Result};
 use assent_cluster::settings::role_name;
 use assent_core::Role;
 
@@ -53,6 +54,15 @@ impl Shape {
         self.settings.retain(|line| !line.starts_with(&format!("{key} =")));
         self.settings.push(format!("{key} = {value:?}"));
         self
+    }
+
+    /// Adds the `KEY=VALUE` pairs of `--set`.
+    pub fn with_all(self, pairs: &[String]) -> Result<Shape> {
+        pairs.iter().try_fold(self, |shape, pair| {
+            let (key, value) =
+                pair.split_once('=').with_context(|| format!("--set {pair:?} is not KEY=VALUE"))?;
+            Ok(shape.with(key, value))
+        })
     }
 
     /// Each node's name, role and usual port.

@@ -1,0 +1,203 @@
+//! `chaos`.
+
+use std::cell::Cell;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use assent_client::Protocol;
+use assent_cluster::settings::parse_duration;
+use assent_harness::Shape;
+use assent_harness::chaos::{
+    self, BuiltIn, Containers, Options, Plan, Processes, Stage, Summary, amnesia,
+};
+use assent_runtime::process::{ConfigArgs, StopSignals};
+use clap::{ValueEnum, value_parser};
+use serde::Serialize;
+
+use crate::output::{Exit, Output, note};
+
+/// The participant that `--bug` replaces.
+const FAULTY: &str = "b";
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Protocols {
+    #[value(name = "2pc")]
+    TwoPhase,
+    #[value(name = "3pc")]
+    ThreePhase,
+    Both,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Bug {
+    /// A participant that comes back from a crash with its prepared branches aborted
+    Amnesia,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Chooses the faults and the transfers [default: a random one]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// How long to inject faults
+    #[arg(long, value_name = "D", default_value = "30s", value_parser = parse_duration)]
+    duration: Duration,
+    /// The transfers' protocol
+    #[arg(long, value_enum, default_value = "both")]
+    protocol: Protocols,
+    /// How many backup TMs
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(0..=8))]
+    backups: u8,
+    /// How many participants
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(2..=7))]
+    participants: u8,
+    /// How many transfers run at once
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u16).range(1..=256))]
+    clients: u16,
+    /// Swap in a faulty participant, to watch the checks catch it
+    #[arg(long, value_enum)]
+    bug: Option<Bug>,
+    /// Drive the running containers of this Compose project, which --config reaches
+    #[arg(long, value_name = "PROJECT", conflicts_with_all = ["backups", "participants", "bug"])]
+    compose: Option<String>,
+    /// Write a self-contained page with a lane for each node
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+    /// Keep the histories, logs and data in this new folder [default: only after a failure]
+    #[arg(long, value_name = "DIR")]
+    keep: Option<PathBuf>,
+}
+
+#[derive(Serialize)]
+struct Printed<'a> {
+    seed: u64,
+    #[serde(flatten)]
+    summary: &'a Summary,
+    repeat: &'a str,
+    files: Option<String>,
+}
+
+impl Args {
+    /// The command that plays the same plan.
+    fn repeat(&self, seed: u64, config: &ConfigArgs) -> String {
+        fn name(value: impl ValueEnum) -> String {
+            value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+        }
+        let mut flags = vec![
+            ("seed", seed.to_string()),
+            ("duration", humantime::format_duration(self.duration).to_string()),
+            ("protocol", name(self.protocol)),
+            ("clients", self.clients.to_string()),
+        ];
+        if let Some(project) = &self.compose {
+            flags.push(("compose", project.clone()));
+            flags.extend(config.config.iter().map(|path| ("config", path.display().to_string())));
+        } else {
+            flags.push(("backups", self.backups.to_string()));
+            flags.push(("participants", self.participants.to_string()));
+        }
+        flags.extend(self.bug.map(|bug| ("bug", name(bug))));
+        flags.extend(config.set.iter().map(|pair| ("set", pair.clone())));
+        let flag = |(flag, value): &(_, String)| format!(" --{flag} {}", shell_words::quote(value));
+        format!("assent chaos{}", flags.iter().map(flag).collect::<String>())
+    }
+
+    async fn stage(&self, config: &ConfigArgs, dir: &Path) -> Result<Box<dyn Stage>> {
+        if let Some(project) = &self.compose {
+            return Ok(Box::new(Containers::attach(project, config.load()?, dir).await?));
+        }
+        let shape = Processes::shape(self.backups.into(), self.participants.into());
+        let shape = Shape { dir: Some(dir.to_owned()), ..shape }.with_all(&config.set)?;
+        let amnesiac = self.bug.map(|Bug::Amnesia| FAULTY);
+        Ok(Box::new(Processes::launch(std::env::current_exe()?, shape, amnesiac).await?))
+    }
+
+    fn options(&self, seed: u64, out: Output) -> Options {
+        Options {
+            seed,
+            protocols: match self.protocol {
+                Protocols::TwoPhase => vec![Protocol::TwoPhase],
+                Protocols::ThreePhase => vec![Protocol::ThreePhase],
+                Protocols::Both => vec![Protocol::TwoPhase, Protocol::ThreePhase],
+            },
+            clients: self.clients.into(),
+            report: self.report.clone(),
+            progress: if out.json { |_| {} } else { |line| note(line) },
+            ..Options::default()
+        }
+    }
+
+    /// Returns nothing if a second signal ended the run.
+    async fn play(&self, stage: &mut dyn Stage, options: &Options) -> Result<Option<Summary>> {
+        let (mut signals, interrupted) = (StopSignals::listen()?, Cell::new(false));
+        let bank = BuiltIn::bank(stage.cluster().settings().participants().map(|node| node.name));
+        let plan = Plan::new(stage.cluster(), stage.repertoire(), options);
+        let run = chaos::run(stage, &bank, options, async |nemesis| {
+            if let Some(Bug::Amnesia) = self.bug {
+                for step in amnesia::provoke(FAULTY, options.patience) {
+                    nemesis.step(step).await?;
+                }
+            }
+            nemesis.follow(plan, self.duration, &interrupted).await
+        });
+        let interruption = async {
+            signals.next().await;
+            note("healing and checking now; a second Ctrl-C ends the run at once");
+            interrupted.set(true);
+            signals.next().await;
+        };
+        tokio::select! {
+            summary = run => summary.map(Some),
+            () = interruption => Ok(None),
+        }
+    }
+}
+
+/// Makes the folder of the run's files. Old histories in it would be checked as this run's.
+fn folder(keep: Option<&Path>) -> Result<PathBuf> {
+    let Some(dir) = keep else {
+        let dir = tempfile::Builder::new().prefix("assent-chaos-").tempdir();
+        return Ok(dir.context("cannot create a temporary folder; check TMPDIR")?.keep());
+    };
+    let entries = fs::create_dir_all(dir).and_then(|()| fs::read_dir(dir));
+    let mut entries = entries.with_context(|| format!("cannot create {}", dir.display()))?;
+    ensure!(entries.next().is_none(), "{} is not empty: give --keep a new folder", dir.display());
+    Ok(dir.to_owned())
+}
+
+pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
+    let seed = args.seed.map_or_else(|| assent_runtime::random().map(|n| n >> 32), Ok)?;
+    let (repeat, dir) = (args.repeat(seed, config), folder(args.keep.as_deref())?);
+    let tidy = || args.keep.is_none() && fs::remove_dir_all(&dir).is_ok();
+    let stage = async {
+        // Found out now, and not after a long run.
+        if let Some(page) = &args.report {
+            let folder =
+                page.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
+            let page_text = page.display();
+            ensure!(
+                folder.is_dir() && !page.is_dir(),
+                "cannot write {page_text}: give --report a file in a folder that exists"
+            );
+        }
+        args.stage(config, &dir).await
+    };
+    let mut stage = stage.await.inspect_err(|_| _ = tidy())?;
+    out.line(&repeat);
+    let played = args.play(&mut *stage, &args.options(seed, out)).await;
+    drop(stage);
+    let played =
+        played.with_context(|| format!("the run, whose files are in {}", dir.display()))?;
+    let Some(summary) = played else {
+        tidy();
+        return Ok(Exit::Interrupted);
+    };
+    let files = (!(summary.passed && tidy())).then(|| dir.display().to_string());
+    out.line(format!("\nTo repeat: {repeat}"));
+    files.iter().for_each(|dir| out.line(format!("Files: {dir}")));
+    out.line(&summary);
+    out.value(&Printed { seed, summary: &summary, repeat: &repeat, files });
+    Ok(if summary.passed { Exit::Fine } else { Exit::No })
+}

@@ -1,0 +1,51 @@
+//! `health`.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use anyhow::{Context, Result};
+use assent_client::{Cluster, admin};
+use assent_cluster::text::printable;
+use serde_json::json;
+
+use crate::output::{Exit, Output};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Which node of the cluster file to ask
+    #[arg(long, value_name = "NAME", env = "ASSENT_NODE")]
+    node: String,
+    /// The node's own --listen, to ask it there from its own machine [default: its address]
+    #[arg(long, value_name = "ADDRESS", env = "ASSENT_LISTEN")]
+    listen: Option<String>,
+}
+
+/// Where this machine reaches a listener on `address`.
+fn reachable(address: String) -> String {
+    match address.parse::<SocketAddr>() {
+        Ok(SocketAddr::V4(any)) if any.ip().is_unspecified() => {
+            SocketAddr::from((Ipv4Addr::LOCALHOST, any.port())).to_string()
+        }
+        Ok(SocketAddr::V6(any)) if any.ip().is_unspecified() => {
+            SocketAddr::from((Ipv6Addr::LOCALHOST, any.port())).to_string()
+        }
+        _ => address,
+    }
+}
+
+/// The status is 0 or 1, which is all that Docker takes from a health check.
+pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
+    let mut node = cluster.settings().expect_node(&args.node)?.clone();
+    let name = node.name;
+    let address = args.listen.map(reachable).or(node.address);
+    node.address = Some(address.with_context(|| {
+        format!("{name} has no `address`: start it with --listen, and give the same here")
+    })?);
+    let (ready, note) = match admin::is_serving(cluster, &node).await {
+        Ok(true) => (true, "ready".to_owned()),
+        Ok(false) => (false, "starting or stopping".to_owned()),
+        Err(error) => (false, format!("down: {error}")),
+    };
+    out.value(&json!({"name": name.as_str(), "ready": ready, "note": note}));
+    out.line(format!("{name} is {}", printable(&note)));
+    Ok(if ready { Exit::Fine } else { Exit::No })
+}

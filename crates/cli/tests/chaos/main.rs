@@ -1,0 +1,7 @@
+//! Chaos runs, the checks behind them, and faults of the network on real processes.
+
+mod checks;
+mod command;
+mod network;
+
+const ASSENT: &str = env!("CARGO_BIN_EXE_assent");

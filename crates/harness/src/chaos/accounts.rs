@@ -1,0 +1,105 @@
+//! What the accounts live in.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, bail};
+use assent_client::{Client, Transaction};
+use async_trait::async_trait;
+
+use crate::scan_all;
+
+/// One participant's part in a transfer.
+#[derive(Clone, Debug)]
+pub struct Leg {
+    /// The participant.
+    pub participant: String,
+    /// Which of its accounts.
+    pub account: u32,
+    /// What is added to the account.
+    pub amount: i64,
+}
+
+/// What one participant's store holds of a run.
+#[derive(Clone, Debug, Default)]
+pub struct Books {
+    /// Each account's balance.
+    pub balances: BTreeMap<u32, i64>,
+    /// How often each transaction was applied, by its id.
+    pub markers: BTreeMap<String, i64>,
+}
+
+/// One participant's accounts.
+#[async_trait(?Send)]
+pub trait Accounts {
+    /// Creates the accounts `0..count`, each with `balance`. It is repeated if it fails.
+    async fn open(&self, client: &Client, count: u32, balance: i64) -> Result<()>;
+
+    /// Adds the work that changes the account, refuses to take it below zero, and leaves a marker
+    /// under the transaction's id.
+    fn add(&self, tx: &mut Transaction, leg: &Leg);
+
+    /// Reads the committed data. It fails while the store itself holds a prepared branch.
+    async fn read(&self, client: &Client) -> Result<Books>;
+}
+
+/// Each participant's accounts, by its name.
+pub type Bank = BTreeMap<String, Box<dyn Accounts>>;
+
+/// Accounts in the built-in store.
+#[derive(Clone, Debug)]
+pub struct BuiltIn {
+    participant: String,
+    prefix: String,
+}
+
+impl BuiltIn {
+    /// Accounts under a prefix of their own, so that a cluster can serve many runs.
+    pub fn new(participant: &str) -> BuiltIn {
+        let prefix = format!("chaos/{:012x}/", fastrand::u64(..1 << 48));
+        BuiltIn { participant: participant.to_owned(), prefix }
+    }
+
+    /// A bank with such accounts on each of `participants`.
+    pub fn bank(participants: impl IntoIterator<Item: ToString>) -> Bank {
+        let names = participants.into_iter().map(|name| name.to_string());
+        names.map(|name| (name.clone(), Box::new(BuiltIn::new(&name)) as _)).collect()
+    }
+
+    /// The key of an account.
+    pub fn account(&self, number: u32) -> String {
+        format!("{}account/{number}", self.prefix)
+    }
+}
+
+#[async_trait(?Send)]
+impl Accounts for BuiltIn {
+    async fn open(&self, client: &Client, count: u32, balance: i64) -> Result<()> {
+        let mut tx = client.begin().await?;
+        for number in 0..count {
+            tx.add(&self.participant, "put", [self.account(number), balance.to_string()]);
+        }
+        tx.commit().await?;
+        Ok(())
+    }
+
+    fn add(&self, tx: &mut Transaction, leg: &Leg) {
+        let (account, amount) = (self.account(leg.account), leg.amount.to_string());
+        let marker = format!("{}marker/{}", self.prefix, tx.id());
+        tx.add(&self.participant, "add", [account.as_str(), &amount, "min", "0"]);
+        tx.add(&self.participant, "add", [marker.as_str(), "1"]);
+    }
+
+    // A scan fails while a prepared branch holds one of its keys.
+    async fn read(&self, client: &Client) -> Result<Books> {
+        let mut books = Books::default();
+        for (key, value) in scan_all(client, &self.participant, &self.prefix).await? {
+            let value = value.parse().with_context(|| format!("{key} holds {value:?}"))?;
+            match key.strip_prefix(&self.prefix).and_then(|rest| rest.split_once('/')) {
+                Some(("account", number)) => books.balances.insert(number.parse()?, value),
+                Some(("marker", id)) => books.markers.insert(id.to_owned(), value),
+                _ => bail!("no transfer wrote {key}"),
+            };
+        }
+        Ok(books)
+    }
+}

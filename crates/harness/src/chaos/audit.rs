@@ -1,0 +1,73 @@
+//! The checks on the stores. They use nothing from the history.
+
+use std::collections::{BTreeMap, HashSet};
+
+use assent_client::{State, TxId};
+
+use super::{Books, Check, Leg, Problem};
+
+/// Accounts on each participant: few, so that transfers meet at locks.
+pub(super) const ACCOUNTS: u32 = 16;
+
+/// Each account's first balance: little, so that some transfers would overdraw it.
+pub(super) const BALANCE: i64 = 200;
+
+/// A transfer that a client tried to commit.
+pub(super) struct Transfer {
+    pub(super) id: TxId,
+    pub(super) legs: Vec<Leg>,
+    /// The client's last answer.
+    pub(super) heard: State,
+    /// Whether the commit itself gave no outcome.
+    pub(super) asked_later: bool,
+}
+
+/// Compares every participant's books with the transfers.
+pub(super) fn audit(transfers: &[Transfer], books: &BTreeMap<String, Books>) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    let mut found = |check, message| problems.push(Problem { check, message });
+    let (mut moved, mut expected) = (BTreeMap::<(&str, u32), i64>::new(), HashSet::new());
+
+    for Transfer { id, legs, heard, .. } in transfers {
+        let id = id.to_string();
+        let mut counts = BTreeMap::new();
+        for Leg { participant, account, amount } in legs {
+            let times = books[participant].markers.get(&id).copied().unwrap_or(0);
+            *moved.entry((participant, *account)).or_default() += times.saturating_mul(*amount);
+            expected.insert((participant, id.clone()));
+            counts.insert(participant, times);
+        }
+        let all = |times| counts.values().all(|count| *count == times);
+        if !all(0) && !all(1) {
+            found(Check::Atomic, format!("transfer {id} was applied this often: {counts:?}"));
+        } else if *heard == if all(1) { State::Aborted } else { State::Committed } {
+            let applied = if all(1) { "everywhere" } else { "nowhere" };
+            let message = format!("transfer {id} was applied {applied}; its client heard {heard}");
+            found(Check::Heard, message);
+        }
+    }
+
+    for (name, Books { balances, markers }) in books {
+        for id in markers.keys().filter(|id| !expected.contains(&(name, (*id).clone()))) {
+            found(Check::Atomic, format!("{name} applied {id}, which no client sent there"));
+        }
+        for account in 0..ACCOUNTS {
+            let due = BALANCE + moved.get(&(name, account)).unwrap_or(&0);
+            let message = match balances.get(&account) {
+                None => "is missing".to_owned(),
+                Some(held) if *held != due => format!("holds {held}; its transfers leave {due}"),
+                Some(held) if *held < 0 => format!("is overdrawn, at {held}"),
+                Some(_) => continue,
+            };
+            found(Check::Balance, format!("account {account} on {name} {message}"));
+        }
+    }
+
+    let balances = books.values().flat_map(|books| books.balances.values());
+    let total: i128 = balances.map(|balance| i128::from(*balance)).sum();
+    let opened = books.len() as i128 * i128::from(ACCOUNTS) * i128::from(BALANCE);
+    if total != opened {
+        found(Check::Conserved, format!("the accounts hold {total}, and began with {opened}"));
+    }
+    problems
+}

@@ -1,0 +1,206 @@
+//! The clients, and what they heard.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use assent_client::{Client, Error, State, TxId};
+use assent_runtime::history::History;
+use fastrand::Rng;
+use futures_util::future::try_join_all;
+use tokio::time::sleep;
+
+use super::audit::{ACCOUNTS, BALANCE, Transfer, audit};
+use super::summary::Transfers;
+use super::{Bank, CLIENTS, Check, Leg, Options, Problem, Stage};
+use crate::eventually;
+
+/// Keeps a client that fails at once from spinning.
+const PAUSE: Duration = Duration::from_millis(20);
+
+pub(super) struct Load<'a> {
+    bank: &'a Bank,
+    options: &'a Options,
+    /// Behind the faults.
+    client: Client,
+    /// For the checks.
+    observer: Client,
+    history: RefCell<History>,
+    transfers: RefCell<Vec<Transfer>>,
+    /// The transfers whose clients have no outcome yet, by position.
+    open: RefCell<VecDeque<usize>>,
+    committed: Cell<u64>,
+    stopped: Cell<bool>,
+}
+
+impl<'a> Load<'a> {
+    /// Opens the accounts.
+    pub(super) async fn open(
+        stage: &dyn Stage,
+        bank: &'a Bank,
+        options: &'a Options,
+    ) -> Result<Load<'a>> {
+        anyhow::ensure!(bank.len() >= 2, "a transfer needs two participants: add one");
+        let observer = Client::new(stage.cluster());
+        for (name, accounts) in bank {
+            // Reading waits out an earlier try that is still in doubt.
+            eventually(&format!("the accounts on {name} to open"), async || {
+                accounts.open(&observer, ACCOUNTS, BALANCE).await?;
+                accounts.read(&observer).await
+            })
+            .await?;
+        }
+        let history = History::open(&stage.dir().join("clients.jsonl"), CLIENTS)?;
+        Ok(Load {
+            bank,
+            options,
+            client: Client::new(stage.clients()),
+            observer,
+            history: RefCell::new(history),
+            transfers: RefCell::default(),
+            open: RefCell::default(),
+            committed: Cell::new(0),
+            stopped: Cell::new(false),
+        })
+    }
+
+    /// How many commits have been answered with "committed".
+    pub(super) fn committed(&self) -> u64 {
+        self.committed.get()
+    }
+
+    /// Lets each client end after its current transfer.
+    pub(super) fn stop(&self) {
+        self.stopped.set(true);
+    }
+
+    pub(super) async fn run(&self) -> Result<()> {
+        let mut seeds = Rng::with_seed(self.options.seed);
+        let clients = (0..self.options.clients).map(|_| self.client(seeds.fork()));
+        try_join_all(clients).await.map(drop)
+    }
+
+    async fn client(&self, mut rng: Rng) -> Result<()> {
+        while !self.stopped.get() {
+            self.transfer(&mut rng).await?;
+            // Not each time, or a few transfers in doubt would hold up all the load.
+            if rng.u8(..4) == 0 {
+                self.ask_again(&self.client).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// One account pays one account on each of some other participants.
+    fn legs(&self, rng: &mut Rng) -> Vec<Leg> {
+        let mut names: Vec<&String> = self.bank.keys().collect();
+        rng.shuffle(&mut names);
+        names.truncate(rng.usize(2..=names.len()));
+        let leg = |name: &String| Leg {
+            participant: name.clone(),
+            account: rng.u32(..ACCOUNTS),
+            amount: rng.i64(1..=20),
+        };
+        let mut legs: Vec<Leg> = names.into_iter().map(leg).collect();
+        legs[0].amount = -legs[1..].iter().map(|leg| leg.amount).sum::<i64>();
+        legs
+    }
+
+    async fn transfer(&self, rng: &mut Rng) -> Result<()> {
+        let protocol = *rng.choice(&self.options.protocols).context("no protocol is chosen")?;
+        let legs = self.legs(rng);
+        let begun = self.client.begin_with(assent_client::Options::new().protocol(protocol)).await;
+        let Ok(mut tx) = begun else {
+            sleep(PAUSE).await;
+            return Ok(());
+        };
+        legs.iter().for_each(|leg| self.bank[&leg.participant].add(&mut tx, leg));
+        let id = tx.id();
+        let heard = match tx.commit().await {
+            Ok(_) => State::Committed,
+            // A refusal promises that nothing was started, and is held to that.
+            Err(Error::Aborted { .. } | Error::Invalid(_) | Error::Unavailable(_)) => {
+                State::Aborted
+            }
+            Err(Error::Expired { .. }) => State::Expired,
+            Err(_) => State::Unknown,
+        };
+        self.told(id, heard)?;
+        let asked_later = heard == State::Unknown;
+        if asked_later {
+            self.open.borrow_mut().push_back(self.transfers.borrow().len());
+        }
+        self.transfers.borrow_mut().push(Transfer { id, legs, heard, asked_later });
+        match heard {
+            State::Committed => self.committed.set(self.committed() + 1),
+            _ => sleep(PAUSE).await,
+        }
+        Ok(())
+    }
+
+    fn told(&self, id: TxId, state: State) -> Result<()> {
+        let mut history = self.history.borrow_mut();
+        history.told(id, state);
+        Ok(history.flush()?)
+    }
+
+    /// Asks about one transfer that has no outcome yet, if there is one.
+    async fn ask_again(&self, client: &Client) -> Result<()> {
+        let Some(at) = self.open.borrow_mut().pop_front() else { return Ok(()) };
+        let id = self.transfers.borrow()[at].id;
+        let heard = client.status(id).await.map_or(State::Unknown, |status| status.state);
+        self.transfers.borrow_mut()[at].heard = heard;
+        if matches!(heard, State::Unknown | State::Pending) {
+            self.open.borrow_mut().push_back(at);
+            sleep(PAUSE).await;
+        }
+        self.told(id, heard)
+    }
+
+    /// Gets every client its outcome from the healed cluster.
+    pub(super) async fn resolve(&self) -> Result<Vec<Problem>> {
+        let deadline = Instant::now() + self.options.patience;
+        while !self.open.borrow().is_empty() && Instant::now() < deadline {
+            self.ask_again(&self.observer).await?;
+        }
+        let problem = |at: &usize| {
+            let Transfer { id, heard, .. } = self.transfers.borrow()[*at];
+            Problem { check: Check::Finished, message: format!("transfer {id} is still {heard}") }
+        };
+        Ok(self.open.borrow().iter().map(problem).collect())
+    }
+
+    /// Reads every store, and checks it against the transfers.
+    pub(super) async fn audit(&self) -> Vec<Problem> {
+        let mut books = BTreeMap::new();
+        let deadline = Instant::now() + self.options.patience;
+        for (name, accounts) in self.bank {
+            while !books.contains_key(name) {
+                match accounts.read(&self.observer).await {
+                    Ok(read) => drop(books.insert(name.clone(), read)),
+                    Err(_) if Instant::now() < deadline => sleep(PAUSE).await,
+                    Err(error) => {
+                        let message = format!("the stores are not checked: {name}: {error:#}");
+                        return vec![Problem { check: Check::Finished, message }];
+                    }
+                }
+            }
+        }
+        audit(&self.transfers.borrow(), &books)
+    }
+
+    pub(super) fn transfers(&self) -> Transfers {
+        let mut counts = Transfers::default();
+        for transfer in self.transfers.borrow().iter() {
+            *match transfer.heard {
+                State::Committed => &mut counts.committed,
+                State::Aborted => &mut counts.aborted,
+                State::Expired => &mut counts.expired,
+                _ => &mut counts.unknown,
+            } += 1;
+            counts.asked_later += u64::from(transfer.asked_later);
+        }
+        counts
+    }
+}

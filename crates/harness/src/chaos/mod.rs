@@ -1,0 +1,97 @@
+//! Bank transfers under faults, and the checks afterwards. `docs/chaos.md` is the manual.
+//!
+//! A run is put together from a [`Stage`], where the nodes run, and a [`Bank`], which says what
+//! each participant's [`Accounts`] live in. A script gives the faults to the [`Nemesis`].
+
+mod accounts;
+pub mod amnesia;
+mod audit;
+mod containers;
+mod load;
+mod nemesis;
+mod network;
+mod plan;
+mod processes;
+mod settle;
+mod stage;
+mod summary;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use assent_client::Protocol;
+
+pub use self::accounts::{Accounts, Bank, Books, BuiltIn, Leg};
+pub use self::containers::{Containers, docker};
+use self::load::Load;
+pub use self::nemesis::Nemesis;
+pub use self::network::{CLIENTS, Network};
+pub use self::plan::{Fault, Plan, Step};
+pub use self::processes::Processes;
+pub use self::stage::{Cut, Life, Repertoire, Stage};
+pub use self::summary::{Check, Problem, Summary, Transfers};
+
+/// How a run loads the cluster and reports.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Chooses the transfers.
+    pub seed: u64,
+    /// Each transfer takes one of these.
+    pub protocols: Vec<Protocol>,
+    /// How many transfers run at once.
+    pub clients: usize,
+    /// How long a healed cluster may take to commit again, and to settle.
+    pub patience: Duration,
+    /// Where to write the history's page.
+    pub report: Option<PathBuf>,
+    /// Takes each line of progress.
+    pub progress: fn(&str),
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            seed: 0,
+            protocols: vec![Protocol::TwoPhase, Protocol::ThreePhase],
+            clients: 4,
+            patience: Duration::from_secs(60),
+            report: None,
+            progress: |line| eprintln!("{line}"),
+        }
+    }
+}
+
+/// Runs transfers for as long as `script` does. Then heals, waits, and checks.
+///
+/// Whatever the cluster does wrong is in the summary. An error means that the run itself failed.
+pub async fn run(
+    stage: &mut dyn Stage,
+    bank: &Bank,
+    options: &Options,
+    script: impl AsyncFnOnce(&mut Nemesis<'_>) -> Result<()>,
+) -> Result<Summary> {
+    let load = Load::open(stage, bank, options).await?;
+    let mut nemesis = Nemesis::new(stage, &load, options)?;
+    let faults = async {
+        let scripted = script(&mut nemesis).await;
+        // Also after an error, since a stage may outlive the run.
+        let healed = nemesis.finish().await;
+        load.stop();
+        scripted.and(healed)
+    };
+    let (faults, loaded) = tokio::join!(faults, load.run());
+    faults.and(loaded)?;
+
+    nemesis.say("waiting for every transaction to finish");
+    let mut problems = load.resolve().await?;
+    problems.extend(settle::wait(nemesis.cluster(), nemesis.gone(), options.patience).await);
+    nemesis.say("checking the stores and the history");
+    problems.extend(load.audit().await);
+    let (faults, crash_points, failures) = nemesis.end().await?;
+    problems.extend(failures);
+
+    let checks = assent_history::Options { require_finished: true, html: options.report.clone() };
+    let history = assent_history::check(&stage.histories().await?, &checks)?;
+    Ok(Summary::new(load.transfers(), faults, crash_points, history, problems))
+}

@@ -1,0 +1,277 @@
+//! Injecting faults, undoing them, and keeping count.
+
+use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use assent_client::Cluster;
+use assent_core::Point;
+use assent_runtime::crash::EXIT_STATUS;
+use assent_runtime::history::History;
+use tokio::time::sleep;
+
+use super::load::Load;
+use super::summary::Counts;
+use super::{Check, Cut, Fault, Life, Options, Problem, Stage, Step};
+
+const POLL: Duration = Duration::from_millis(50);
+
+/// What does harm to a stage while the load runs.
+pub struct Nemesis<'a> {
+    stage: &'a mut dyn Stage,
+    load: &'a Load<'a>,
+    options: &'a Options,
+    history: History,
+    started: Instant,
+    down: BTreeSet<String>,
+    /// Down, and never to be started again.
+    gone: BTreeSet<String>,
+    frozen: BTreeSet<String>,
+    cut_off: BTreeSet<String>,
+    armed: BTreeMap<String, Point>,
+    faults: Counts,
+    crash_points: Counts,
+    problems: Vec<Problem>,
+}
+
+impl<'a> Nemesis<'a> {
+    pub(super) fn new(
+        stage: &'a mut dyn Stage,
+        load: &'a Load<'a>,
+        options: &'a Options,
+    ) -> Result<Self> {
+        Ok(Nemesis {
+            history: History::open(&stage.dir().join("faults.jsonl"), "faults")?,
+            stage,
+            load,
+            options,
+            started: Instant::now(),
+            down: BTreeSet::new(),
+            gone: BTreeSet::new(),
+            frozen: BTreeSet::new(),
+            cut_off: BTreeSet::new(),
+            armed: BTreeMap::new(),
+            faults: Counts::new(),
+            crash_points: Counts::new(),
+            problems: Vec::new(),
+        })
+    }
+
+    pub(super) fn cluster(&self) -> &Cluster {
+        self.stage.cluster()
+    }
+
+    pub(super) fn gone(&self) -> &BTreeSet<String> {
+        &self.gone
+    }
+
+    pub(super) fn say(&self, text: &str) {
+        let (seconds, committed) = (self.started.elapsed().as_secs_f64(), self.load.committed());
+        (self.options.progress)(&format!("{seconds:7.1}s {committed:7} committed  {text}"));
+    }
+
+    fn record(&self, node: &str, event: &str, detail: &str) -> Result<()> {
+        let mut history = self.history.for_node(node);
+        history.fault(event, detail);
+        Ok(history.flush()?)
+    }
+
+    /// Counts a fault that has taken effect.
+    pub fn count(&mut self, kind: &str, target: &str) {
+        *self.faults.entry(kind.to_owned()).or_default() += 1;
+        self.say(&format!("{kind}: {target}"));
+    }
+
+    /// Notes the nodes that have exited. Only `ended` was meant to.
+    async fn survey(&mut self, ended: Option<&str>) -> Result<()> {
+        for (node, life) in self.stage.survey().await? {
+            let Life::Exited(status) = life else { continue };
+            if !self.down.insert(node.clone()) {
+                continue;
+            }
+            self.frozen.remove(&node);
+            match (self.armed.remove(&node), status) {
+                (Some(point), Some(EXIT_STATUS)) => {
+                    *self.crash_points.entry(point.to_string()).or_default() += 1;
+                    self.count("crash", &format!("{node} at {point}"));
+                }
+                (_, None | Some(0)) if ended == Some(&node) => {}
+                _ => {
+                    let how = status.map_or("a signal".into(), |code| format!("status {code}"));
+                    let message = format!("{node} exited by itself, with {how}: see its log");
+                    self.say(&message);
+                    self.problems.push(Problem { check: Check::Alive, message });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn kill(&mut self, node: &str) -> Result<()> {
+        self.stage.kill(node).await?;
+        self.record(node, "killed", "")?;
+        self.count("kill", node);
+        self.survey(Some(node)).await
+    }
+
+    async fn start(&mut self, node: &str, crash_at: Option<&str>) -> Result<()> {
+        self.stage.start(node, crash_at).await?;
+        self.down.remove(node);
+        Ok(())
+    }
+
+    /// Injects a fault, unless its node is in no state to suffer it.
+    pub async fn inject(&mut self, fault: Fault) -> Result<()> {
+        self.survey(None).await?;
+        let runs = |node: &String| !self.down.contains(node) && !self.frozen.contains(node);
+        match fault {
+            Fault::Kill(node) if !self.down.contains(&node) => self.kill(&node).await?,
+            Fault::Freeze(node) if runs(&node) => {
+                self.stage.freeze(&node).await?;
+                self.record(&node, "frozen", "")?;
+                self.count("freeze", &node);
+                self.frozen.insert(node);
+            }
+            Fault::Restart(node) if runs(&node) => {
+                self.stage.stop(&node).await?;
+                self.survey(Some(&node)).await?;
+                self.start(&node, None).await?;
+                self.count("restart", &node);
+            }
+            Fault::Arm(node, point, visit) if !self.gone.contains(&node) => {
+                if !self.down.contains(&node) {
+                    self.kill(&node).await?;
+                }
+                let crash_at = format!("{point}:{visit}");
+                self.start(&node, Some(&crash_at)).await?;
+                self.say(&format!("started {node} with --crash-at {crash_at}"));
+                self.armed.insert(node, point);
+            }
+            Fault::Partition(side, cut) => self.partition(side, cut).await?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    async fn partition(&mut self, side: Vec<String>, cut: Cut) -> Result<()> {
+        let kind = match cut {
+            Cut::Reset => "reset-partition",
+            Cut::Silent => "silent-partition",
+            Cut::OneWay => "one-way-partition",
+            Cut::HalfOpen => "half-open",
+        };
+        self.stage.cut(&side, cut).await?;
+        let names = side.join(", ");
+        self.count(kind, &names);
+        for node in side {
+            self.record(&node, "partitioned", &format!("{kind}: {names}"))?;
+            self.cut_off.insert(node);
+        }
+        Ok(())
+    }
+
+    /// Kills a node that healing will not bring back.
+    pub async fn kill_for_good(&mut self, node: &str) -> Result<()> {
+        self.gone.insert(node.to_owned());
+        self.inject(Fault::Kill(node.to_owned())).await
+    }
+
+    /// Ends every fault. Nodes that have yet to reach their crash points stay armed.
+    pub async fn heal(&mut self) -> Result<()> {
+        self.survey(None).await?;
+        let down: Vec<String> = self.down.difference(&self.gone).cloned().collect();
+        if down.is_empty() && self.frozen.is_empty() && self.cut_off.is_empty() {
+            return Ok(());
+        }
+        for node in std::mem::take(&mut self.frozen) {
+            self.stage.thaw(&node).await?;
+            self.record(&node, "thawed", "")?;
+        }
+        self.stage.reconnect().await?;
+        for node in std::mem::take(&mut self.cut_off) {
+            self.record(&node, "healed", "")?;
+        }
+        for node in down {
+            self.start(&node, None).await?;
+        }
+        self.say("healed");
+        Ok(())
+    }
+
+    /// Heals, and waits for more commits than were already on their way. Returns whether they came.
+    pub async fn recover(&mut self) -> Result<bool> {
+        self.heal().await?;
+        let deadline = Instant::now() + self.options.patience;
+        let goal = self.load.committed() + self.options.clients as u64;
+        while self.load.committed() <= goal {
+            if Instant::now() > deadline {
+                let patience = self.options.patience;
+                let message =
+                    format!("the healed cluster did not commit again within {patience:?}");
+                self.problems.push(Problem { check: Check::Alive, message });
+                return Ok(false);
+            }
+            sleep(POLL).await;
+            if !self.armed.is_empty() {
+                self.heal().await?;
+            }
+        }
+        Ok(true)
+    }
+
+    /// Takes one step.
+    pub async fn step(&mut self, step: Step) -> Result<()> {
+        match step {
+            Step::Inject(fault) => self.inject(fault).await?,
+            Step::Wait(time) => sleep(time).await,
+            Step::AwaitCrash(node, limit) => {
+                let deadline = Instant::now() + limit;
+                while self.armed.contains_key(&node) && Instant::now() < deadline {
+                    sleep(POLL).await;
+                    self.survey(None).await?;
+                }
+            }
+            Step::Heal => self.heal().await?,
+        }
+        Ok(())
+    }
+
+    /// Plays episodes for `duration`, or until `interrupted` is set. The cluster must recover
+    /// before each.
+    pub async fn follow(
+        &mut self,
+        episodes: impl Iterator<Item = Vec<Step>>,
+        duration: Duration,
+        interrupted: &Cell<bool>,
+    ) -> Result<()> {
+        let deadline = Instant::now() + duration;
+        for episode in episodes {
+            if !self.recover().await? {
+                break;
+            }
+            for step in episode {
+                if interrupted.get() || Instant::now() >= deadline {
+                    return Ok(());
+                }
+                self.step(step).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Heals for the last time, and so disarms too.
+    pub(super) async fn finish(&mut self) -> Result<()> {
+        self.survey(None).await?;
+        while let Some(node) = self.armed.keys().next().cloned() {
+            self.kill(&node).await?;
+        }
+        self.heal().await
+    }
+
+    /// The counts of faults and of crash points, and the problems.
+    pub(super) async fn end(mut self) -> Result<(Counts, Counts, Vec<Problem>)> {
+        self.survey(None).await?;
+        Ok((self.faults, self.crash_points, self.problems))
+    }
+}

@@ -1,0 +1,163 @@
+//! A network that can fail: one TCP proxy on loopback for each caller and callee.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use super::Cut;
+
+/// The name of the load's clients, as an end of the network.
+pub const CLIENTS: &str = "clients";
+
+/// The most connections that one proxy holds. A silent cut gathers one for each try.
+const CONNECTIONS: usize = 64;
+
+/// From whom to whom.
+type Way = (String, String);
+
+#[derive(Default)]
+struct State {
+    /// Where each node really listens.
+    addresses: BTreeMap<String, String>,
+    /// Ways on which bytes wait.
+    held: BTreeSet<Way>,
+    /// Ways on which connections are closed.
+    reset: BTreeSet<Way>,
+    /// How often each way's connections were left half-open.
+    abandoned: BTreeMap<Way, u64>,
+}
+
+/// The proxies. Dropping this closes them.
+#[derive(Default)]
+pub struct Network {
+    state: watch::Sender<State>,
+    ends: BTreeSet<String>,
+    proxies: JoinSet<()>,
+}
+
+impl Network {
+    /// Says where `node` listens, for all later connections.
+    pub fn place(&self, node: &str, address: &str) {
+        self.state.send_modify(|state| drop(state.addresses.insert(node.into(), address.into())));
+    }
+
+    /// Starts the proxy through which `from` calls `to`, and returns its address.
+    pub async fn route(&mut self, from: &str, to: &str) -> Result<String> {
+        let listener = TcpListener::bind("127.0.0.1:0").await.context("cannot start a proxy")?;
+        let address = listener.local_addr()?.to_string();
+        self.ends.extend([from.to_owned(), to.to_owned()]);
+        self.proxies.spawn(serve(listener, (from.into(), to.into()), self.state.subscribe()));
+        Ok(address)
+    }
+
+    /// Cuts `side` off from all other ends.
+    pub fn cut(&self, side: &[impl AsRef<str>], cut: Cut) {
+        let side: Vec<&str> = side.iter().map(AsRef::as_ref).collect();
+        let rest = self.ends.iter().map(String::as_str).filter(|end| !side.contains(end));
+        self.cut_between(&side, &rest.collect::<Vec<_>>(), cut);
+    }
+
+    /// Cuts `side` off from `others` only.
+    pub fn cut_between(&self, side: &[&str], others: &[&str], cut: Cut) {
+        self.state.send_modify(|state| {
+            for (one, other) in side.iter().flat_map(|a| others.iter().map(move |b| (*a, *b))) {
+                let ways: [Way; 2] = [(one.into(), other.into()), (other.into(), one.into())];
+                match cut {
+                    Cut::Reset => state.reset.extend(ways),
+                    Cut::Silent => state.held.extend(ways),
+                    Cut::OneWay => state.held.extend(ways.into_iter().take(1)),
+                    Cut::HalfOpen => {
+                        ways.into_iter()
+                            .for_each(|way| *state.abandoned.entry(way).or_default() += 1);
+                    }
+                }
+            }
+        });
+    }
+
+    /// Ends every cut. Half-open connections stay so.
+    pub fn heal(&self) {
+        self.state.send_modify(|state| {
+            state.held.clear();
+            state.reset.clear();
+        });
+    }
+}
+
+async fn serve(listener: TcpListener, way: Way, state: watch::Receiver<State>) {
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            accepted = listener.accept(), if connections.len() < CONNECTIONS => match accepted {
+                Ok((caller, _)) => drop(connections.spawn(relay(caller, way.clone(), state.clone()))),
+                // Out of file descriptors, `accept` fails at once, again and again.
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            },
+            Some(_) = connections.join_next() => {}
+        }
+    }
+}
+
+async fn until(state: &watch::Receiver<State>, condition: impl FnMut(&State) -> bool) {
+    let _ = state.clone().wait_for(condition).await;
+}
+
+async fn relay(mut caller: TcpStream, way: Way, state: watch::Receiver<State>) -> io::Result<()> {
+    until(&state, |state| !state.held.contains(&way)).await;
+    let (address, born) = {
+        let state = state.borrow();
+        let address = state.addresses.get(&way.1).filter(|_| !state.reset.contains(&way));
+        (address.cloned(), state.abandoned.get(&way).copied())
+    };
+    let Some(address) = address else { return Ok(()) };
+    let mut callee = TcpStream::connect(address).await?;
+    caller.set_nodelay(true)?;
+    callee.set_nodelay(true)?;
+    let ((mut from_caller, to_caller), (mut from_callee, to_callee)) =
+        (caller.split(), callee.split());
+    let back = (way.1.clone(), way.0.clone());
+    let pumps = async {
+        tokio::join!(
+            pump(&mut from_caller, to_callee, &way, &state),
+            pump(&mut from_callee, to_caller, &back, &state)
+        )
+    };
+    tokio::select! {
+        biased;
+        () = until(&state, |state| state.reset.contains(&way)) => return Ok(()),
+        () = until(&state, |state| state.abandoned.get(&way).copied() != born) => {}
+        _ = pumps => return Ok(()),
+    }
+    // Each end has to find out for itself, so not even a close is passed on.
+    let (mut one, mut other) = (tokio::io::sink(), tokio::io::sink());
+    let _ = tokio::join!(
+        tokio::io::copy(&mut from_caller, &mut one),
+        tokio::io::copy(&mut from_callee, &mut other)
+    );
+    Ok(())
+}
+
+/// Passes on one direction's bytes, and then its end, whenever that way is open.
+async fn pump(
+    from: &mut ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    way: &Way,
+    state: &watch::Receiver<State>,
+) -> io::Result<()> {
+    let mut buffer = vec![0; 16 << 10];
+    loop {
+        let read = from.read(&mut buffer).await.unwrap_or(0);
+        until(state, |state| !state.held.contains(way)).await;
+        if read == 0 {
+            return to.shutdown().await;
+        }
+        to.write_all(&buffer[..read]).await?;
+    }
+}

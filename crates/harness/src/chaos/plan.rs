@@ -1,0 +1,197 @@
+//! Which faults a seed stands for.
+
+use std::time::Duration;
+
+use assent_client::{Cluster, Protocol};
+use assent_core::Point;
+use fastrand::Rng;
+
+use super::{CLIENTS, Cut, Options, Repertoire};
+
+/// How long a node gets to reach its crash point before the plan goes on. It stays armed.
+const REACH: Duration = Duration::from_secs(2);
+
+/// Something to do to the cluster.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// Ends the node with SIGKILL, until healing.
+    Kill(String),
+    /// Suspends the node, until healing.
+    Freeze(String),
+    /// Stops the node with SIGTERM, and starts it again.
+    Restart(String),
+    /// Kills the node, and starts it set to crash at this visit to the point.
+    Arm(String, Point, u32),
+    /// Cuts these nodes off from the rest, until healing.
+    Partition(Vec<String>, Cut),
+}
+
+/// One step of a plan.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// Injects a fault.
+    Inject(Fault),
+    /// Lets the load run.
+    Wait(Duration),
+    /// Waits for the node to reach its crash point, but no longer than this.
+    AwaitCrash(String, Duration),
+    /// Ends all faults.
+    Heal,
+}
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Kill,
+    KillMany,
+    Freeze,
+    Restart,
+    Crash,
+    Partition(Cut),
+}
+
+/// Deals every card once, in random order, before any comes again. A short run thus has variety.
+struct Deck<T> {
+    all: Vec<T>,
+    left: Vec<T>,
+}
+
+impl<T: Copy> Deck<T> {
+    fn new(all: Vec<T>) -> Self {
+        Deck { all, left: Vec::new() }
+    }
+
+    fn deal(&mut self, rng: &mut Rng) -> T {
+        if self.left.is_empty() {
+            self.left.clone_from(&self.all);
+        }
+        self.left.swap_remove(rng.usize(..self.left.len()))
+    }
+}
+
+/// An endless series of episodes, each of one to three faults that may overlap. It depends on the
+/// seed and the cluster's shape alone.
+pub struct Plan {
+    rng: Rng,
+    /// Coordinators first.
+    tms: Vec<String>,
+    participants: Vec<String>,
+    three_phase: bool,
+    kinds: Deck<Kind>,
+    points: Deck<Point>,
+}
+
+impl Plan {
+    /// The plan of `options.seed`.
+    pub fn new(cluster: &Cluster, repertoire: Repertoire, options: &Options) -> Plan {
+        let three_phase = options.protocols.contains(&Protocol::ThreePhase);
+        let mut kinds = vec![Kind::Kill, Kind::Kill, Kind::KillMany, Kind::Freeze, Kind::Restart];
+        kinds.extend(repertoire.cuts.iter().copied().map(Kind::Partition));
+        if repertoire.crash_points {
+            kinds.extend([Kind::Crash; 5]);
+        }
+        let mut points = Point::ALL.to_vec();
+        points.retain(|point| three_phase || *point != Point::ParticipantAfterPrecommit);
+        let mut tms: Vec<_> = cluster.settings().tms().collect();
+        tms.sort_by_key(|tm| tm.role);
+        Plan {
+            rng: Rng::with_seed(options.seed),
+            tms: tms.iter().map(|tm| tm.name.to_string()).collect(),
+            participants: cluster.settings().participants().map(|p| p.name.to_string()).collect(),
+            three_phase,
+            kinds: Deck::new(kinds),
+            points: Deck::new(points),
+        }
+    }
+
+    fn nodes(&self) -> Vec<String> {
+        [self.tms.as_slice(), &self.participants].concat()
+    }
+
+    /// Any node, and the coordinator most often.
+    fn victim(&mut self) -> String {
+        let nodes = self.nodes();
+        nodes[self.rng.usize(..nodes.len() + 2).saturating_sub(2)].clone()
+    }
+
+    /// At least one of `names`, and not all.
+    fn some(&mut self, mut names: Vec<String>) -> Vec<String> {
+        self.rng.shuffle(&mut names);
+        names.truncate(self.rng.usize(1..names.len().max(2)));
+        names.sort();
+        names
+    }
+
+    fn wait(&mut self, millis: std::ops::Range<u64>) -> Step {
+        Step::Wait(Duration::from_millis(self.rng.u64(millis)))
+    }
+
+    fn fault(&mut self) -> Vec<Step> {
+        let faults = match self.kinds.deal(&mut self.rng) {
+            Kind::Kill => vec![Fault::Kill(self.victim())],
+            Kind::KillMany => {
+                let nodes = match self.rng.u8(..3) {
+                    0 => self.tms.clone(),
+                    1 => self.nodes(),
+                    _ => self.some(self.nodes()),
+                };
+                nodes.into_iter().map(Fault::Kill).collect()
+            }
+            Kind::Freeze => vec![Fault::Freeze(self.victim())],
+            Kind::Restart => vec![Fault::Restart(self.victim())],
+            Kind::Partition(cut) => {
+                let mut side =
+                    if self.rng.bool() { vec![self.victim()] } else { self.some(self.nodes()) };
+                side.extend((self.rng.u8(..3) == 0).then(|| CLIENTS.to_owned()));
+                vec![Fault::Partition(side, cut)]
+            }
+            Kind::Crash => return self.crash(),
+        };
+        faults.into_iter().map(Step::Inject).collect()
+    }
+
+    fn crash(&mut self) -> Vec<Step> {
+        let point = self.points.deal(&mut self.rng);
+        let participant = self.participants[self.rng.usize(..self.participants.len())].clone();
+        let (node, visit, victims) = match point.name().split('.').next() {
+            Some("coordinator") => (self.tms[0].clone(), self.rng.u32(1..10), Vec::new()),
+            Some("participant") => (participant, self.rng.u32(1..10), Vec::new()),
+            // A takeover needs a death. A lone coordinator takes over from its own last run.
+            Some("takeover") if self.three_phase && self.rng.u8(..3) == 0 => {
+                (self.participants[0].clone(), 1, self.tms.clone())
+            }
+            Some("takeover") if self.tms.len() > 1 => {
+                (self.tms[1].clone(), 1, self.tms[..1].into())
+            }
+            Some("takeover") => (self.tms[0].clone(), 1, Vec::new()),
+            _ if point == Point::LogDuringCompaction => (self.victim(), 1, Vec::new()),
+            _ => (self.victim(), self.rng.u32(1..30), Vec::new()),
+        };
+        let mut steps = vec![Step::Inject(Fault::Arm(node.clone(), point, visit))];
+        if !victims.is_empty() {
+            steps.push(self.wait(500..1000));
+            steps.extend(victims.into_iter().map(Fault::Kill).map(Step::Inject));
+        }
+        steps.push(Step::AwaitCrash(node, REACH));
+        steps
+    }
+}
+
+impl Iterator for Plan {
+    type Item = Vec<Step>;
+
+    fn next(&mut self) -> Option<Vec<Step>> {
+        let mut steps = vec![self.wait(100..700)];
+        for _ in 0..self.rng.u8(..3) {
+            steps.extend(self.fault());
+            steps.push(self.wait(0..900));
+            // The next fault then falls into the recovery from this one.
+            if self.rng.u8(..3) == 0 {
+                steps.extend([Step::Heal, self.wait(0..200)]);
+            }
+        }
+        steps.extend(self.fault());
+        // On both sides of `timeouts.suspect`.
+        steps.push(self.wait(100..1800));
+        Some(steps)
+    }
+}

@@ -1,0 +1,156 @@
+//! The stage of local processes, which reach each other only through proxies.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use assent_client::Cluster;
+use async_trait::async_trait;
+
+use super::{CLIENTS, Cut, Life, Network, Repertoire, Stage, amnesia};
+use crate::{LocalCluster, Shape};
+
+/// A [`LocalCluster`] behind a [`Network`].
+pub struct Processes {
+    /// The processes. Its own cluster file goes round the proxies.
+    pub local: LocalCluster,
+    /// The proxies.
+    pub network: Network,
+    clients: Cluster,
+    amnesiac: Option<String>,
+}
+
+impl Processes {
+    /// A shape for chaos. Its logs rotate and compact within seconds, and witnesses forget
+    /// outcomes while the run goes on.
+    pub fn shape(backups: usize, participants: usize) -> Shape {
+        Shape { name: "chaos".into(), ..Shape::new(backups, participants) }
+            .with("timeouts.transaction", "3s")
+            .with("timeouts.max_transaction", "10s")
+            .with("timeouts.retention", "30s")
+            .with("storage.segment_bytes", "8192")
+            .with("storage.compact_after_bytes", "16384")
+    }
+
+    /// Starts the proxies and every node, and waits until all are connected. The participant that
+    /// `amnesiac` names runs as [`amnesia`] describes.
+    pub async fn launch(
+        program: impl Into<PathBuf>,
+        shape: Shape,
+        amnesiac: Option<&str>,
+    ) -> Result<Processes> {
+        let (local, mut network) = (LocalCluster::new(program, shape)?, Network::default());
+        let direct = fs::read_to_string(local.config())?;
+        for caller in local.names().iter().map(String::as_str).chain([CLIENTS]) {
+            let mut file = direct.clone();
+            for node in &local.cluster().settings().nodes {
+                let callee = node.name.as_str();
+                let Some(address) = node.address.as_ref().filter(|_| callee != caller) else {
+                    continue;
+                };
+                network.place(callee, address);
+                let proxy = network.route(caller, callee).await?;
+                file = file.replace(&format!("{address:?}"), &format!("{proxy:?}"));
+            }
+            fs::write(file_of(&local, caller), file)?;
+        }
+        let clients = Cluster::load(file_of(&local, CLIENTS))?;
+        let amnesiac = amnesiac.map(str::to_owned);
+        let mut processes = Processes { local, network, clients, amnesiac };
+        for node in processes.local.names() {
+            processes.start_with(&node, &[])?;
+        }
+        processes.local.wait_connected().await?;
+        Ok(processes)
+    }
+
+    /// Starts a node behind the proxies, with more flags.
+    pub fn start_with(&mut self, node: &str, flags: &[&str]) -> Result<()> {
+        let file = file_of(&self.local, node);
+        let file = file.to_str().context("the run's folder needs a name in UTF-8")?;
+        let flags = [&["--config", file], flags].concat();
+        match self.amnesiac.as_deref() == Some(node) {
+            true => self.local.start_as(amnesia::SUBCOMMAND, node, &flags),
+            false => self.local.start(node, &flags),
+        }
+    }
+
+    /// A node may reach its crash point just before a signal reaches the node.
+    fn unless_exited<T>(&mut self, node: &str, signalled: Result<T>) -> Result<()> {
+        if self.local.is_running(node) { signalled.map(drop) } else { Ok(()) }
+    }
+}
+
+/// The cluster file whose addresses are the proxies of `caller`.
+fn file_of(local: &LocalCluster, caller: &str) -> PathBuf {
+    local.dir().join(format!("{caller}.toml"))
+}
+
+#[async_trait(?Send)]
+impl Stage for Processes {
+    fn cluster(&self) -> &Cluster {
+        self.local.cluster()
+    }
+
+    fn clients(&self) -> &Cluster {
+        &self.clients
+    }
+
+    fn dir(&self) -> &Path {
+        self.local.dir()
+    }
+
+    fn repertoire(&self) -> Repertoire {
+        let cuts = &[Cut::Reset, Cut::Silent, Cut::OneWay, Cut::HalfOpen];
+        Repertoire { crash_points: true, cuts }
+    }
+
+    async fn survey(&mut self) -> Result<BTreeMap<String, Life>> {
+        let nodes = self.local.names().into_iter().map(|node| {
+            let status = self.local.exit_status(&node);
+            (node, status.map_or(Life::Alive, |status| Life::Exited(status.code())))
+        });
+        Ok(nodes.collect())
+    }
+
+    async fn start(&mut self, node: &str, crash_at: Option<&str>) -> Result<()> {
+        match crash_at {
+            Some(point) => self.start_with(node, &["--crash-at", point]),
+            None => self.start_with(node, &[]),
+        }
+    }
+
+    async fn kill(&mut self, node: &str) -> Result<()> {
+        self.local.kill(node)
+    }
+
+    async fn stop(&mut self, node: &str) -> Result<()> {
+        let stopped = self.local.stop(node).await;
+        self.unless_exited(node, stopped)
+    }
+
+    async fn freeze(&mut self, node: &str) -> Result<()> {
+        let frozen = self.local.freeze(node);
+        self.unless_exited(node, frozen)
+    }
+
+    async fn thaw(&mut self, node: &str) -> Result<()> {
+        let thawed = self.local.thaw(node);
+        self.unless_exited(node, thawed)
+    }
+
+    async fn cut(&mut self, side: &[String], cut: Cut) -> Result<()> {
+        self.network.cut(side, cut);
+        Ok(())
+    }
+
+    async fn reconnect(&mut self) -> Result<()> {
+        self.network.heal();
+        Ok(())
+    }
+
+    async fn histories(&mut self) -> Result<Vec<PathBuf>> {
+        self.local.histories()
+    }
+}

@@ -1,0 +1,84 @@
+//! Where the nodes run.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use assent_client::Cluster;
+use async_trait::async_trait;
+
+/// A way for the network to fail between one side and the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cut {
+    /// Connections close, and so does each new one.
+    Reset,
+    /// Nothing passes and nothing closes. What was sent may arrive after healing.
+    Silent,
+    /// The same, but only for what the side sends.
+    OneWay,
+    /// The connections that are open go silent for good. New ones work.
+    HalfOpen,
+}
+
+/// Whether a node's process exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Life {
+    /// It does, frozen or not.
+    Alive,
+    /// It has ended with this status, or by a signal.
+    Exited(Option<i32>),
+}
+
+/// What a stage can do besides killing, stopping and freezing.
+#[derive(Clone, Copy, Debug)]
+pub struct Repertoire {
+    /// Whether [`Stage::start`] takes a crash point.
+    pub crash_points: bool,
+    /// What [`Stage::cut`] takes.
+    pub cuts: &'static [Cut],
+}
+
+/// A running cluster whose nodes and network can be made to fail.
+#[async_trait(?Send)]
+pub trait Stage {
+    /// The cluster as an observer reaches it.
+    fn cluster(&self) -> &Cluster;
+
+    /// The cluster as the load's clients reach it.
+    fn clients(&self) -> &Cluster {
+        self.cluster()
+    }
+
+    /// The folder of the run's files.
+    fn dir(&self) -> &Path;
+
+    /// Which faults it has.
+    fn repertoire(&self) -> Repertoire;
+
+    /// How each node is.
+    async fn survey(&mut self) -> Result<BTreeMap<String, Life>>;
+
+    /// Starts a node that has exited, on its old data. `crash_at` is `POINT:N`.
+    async fn start(&mut self, node: &str, crash_at: Option<&str>) -> Result<()>;
+
+    /// Ends a node with SIGKILL, and waits for that.
+    async fn kill(&mut self, node: &str) -> Result<()>;
+
+    /// Ends a node with SIGTERM, and waits for that.
+    async fn stop(&mut self, node: &str) -> Result<()>;
+
+    /// Suspends a node.
+    async fn freeze(&mut self, node: &str) -> Result<()>;
+
+    /// Lets a frozen node go on.
+    async fn thaw(&mut self, node: &str) -> Result<()>;
+
+    /// Cuts the nodes of `side` off from the rest.
+    async fn cut(&mut self, side: &[String], cut: Cut) -> Result<()>;
+
+    /// Ends every cut.
+    async fn reconnect(&mut self) -> Result<()>;
+
+    /// Gathers the nodes' histories in [`dir`](Self::dir), and lists all that are there.
+    async fn histories(&mut self) -> Result<Vec<PathBuf>>;
+}

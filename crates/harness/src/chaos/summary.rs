@@ -1,0 +1,137 @@
+//! What a run did and found.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use assent_cluster::text::printable;
+use assent_history::Report;
+use serde::Serialize;
+
+/// Bounded for each check, so that a flood of one kind cannot hide another.
+const KEPT_PER_CHECK: usize = 10;
+
+/// How often each named thing happened.
+pub(super) type Counts = BTreeMap<String, u64>;
+
+/// What a run demands besides a clean history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub enum Check {
+    /// The accounts hold as much as they began with.
+    Conserved,
+    /// Each transfer is applied once at all of its participants, or at none.
+    Atomic,
+    /// Each account holds what its applied transfers leave, and no less than zero.
+    Balance,
+    /// The stores agree with what each client heard.
+    Heard,
+    /// Nothing stays prepared, unsettled or unknown.
+    Finished,
+    /// No node exits by itself, and the healed cluster commits again.
+    Alive,
+    /// The run committed something and injected something.
+    Exercised,
+}
+
+/// A check that failed.
+#[derive(Clone, Debug, Serialize)]
+pub struct Problem {
+    /// Which.
+    pub check: Check,
+    /// What shows it.
+    pub message: String,
+}
+
+/// What the clients heard in the end.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Transfers {
+    /// Committed.
+    pub committed: u64,
+    /// Aborted, or refused.
+    pub aborted: u64,
+    /// Forgotten before the client could ask.
+    pub expired: u64,
+    /// Still without an outcome.
+    pub unknown: u64,
+    /// Those of all the above whose commit gave no outcome, so that the client had to ask.
+    pub asked_later: u64,
+}
+
+/// The result of a run. `Display` is for people, and ends with the verdict.
+#[derive(Clone, Debug, Serialize)]
+pub struct Summary {
+    /// Whether the history passed, and there is no problem.
+    pub passed: bool,
+    /// What the clients heard.
+    pub transfers: Transfers,
+    /// The faults that took effect, by kind.
+    pub faults: Counts,
+    /// The crash points that were reached.
+    pub crash_points: Counts,
+    /// The checker's report.
+    pub history: Report,
+    /// The first 10 problems of each check.
+    pub problems: Vec<Problem>,
+    /// All problems, listed or not.
+    pub problems_total: usize,
+}
+
+impl Summary {
+    pub(super) fn new(
+        transfers: Transfers,
+        faults: Counts,
+        crash_points: Counts,
+        history: Report,
+        mut problems: Vec<Problem>,
+    ) -> Summary {
+        for (idle, message) in [
+            (transfers.committed == 0, "no transfer committed, so the run shows nothing"),
+            (faults.is_empty(), "no fault was injected: give a longer --duration"),
+        ] {
+            problems
+                .extend(idle.then(|| Problem { check: Check::Exercised, message: message.into() }));
+        }
+        let (problems_total, mut seen) = (problems.len(), BTreeMap::new());
+        problems.sort_by_key(|problem| problem.check);
+        problems.retain(|p| {
+            *seen.entry(p.check).and_modify(|n| *n += 1).or_insert(1) <= KEPT_PER_CHECK
+        });
+        let passed = history.passed() && problems.is_empty();
+        Summary { passed, transfers, faults, crash_points, history, problems, problems_total }
+    }
+}
+
+fn listed(counts: &Counts) -> String {
+    let items: Vec<_> = counts.iter().map(|(name, count)| format!("{count} {name}")).collect();
+    if items.is_empty() { "none".into() } else { items.join(", ") }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "History:")?;
+        self.history.to_string().lines().try_for_each(|line| writeln!(f, "  {line}"))?;
+        let Transfers { committed, aborted, expired, unknown, asked_later } = self.transfers;
+        writeln!(
+            f,
+            "Transfers: {committed} committed, {aborted} aborted, {expired} expired, \
+             {unknown} unknown; {asked_later} had to be asked about later"
+        )?;
+        writeln!(f, "Takeovers: {}", self.history.takeovers)?;
+        writeln!(f, "Faults: {}", listed(&self.faults))?;
+        writeln!(f, "Crash points reached: {}", listed(&self.crash_points))?;
+        for Problem { check, message } in &self.problems {
+            writeln!(f, "problem: {check:?}: {}", printable(message))?;
+        }
+        match self.passed {
+            true => f.write_str(
+                "PASSED: the history is clean, money is conserved, each transfer is applied \
+                 everywhere once or nowhere, and nothing stays prepared",
+            ),
+            false => write!(
+                f,
+                "FAILED: violations in the history: {}; other problems: {}",
+                self.history.violations_total + self.history.unproven,
+                self.problems_total
+            ),
+        }
+    }
+}
