@@ -2,8 +2,8 @@
 //!
 //! This crate is internal to Assent.
 
-mod database;
 pub mod chaos;
+mod database;
 mod local;
 
 pub use database::{DatabaseServer, Engine};

@@ -2,6 +2,7 @@
 
 mod checks;
 mod command;
+mod compose;
 mod network;
 
 const ASSENT: &str = env!("CARGO_BIN_EXE_assent");

@@ -67,13 +67,18 @@ async fn peers(stage: &Processes, node: &str) -> Result<Vec<String>> {
     Ok(seen.peers.into_iter().map(|peer| peer.name).collect())
 }
 
-async fn assert_committed_everywhere(stage: &mut Processes, id: TxId) -> Result<()> {
+fn ended(step: &Step) -> bool {
+    matches!(step, Step::Committed | Step::Aborted)
+}
+
+async fn assert_everywhere(stage: &mut Processes, id: TxId, outcome: State) -> Result<()> {
+    let value = (outcome == State::Committed).then(|| b"1".to_vec());
     for name in PARTICIPANTS {
-        wait_for(stage, name, |step| *step == Step::Committed).await?;
-        assert_eq!(stage.local.client().get(name, "key").await?, Some(b"1".to_vec()));
+        wait_for(stage, name, ended).await?;
+        assert_eq!(stage.local.client().get(name, "key").await?, value);
     }
     stage.local.wait_settled().await?;
-    assert_eq!(stage.local.client().status(id).await?.state, State::Committed);
+    assert_eq!(stage.local.client().status(id).await?.state, outcome);
     let report = stage.local.check(true)?;
     assert!(report.passed(), "{report}");
     Ok(())
@@ -97,7 +102,7 @@ async fn a_half_open_connection_is_replaced_and_the_outcome_delivered() -> Resul
     // The outcome for a will be sent into the void.
     stage.network.cut(&["a"], Cut::HalfOpen);
     stage.network.heal();
-    assert_committed_everywhere(&mut stage, id).await?;
+    assert_everywhere(&mut stage, id, State::Committed).await?;
     let connections = stage.local.log("a").matches("connected to tm1").count();
     assert!(connections >= 2, "a kept its connection:\n{}", stage.local.log("a"));
     Ok(())
@@ -163,17 +168,17 @@ async fn after_the_textbook_split_the_majority_finishes_and_the_minority_waits()
 
     stage.network.heal();
     stage.network.cut(&[alone], Cut::Reset);
+    // The majority has accepted nothing and cannot ask the third branch, so it aborts (R3).
     for name in PARTICIPANTS.into_iter().filter(|name| *name != alone) {
-        wait_for(&stage, name, |step| *step == Step::Committed).await?;
+        wait_for(&stage, name, |step| *step == Step::Aborted).await?;
     }
     assert_eq!(peers(&stage, alone).await?, [""; 0]);
-    let ended = |step: &Step| matches!(step, Step::Committed | Step::Aborted);
     assert!(!has_recorded(&stage, alone, ended)?, "{alone} did not wait");
     assert!(stage.local.unsettled(alone).await?.iter().any(|(held, _)| *held == id.to_string()));
 
     stage.network.heal();
-    wait_for(&stage, alone, |step| *step == Step::Committed).await?;
+    wait_for(&stage, alone, |step| *step == Step::Aborted).await?;
     stage.start("tm1", None).await?;
     stage.local.wait_connected().await?;
-    assert_committed_everywhere(&mut stage, id).await
+    assert_everywhere(&mut stage, id, State::Aborted).await
 }
