@@ -8,10 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use assent_client::Protocol;
 use assent_cluster::settings::parse_duration;
-use assent_harness::Shape;
-use assent_harness::chaos::{
-    self, BuiltIn, Containers, Options, Plan, Processes, Stage, Summary, amnesia,
-};
+use assent_harness::chaos::{self, Containers, Options, Plan, Processes, Stage, Summary, amnesia};
+use assent_harness::{Engine, Shape};
 use assent_runtime::process::{ConfigArgs, StopSignals};
 use clap::{ValueEnum, value_parser};
 use serde::Serialize;
@@ -36,6 +34,16 @@ enum Bug {
     Amnesia,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum Resource {
+    /// The built-in store
+    Store,
+    /// A private PostgreSQL server
+    Postgres,
+    /// A private MariaDB server
+    Mariadb,
+}
+
 #[derive(clap::Args)]
 pub struct Args {
     /// Chooses the faults and the transfers [default: a random one]
@@ -53,6 +61,9 @@ pub struct Args {
     /// How many participants
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(2..=7))]
     participants: u8,
+    /// What the participants keep their accounts in, taking turns; database servers are killed too
+    #[arg(long, value_enum, value_name = "LIST", value_delimiter = ',', conflicts_with_all = ["bug", "compose"])]
+    resources: Vec<Resource>,
     /// How many transfers run at once
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u16).range(1..=256))]
     clients: u16,
@@ -98,6 +109,8 @@ impl Args {
             flags.push(("backups", self.backups.to_string()));
             flags.push(("participants", self.participants.to_string()));
         }
+        let resources: Vec<String> = self.resources.iter().copied().map(name).collect();
+        flags.extend((!resources.is_empty()).then(|| ("resources", resources.join(","))));
         flags.extend(self.bug.map(|bug| ("bug", name(bug))));
         flags.extend(config.set.iter().map(|pair| ("set", pair.clone())));
         let flag = |(flag, value): &(_, String)| format!(" --{flag} {}", shell_words::quote(value));
@@ -110,6 +123,17 @@ impl Args {
         }
         let shape = Processes::shape(self.backups.into(), self.participants.into());
         let shape = Shape { dir: Some(dir.to_owned()), ..shape }.with_all(&config.set)?;
+        if !self.resources.is_empty() {
+            let engine = |resource: &Resource| match resource {
+                Resource::Store => None,
+                Resource::Postgres => Some(Engine::Postgres),
+                Resource::Mariadb => Some(Engine::MariaDb),
+            };
+            let engines: Vec<_> = self.resources.iter().map(engine).collect();
+            return Ok(Box::new(
+                Processes::launch_on(std::env::current_exe()?, shape, &engines).await?,
+            ));
+        }
         let amnesiac = self.bug.map(|Bug::Amnesia| FAULTY);
         Ok(Box::new(Processes::launch(std::env::current_exe()?, shape, amnesiac).await?))
     }
@@ -132,7 +156,7 @@ impl Args {
     /// Returns nothing if a second signal ended the run.
     async fn play(&self, stage: &mut dyn Stage, options: &Options) -> Result<Option<Summary>> {
         let (mut signals, interrupted) = (StopSignals::listen()?, Cell::new(false));
-        let bank = BuiltIn::bank(stage.cluster().settings().participants().map(|node| node.name));
+        let bank = stage.bank();
         let plan = Plan::new(stage.cluster(), stage.repertoire(), options);
         let run = chaos::run(stage, &bank, options, async |nemesis| {
             if let Some(Bug::Amnesia) = self.bug {

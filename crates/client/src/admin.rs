@@ -72,5 +72,6 @@ pub async fn list(
 /// Has the TM `node` clear a damaged transaction.
 pub async fn clear(cluster: &Cluster, node: &NodeSettings, id: TxId) -> Result<(), String> {
     let ask = request(cluster, v1::ClearRequest { id: id.to_string() });
-    call(cluster, node, |mut admin| async move { admin.clear(ask).await }).await.map(drop)
+    let clear = |channel| async move { AdminClient::new(channel).clear(ask).await };
+    call(cluster, node, clear).await.map(drop)
 }

@@ -7,6 +7,7 @@ mod accounts;
 pub mod amnesia;
 mod audit;
 mod containers;
+mod databases;
 mod load;
 mod nemesis;
 mod network;

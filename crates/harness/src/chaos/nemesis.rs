@@ -11,6 +11,7 @@ use assent_runtime::crash::EXIT_STATUS;
 use assent_runtime::history::History;
 use tokio::time::sleep;
 
+use super::databases::SERVER;
 use super::load::Load;
 use super::summary::Counts;
 use super::{Check, Cut, Fault, Life, Options, Problem, Stage, Step};
@@ -111,7 +112,8 @@ impl<'a> Nemesis<'a> {
     async fn kill(&mut self, node: &str) -> Result<()> {
         self.stage.kill(node).await?;
         self.record(node, "killed", "")?;
-        self.count("kill", node);
+        let is_node = self.cluster().settings().expect_node(node).is_ok();
+        self.count(if node.ends_with(SERVER) && !is_node { "database-kill" } else { "kill" }, node);
         self.survey(Some(node)).await
     }
 

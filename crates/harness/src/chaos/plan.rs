@@ -6,6 +6,7 @@ use assent_client::{Cluster, Protocol};
 use assent_core::Point;
 use fastrand::Rng;
 
+use super::databases::SERVER;
 use super::{CLIENTS, Cut, Options, Repertoire};
 
 /// How long a node gets to reach its crash point before the plan goes on. It stays armed.
@@ -43,6 +44,7 @@ pub enum Step {
 enum Kind {
     Kill,
     KillMany,
+    KillDatabase,
     Freeze,
     Restart,
     Crash,
@@ -75,6 +77,8 @@ pub struct Plan {
     /// Coordinators first.
     tms: Vec<String>,
     participants: Vec<String>,
+    /// The database servers that the stage can kill.
+    databases: Vec<String>,
     three_phase: bool,
     kinds: Deck<Kind>,
     points: Deck<Point>,
@@ -89,6 +93,11 @@ impl Plan {
         if repertoire.crash_points {
             kinds.extend([Kind::Crash; 5]);
         }
+        let with_database = cluster.settings().participants().filter(|p| p.has_database());
+        let databases: Vec<_> = with_database.map(|p| format!("{}{SERVER}", p.name)).collect();
+        if !databases.is_empty() {
+            kinds.extend([Kind::KillDatabase; 4]);
+        }
         let mut points = Point::ALL.to_vec();
         points.retain(|point| three_phase || *point != Point::ParticipantAfterPrecommit);
         let mut tms: Vec<_> = cluster.settings().tms().collect();
@@ -97,6 +106,7 @@ impl Plan {
             rng: Rng::with_seed(options.seed),
             tms: tms.iter().map(|tm| tm.name.to_string()).collect(),
             participants: cluster.settings().participants().map(|p| p.name.to_string()).collect(),
+            databases,
             three_phase,
             kinds: Deck::new(kinds),
             points: Deck::new(points),
@@ -135,6 +145,13 @@ impl Plan {
                     _ => self.some(self.nodes()),
                 };
                 nodes.into_iter().map(Fault::Kill).collect()
+            }
+            Kind::KillDatabase => {
+                let server = self.databases[self.rng.usize(..self.databases.len())].clone();
+                // As when their machine fails, its participant sometimes dies with it.
+                let participant = server.strip_suffix(SERVER).filter(|_| self.rng.u8(..3) == 0);
+                let participant = participant.map(str::to_owned);
+                [server].into_iter().chain(participant).map(Fault::Kill).collect()
             }
             Kind::Freeze => vec![Fault::Freeze(self.victim())],
             Kind::Restart => vec![Fault::Restart(self.victim())],

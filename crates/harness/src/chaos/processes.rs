@@ -8,8 +8,9 @@ use anyhow::{Context, Result};
 use assent_client::Cluster;
 use async_trait::async_trait;
 
-use super::{CLIENTS, Cut, Life, Network, Repertoire, Stage, amnesia};
-use crate::{LocalCluster, Shape};
+use super::databases::{InDatabase, SERVER};
+use super::{Bank, BuiltIn, CLIENTS, Cut, Life, Network, Repertoire, Stage, amnesia};
+use crate::{Engine, LocalCluster, Shape};
 
 /// A [`LocalCluster`] behind a [`Network`].
 pub struct Processes {
@@ -19,6 +20,8 @@ pub struct Processes {
     pub network: Network,
     clients: Cluster,
     amnesiac: Option<String>,
+    /// By their participants' names.
+    databases: BTreeMap<String, InDatabase>,
 }
 
 impl Processes {
@@ -57,12 +60,35 @@ impl Processes {
         }
         let clients = Cluster::load(file_of(&local, CLIENTS))?;
         let amnesiac = amnesiac.map(str::to_owned);
-        let mut processes = Processes { local, network, clients, amnesiac };
+        let mut processes =
+            Processes { local, network, clients, amnesiac, databases: BTreeMap::new() };
         for node in processes.local.names() {
             processes.start_with(&node, &[])?;
         }
         processes.local.wait_connected().await?;
         Ok(processes)
+    }
+
+    /// [`launch`](Self::launch), with the participants taking turns at `resources`. Each gets a
+    /// database server of its own, or for `None` the built-in store.
+    pub async fn launch_on(
+        program: impl Into<PathBuf>,
+        mut shape: Shape,
+        resources: &[Option<Engine>],
+    ) -> Result<Processes> {
+        let names = shape.nodes().into_iter().filter(|(_, role, _)| !role.is_tm());
+        let mut databases = BTreeMap::new();
+        for ((name, ..), engine) in names.zip(resources.iter().cycle()) {
+            let Some(engine) = engine else { continue };
+            let (database, keys) = InDatabase::start(&name, *engine).await?;
+            shape.keys.insert(name.clone(), keys);
+            databases.insert(name, database);
+        }
+        Ok(Processes { databases, ..Processes::launch(program, shape, None).await? })
+    }
+
+    fn database(&self, node: &str) -> Option<&InDatabase> {
+        self.databases.get(node.strip_suffix(SERVER)?)
     }
 
     /// Starts a node behind the proxies, with more flags.
@@ -101,6 +127,14 @@ impl Stage for Processes {
         self.local.dir()
     }
 
+    fn bank(&self) -> Bank {
+        let mut bank = BuiltIn::bank(self.cluster().settings().participants().map(|n| n.name));
+        bank.extend(
+            self.databases.iter().map(|(name, db)| (name.clone(), Box::new(db.clone()) as _)),
+        );
+        bank
+    }
+
     fn repertoire(&self) -> Repertoire {
         let cuts = &[Cut::Reset, Cut::Silent, Cut::OneWay, Cut::HalfOpen];
         Repertoire { crash_points: true, cuts }
@@ -111,10 +145,19 @@ impl Stage for Processes {
             let status = self.local.exit_status(&node);
             (node, status.map_or(Life::Alive, |status| Life::Exited(status.code())))
         });
-        Ok(nodes.collect())
+        let mut lives: BTreeMap<_, _> = nodes.collect();
+        for (name, database) in &self.databases {
+            let running = database.server.lock().await.is_running();
+            let life = if running { Life::Alive } else { Life::Exited(None) };
+            lives.insert(format!("{name}{SERVER}"), life);
+        }
+        Ok(lives)
     }
 
     async fn start(&mut self, node: &str, crash_at: Option<&str>) -> Result<()> {
+        if let Some(database) = self.database(node) {
+            return database.server.lock().await.restart().await;
+        }
         match crash_at {
             Some(point) => self.start_with(node, &["--crash-at", point]),
             None => self.start_with(node, &[]),
@@ -122,7 +165,10 @@ impl Stage for Processes {
     }
 
     async fn kill(&mut self, node: &str) -> Result<()> {
-        self.local.kill(node)
+        match self.database(node) {
+            Some(database) => database.server.lock().await.kill(),
+            None => self.local.kill(node),
+        }
     }
 
     async fn stop(&mut self, node: &str) -> Result<()> {

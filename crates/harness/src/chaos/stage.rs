@@ -7,6 +7,8 @@ use anyhow::Result;
 use assent_client::Cluster;
 use async_trait::async_trait;
 
+use super::{Bank, BuiltIn};
+
 /// A way for the network to fail between one side and the rest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cut {
@@ -52,10 +54,15 @@ pub trait Stage {
     /// The folder of the run's files.
     fn dir(&self) -> &Path;
 
+    /// Accounts on each participant, in whatever holds its data.
+    fn bank(&self) -> Bank {
+        BuiltIn::bank(self.cluster().settings().participants().map(|node| node.name))
+    }
+
     /// Which faults it has.
     fn repertoire(&self) -> Repertoire;
 
-    /// How each node is.
+    /// How each node is. A database server counts as one, which can only be killed and started.
     async fn survey(&mut self) -> Result<BTreeMap<String, Life>>;
 
     /// Starts a node that has exited, on its old data. `crash_at` is `POINT:N`.

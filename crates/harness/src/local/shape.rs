@@ -1,5 +1,6 @@
 //! What a local cluster consists of.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::path::PathBuf;
 
@@ -21,6 +22,8 @@ pub struct Shape {
     pub participants: usize,
     /// Top-level lines of the cluster file, such as `timeouts.retry = "100ms"`.
     pub settings: Vec<String>,
+    /// More lines for the tables of some nodes, by name.
+    pub keys: BTreeMap<String, String>,
     /// TOML for the end of the file, such as more `[[node]]` tables.
     pub appendix: String,
     /// Whether nodes record histories.
@@ -41,6 +44,7 @@ impl Shape {
             participants,
             // All nodes read one clock, and a new log waits this long before it is of use.
             settings: vec![r#"timeouts.clock_skew = "100ms""#.into()],
+            keys: BTreeMap::new(),
             appendix: String::new(),
             histories: true,
             usual_ports: false,
@@ -86,6 +90,7 @@ impl Shape {
                 file,
                 "\n[[node]]\nname = {name:?}\nrole = {role:?}\naddress = {address:?}\n"
             );
+            file += self.keys.get(&name).map_or("", String::as_str);
         }
         file + &self.appendix
     }
