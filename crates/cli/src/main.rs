@@ -1,6 +1,7 @@
 //! `assent`: the command line, and every kind of node.
 
 mod chaos;
+mod bench;
 mod check;
 mod clear;
 mod demo;
@@ -82,6 +83,8 @@ enum Tool {
     Check(check::Args),
     /// Run bank transfers under crashes and partitions, and check what is left
     Chaos(chaos::Args),
+    /// Measure throughput and latency, on a cluster of its own unless given --config
+    Bench(bench::Args),
 }
 
 impl Tool {
@@ -98,6 +101,7 @@ impl Tool {
             Tool::Health(args) => health::run(args, &config.load()?, out).await,
             Tool::Get(args) => read::get(args, &config.load()?, out).await,
             Tool::Scan(args) => read::scan(args, &config.load()?, out).await,
+            Tool::Bench(args) => bench::run(args, config, out).await,
             Tool::Faults => Ok(inspect::faults(out)),
             Tool::Check(args) => check::run(args, out),
             Tool::Chaos(args) => chaos::run(args, config, out).await,

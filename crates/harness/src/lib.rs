@@ -4,6 +4,7 @@
 
 pub mod chaos;
 mod database;
+pub mod bench;
 mod local;
 
 pub use database::{DatabaseServer, Engine};

@@ -1,0 +1,107 @@
+//! `bench`.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use assent_client::Protocol;
+use assent_cluster::settings::parse_duration;
+use assent_harness::Shape;
+use assent_harness::bench::{self, Fault, Figures, Plan};
+use assent_runtime::process::ConfigArgs;
+use clap::value_parser;
+
+use crate::output::{Exit, Output, interruptible, note};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How many transactions are under way at once
+    #[arg(long, default_value_t = 64, value_parser = value_parser!(u32).range(1..=100_000))]
+    clients: u32,
+    /// How long the load is measured
+    #[arg(long, default_value = "10s", value_parser = parse_duration)]
+    duration: Duration,
+    /// How long the load runs before that
+    #[arg(long, default_value = "1s", value_parser = parse_duration)]
+    warmup: Duration,
+    /// 2pc or 3pc
+    #[arg(long, default_value = "2pc")]
+    protocol: Protocol,
+    /// How many backup TMs its own cluster has [default: 0]
+    #[arg(long, value_parser = value_parser!(u8).range(0..=8))]
+    backups: Option<u8>,
+    /// How many participants each transaction changes
+    #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..=26))]
+    participants: u8,
+    /// How many keys each participant's are drawn from
+    #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u32).range(1..=10_000_000))]
+    keys: u32,
+    /// What happens to the coordinator of its own cluster
+    #[arg(long)]
+    fault: Option<Fault>,
+}
+
+pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
+    let Args { clients, duration, warmup, protocol, backups, participants, keys, fault } = args;
+    let (clients, participants, keys) = (clients as usize, participants.into(), keys as usize);
+    let plan = Plan { clients, warmup, duration, protocol, participants, keys };
+    if cfg!(debug_assertions) {
+        note("warning: this is a debug build, which is many times slower; use --release");
+    }
+    out.line(format!(
+        "{clients} clients, {protocol}, {participants} participants, for {duration:?}"
+    ));
+    interruptible(async {
+        let figures = if config.config.is_some() {
+            ensure!(
+                backups.is_none() && fault.is_none(),
+                "--backups and --fault need a cluster of its own: drop --config and ASSENT_CONFIG"
+            );
+            bench::on_cluster(&config.load()?, &plan).await?
+        } else {
+            let shape =
+                Shape::new(backups.unwrap_or(0).into(), participants).with_all(&config.set)?;
+            bench::on_new_cluster(&std::env::current_exe()?, shape, &plan, fault).await?
+        };
+        print(&figures, out);
+        Ok(if figures.mismatches.is_empty() { Exit::Fine } else { Exit::No })
+    })
+    .await
+}
+
+fn print(figures: &Figures, out: Output) {
+    let Figures { tx_per_s, p50_ms, p99_ms, max_ms, committed, sync_us, round_trip_us, .. } =
+        figures;
+    out.value(figures);
+    let failed = figures.failed.iter().map(|(kind, count)| format!("{count} {kind}"));
+    let failed = failed.collect::<Vec<_>>().join(", ");
+    let rows = [
+        ("tx_per_s", Some(format!("{tx_per_s:.0}"))),
+        ("p50_ms", Some(format!("{p50_ms:.2}"))),
+        ("p99_ms", Some(format!("{p99_ms:.2}"))),
+        ("max_ms", Some(format!("{max_ms:.2}"))),
+        ("committed", Some(committed.to_string())),
+        ("failed", Some(if failed.is_empty() { "0".into() } else { failed })),
+        ("sync_us", Some(sync_us.to_string())),
+        ("round_trip_us", Some(round_trip_us.to_string())),
+        ("takeover_ms", figures.takeover_ms.map(|ms| format!("{ms:.1}"))),
+        ("restart_ms", figures.restart_ms.map(|ms| ms.to_string())),
+        ("retained", figures.retained.map(|count| count.to_string())),
+    ];
+    out.line("");
+    out.table(rows.into_iter().filter_map(|(name, value)| Some([name.into(), value?])));
+    if !figures.nodes.is_empty() {
+        let header =
+            ["PROCESS", "CPU_US_PER_TX", "IDLE_MB", "PEAK_MB", "DISK_MB"].map(String::from);
+        let rows = figures.nodes.iter().map(|(name, usage)| {
+            let values = [usage.cpu_us_per_tx, usage.idle_mb, usage.peak_mb, usage.disk_mb];
+            let [cpu, idle, peak, disk] = values.map(|value| format!("{value:.1}"));
+            [name.clone(), cpu, idle, peak, disk]
+        });
+        out.line("");
+        out.table([header].into_iter().chain(rows));
+    }
+    match figures.mismatches.as_slice() {
+        [] => out.line("\nPASSED: every key matches the commits that clients were told of"),
+        mismatches => out.line(format!("\nFAILED:\n  {}", mismatches.join("\n  "))),
+    }
+}

@@ -1,0 +1,211 @@
+//! The benchmark's clients, and the check of what they were told.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use assent_client::{Client, Cluster, Error, Options, State, TxId};
+use hdrhistogram::Histogram;
+use tokio::task::JoinSet;
+
+use super::{Figures, Plan};
+use crate::scan_all;
+
+/// How long a client asks about a transaction whose outcome is not yet known or applied.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The longest that a client pauses when the cluster pushes back.
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+/// Each transaction takes from a random key on the first participant, and adds 1 to a random key
+/// on each of the others.
+#[derive(Clone)]
+pub(super) struct Workload {
+    pub(super) client: Client,
+    plan: Plan,
+    participants: Vec<String>,
+    prefix: String,
+}
+
+/// What the clients were told.
+pub(super) struct Tally {
+    /// For each participant and key, how many commits changed it.
+    changes: Vec<Vec<u32>>,
+    /// Of the commits in the measured time.
+    latency_us: Histogram<u64>,
+    failed: BTreeMap<&'static str, u64>,
+    /// Those of the warm-up and the wind-down too.
+    pub(super) all_committed: u64,
+}
+
+impl Tally {
+    pub(super) fn report(&self, plan: &Plan, figures: &mut Figures) {
+        let ms = |quantile| self.latency_us.value_at_quantile(quantile) as f64 / 1000.0;
+        figures.committed = self.latency_us.len();
+        figures.tx_per_s =
+            (figures.committed as f64 / plan.duration.as_secs_f64() * 10.0).round() / 10.0;
+        (figures.p50_ms, figures.p99_ms, figures.max_ms) = (ms(0.5), ms(0.99), ms(1.0));
+        figures.failed = self.failed.clone();
+    }
+}
+
+fn lock(tally: &Mutex<Tally>) -> MutexGuard<'_, Tally> {
+    tally.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Workload {
+    pub(super) fn new(cluster: &Cluster, plan: &Plan) -> Result<Workload> {
+        let stores = cluster.settings().participants().filter(|node| node.address.is_some());
+        let participants: Vec<_> =
+            stores.take(plan.participants).map(|n| n.name.to_string()).collect();
+        ensure!(
+            participants.len() == plan.participants,
+            "the cluster has {} participants with the built-in store and an address: lower --participants",
+            participants.len()
+        );
+        let prefix = format!("bench/{:06x}/", fastrand::u32(..1 << 24));
+        Ok(Workload { client: Client::new(cluster), plan: plan.clone(), participants, prefix })
+    }
+
+    /// What a commit adds on the participant at `position`.
+    fn amount(&self, position: usize) -> i64 {
+        if position == 0 { -(self.participants.len() as i64 - 1).max(1) } else { 1 }
+    }
+
+    pub(super) async fn run(&self) -> Result<Tally> {
+        let tally = Arc::new(Mutex::new(Tally {
+            changes: vec![vec![0; self.plan.keys]; self.participants.len()],
+            latency_us: Histogram::new(3)?,
+            failed: BTreeMap::new(),
+            all_committed: 0,
+        }));
+        let start = Instant::now() + self.plan.warmup;
+        let mut clients = JoinSet::new();
+        for _ in 0..self.plan.clients {
+            let (workload, tally) = (self.clone(), tally.clone());
+            clients.spawn(async move { workload.drive(start, &tally).await });
+        }
+        while let Some(ended) = clients.join_next().await {
+            ended??;
+        }
+        let Some(tally) = Arc::into_inner(tally) else { bail!("a client is still running") };
+        Ok(tally.into_inner().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    async fn drive(&self, start: Instant, tally: &Mutex<Tally>) -> Result<()> {
+        let measured = start..start + self.plan.duration;
+        let mut keys = vec![0; self.participants.len()];
+        let mut pause = Duration::ZERO;
+        let mut began = Instant::now();
+        while began < measured.end {
+            keys.fill_with(|| fastrand::usize(..self.plan.keys));
+            let outcome = self.transfer(&keys).await?;
+            let ended = Instant::now();
+            {
+                let mut tally = lock(tally);
+                match outcome {
+                    Ok(()) => {
+                        tally
+                            .changes
+                            .iter_mut()
+                            .zip(&keys)
+                            .for_each(|(changes, key)| changes[*key] += 1);
+                        tally.all_committed += 1;
+                        if measured.contains(&ended) {
+                            tally.latency_us.record((ended - began).as_micros() as u64)?;
+                        }
+                    }
+                    Err(kind) if measured.contains(&ended) => {
+                        *tally.failed.entry(kind).or_default() += 1
+                    }
+                    Err(_) => {}
+                }
+            }
+            began = ended;
+            if matches!(outcome, Err("unavailable" | "refused")) {
+                pause = (2 * pause).clamp(Duration::from_millis(5), LONGEST_PAUSE);
+                tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
+                began = Instant::now();
+            } else {
+                pause = Duration::ZERO;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs one transfer to its end. The inner error is the kind of reason that it did not happen.
+    async fn transfer(&self, keys: &[usize]) -> Result<Result<(), &'static str>> {
+        let mut tx = match self.client.begin_with(Options::new().protocol(self.plan.protocol)).await
+        {
+            Err(Error::Unavailable(_)) => return Ok(Err("refused")),
+            tx => tx?,
+        };
+        for (position, (participant, key)) in self.participants.iter().zip(keys).enumerate() {
+            let args = [format!("{}{key}", self.prefix), self.amount(position).to_string()];
+            tx.add(participant, "add", args);
+        }
+        match tx.commit().await {
+            Ok(committed) if committed.pending.is_empty() => Ok(Ok(())),
+            Ok(committed) => self.follow(committed.id).await,
+            Err(Error::Unknown { id, .. }) => self.follow(id).await,
+            Err(Error::Aborted { cause, .. }) => {
+                Ok(Err(cause.map_or("unavailable", |c| c.kind.as_str())))
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    async fn follow(&self, id: TxId) -> Result<Result<(), &'static str>> {
+        let status = self.client.wait(id, PATIENCE).await?;
+        match status.state {
+            State::Committed if status.pending.is_empty() => Ok(Ok(())),
+            State::Aborted => Ok(Err("unavailable")),
+            state => bail!("{id} is {state} and has not ended everywhere: see `assent list`"),
+        }
+    }
+
+    /// Compares every key with the commits that clients were told of.
+    pub(super) async fn check(&self, tally: &Tally) -> Result<Vec<String>> {
+        let mut mismatches = Vec::new();
+        if tally.latency_us.is_empty() {
+            mismatches.push("nothing committed in the measured time".into());
+        }
+        for (position, participant) in self.participants.iter().enumerate() {
+            let mut stored = scan_all(&self.client, participant, &self.prefix).await?;
+            let changed =
+                tally.changes[position].iter().enumerate().filter(|(_, count)| **count > 0);
+            for (key, count) in changed {
+                let key = format!("{}{key}", self.prefix);
+                let expected = (i64::from(*count) * self.amount(position)).to_string();
+                match stored.remove(&key) {
+                    Some(found) if found == expected => {}
+                    found => mismatches
+                        .push(format!("{participant} has {key} = {found:?}, not {expected}")),
+                }
+            }
+            mismatches.extend(
+                stored
+                    .keys()
+                    .map(|key| format!("{participant} has {key:?}, which no commit wrote")),
+            );
+        }
+        mismatches.truncate(20);
+        Ok(mismatches)
+    }
+
+    pub(super) async fn clean_up(&self) -> Result<()> {
+        for participant in &self.participants {
+            let keys: Vec<_> =
+                scan_all(&self.client, participant, &self.prefix).await?.into_keys().collect();
+            for keys in keys.chunks(1000) {
+                let mut tx = self.client.begin().await?;
+                for key in keys {
+                    tx.add(participant, "delete", [key.as_str()]);
+                }
+                tx.commit().await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,131 @@
+//! A load run: transfers as fast as the clients can, then a check that the stores match what the
+//! clients were told.
+
+mod fault;
+mod load;
+mod machine;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use assent_client::{Client, Cluster, Protocol};
+use serde::Serialize;
+
+pub use self::fault::Fault;
+use self::load::Workload;
+pub use self::machine::Usage;
+use crate::{LocalCluster, Shape};
+
+/// What to run.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    /// How many transactions are under way at once.
+    pub clients: usize,
+    /// How long the load runs before it is measured.
+    pub warmup: Duration,
+    /// How long it is measured.
+    pub duration: Duration,
+    /// The protocol.
+    pub protocol: Protocol,
+    /// How many participants each transaction changes.
+    pub participants: usize,
+    /// How many keys each participant's are drawn from.
+    pub keys: usize,
+}
+
+/// What a run measured.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Figures {
+    /// Transactions that every participant applied, per second.
+    pub tx_per_s: f64,
+    /// The median time from begin until every participant had applied the commit.
+    pub p50_ms: f64,
+    /// Its 99th percentile.
+    pub p99_ms: f64,
+    /// Its maximum.
+    pub max_ms: f64,
+    /// Transactions that committed while the load was measured.
+    pub committed: u64,
+    /// Those that aborted, or were refused, by kind.
+    pub failed: BTreeMap<&'static str, u64>,
+    /// The plan's number of clients.
+    pub clients: usize,
+    /// The plan's protocol.
+    pub protocol: String,
+    /// The median time of a small write and its sync, on this machine at rest.
+    pub sync_us: f64,
+    /// The median time of a question and its answer on a stream to a TM, at rest.
+    pub round_trip_us: f64,
+    /// What each process used. Empty on a given cluster, or where there is no `/proc`.
+    pub nodes: BTreeMap<String, Usage>,
+    /// From the coordinator's loss until the last of its transactions had ended everywhere.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub takeover_ms: Option<f64>,
+    /// From the coordinator's start after the run until it was ready.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restart_ms: Option<f64>,
+    /// The outcomes that it then retained.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retained: Option<u64>,
+    /// Where the stores differ from what clients were told. Empty if the check passed.
+    pub mismatches: Vec<String>,
+}
+
+/// Runs `plan` on a cluster of its own, with `program` as its nodes.
+pub async fn on_new_cluster(
+    program: &Path,
+    shape: Shape,
+    plan: &Plan,
+    fault: Option<Fault>,
+) -> Result<Figures> {
+    let takeover = fault.is_some_and(Fault::needs_backup);
+    ensure!(!takeover || shape.backups > 0, "that fault needs a backup TM: add --backups 1");
+    let mut local = LocalCluster::launch(program, Shape { histories: takeover, ..shape }).await?;
+    let workload = Workload::new(local.cluster(), plan)?;
+    let mut figures = calibrate(&workload.client, local.dir(), plan).await?;
+    let idle = machine::sample(&local);
+    let mut struck = None;
+    let strike = async {
+        if let Some(fault) = fault.filter(|_| takeover) {
+            tokio::time::sleep(plan.warmup + plan.duration / 2).await;
+            struck = Some(fault.strike(&mut local)?);
+        }
+        Ok(())
+    };
+    let (tally, ()) = tokio::try_join!(workload.run(), strike)?;
+    figures.nodes = machine::usage(&local, &idle, tally.all_committed);
+    tally.report(plan, &mut figures);
+    figures.mismatches = workload.check(&tally).await?;
+    if let Some(struck) = struck {
+        figures.takeover_ms = Some(fault::takeover_ms(&local, struck)?);
+    } else if fault.is_some() {
+        let (restart_ms, retained) = fault::restart(&mut local).await?;
+        (figures.restart_ms, figures.retained) = (Some(restart_ms), Some(retained));
+    }
+    Ok(figures)
+}
+
+/// Runs `plan` on a running cluster, under keys of its own, and then deletes them.
+pub async fn on_cluster(cluster: &Cluster, plan: &Plan) -> Result<Figures> {
+    let workload = Workload::new(cluster, plan)?;
+    let mut figures = calibrate(&workload.client, &std::env::temp_dir(), plan).await?;
+    let tally = workload.run().await?;
+    tally.report(plan, &mut figures);
+    figures.mismatches = workload.check(&tally).await?;
+    if figures.mismatches.is_empty() {
+        workload.clean_up().await.context("cannot delete the keys under bench/")?;
+    }
+    Ok(figures)
+}
+
+async fn calibrate(client: &Client, dir: &Path, plan: &Plan) -> Result<Figures> {
+    Ok(Figures {
+        clients: plan.clients,
+        protocol: plan.protocol.to_string(),
+        round_trip_us: machine::round_trip_us(client).await?,
+        sync_us: machine::sync_us(dir).context("cannot measure the time of a sync")?,
+        ..Figures::default()
+    })
+}
