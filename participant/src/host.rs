@@ -1,6 +1,7 @@
 //! Runs the core's calls on a [`Resource`], each in a task of its own.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
@@ -37,6 +38,8 @@ pub(crate) struct ResourceHost<R: Resource> {
     /// The most bytes that one branch may return.
     output_bytes: usize,
     tasks: JoinSet<Finished>,
+    /// The results of calls that needed no task.
+    ready: VecDeque<Result<Finished, String>>,
     /// Bounded by the service's own calls, and by the core's table of branches.
     errands: mpsc::UnboundedReceiver<Errand<R::Work>>,
     sender: mpsc::UnboundedSender<Errand<R::Work>>,
@@ -115,6 +118,7 @@ impl<R: Resource> ResourceHost<R> {
             // All branches' results must fit in the one reply.
             output_bytes: settings.limits.work_bytes.min((48 << 20) / settings.limits.branches),
             tasks: JoinSet::new(),
+            ready: VecDeque::new(),
             errands,
             sender,
             enlisting: HashMap::new(),
@@ -131,7 +135,17 @@ impl<R: Resource> ResourceHost<R> {
     }
 
     fn spawn(&mut self, call: impl Future<Output = Result<Answer, Error>> + Send + 'static) {
-        self.tasks.spawn(call.map(|answer| answer.map(Some)));
+        self.tasks.spawn(Box::pin(call).map(|answer| answer.map(Some)));
+    }
+
+    /// Like `spawn`, but spares the task if the call ends at once, as the built-in store's commit does.
+    fn try_now(&mut self, call: impl Future<Output = Result<Answer, Error>> + Send + 'static) {
+        let mut call = Box::pin(call);
+        match AssertUnwindSafe(&mut call).catch_unwind().now_or_never() {
+            Some(Ok(answer)) => self.ready.push_back(Ok(answer.map(Some))),
+            Some(Err(_)) => self.ready.push_back(Err("it panicked".into())),
+            None => self.spawn(call),
+        }
     }
 
     fn forget_settled(&mut self) {
@@ -203,7 +217,7 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
                     loan.revoke();
                 }
             }
-            Call::Commit { branch, receipt } => self.spawn(async move {
+            Call::Commit { branch, receipt } => self.try_now(async move {
                 Ok(Answer::Ended(branch, bounded(limit, resource.commit(branch, &receipt)).await?))
             }),
             Call::Abort(branch) => self.spawn(async move {
@@ -238,7 +252,11 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
         }
         loop {
             self.forget_settled();
-            let failure = match ready!(self.tasks.poll_join_next(cx)) {
+            let next = match self.ready.pop_front() {
+                Some(finished) => Some(finished),
+                None => ready!(self.tasks.poll_join_next(cx)).map(|r| r.map_err(|e| e.to_string())),
+            };
+            let failure = match next {
                 None => return Poll::Pending, // Only `call` adds tasks, and the driver polls after it.
                 Some(Ok(Ok(Some(answer)))) => return Poll::Ready(Ok(Input::Answer(answer))),
                 Some(Ok(Ok(None))) => {

@@ -38,12 +38,16 @@ pub struct Args {
     /// What happens to the coordinator of its own cluster
     #[arg(long)]
     fault: Option<Fault>,
+    /// Make each participant a private PostgreSQL server, which must be installed
+    #[arg(long)]
+    postgres: bool,
 }
 
 pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
-    let Args { clients, duration, warmup, protocol, backups, participants, keys, fault } = args;
+    let Args { clients, duration, warmup, protocol, backups, participants, keys, fault, postgres } =
+        args;
     let (clients, participants, keys) = (clients as usize, participants.into(), keys as usize);
-    let plan = Plan { clients, warmup, duration, protocol, participants, keys };
+    let plan = Plan { clients, warmup, duration, protocol, participants, keys, postgres };
     if cfg!(debug_assertions) {
         note("warning: this is a debug build, which is many times slower; use --release");
     }
@@ -53,8 +57,8 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
     interruptible(async {
         let figures = if config.config.is_some() {
             ensure!(
-                backups.is_none() && fault.is_none(),
-                "--backups and --fault need a cluster of its own: drop --config and ASSENT_CONFIG"
+                backups.is_none() && fault.is_none() && !postgres,
+                "--backups, --fault and --postgres need its own cluster: drop --config and ASSENT_CONFIG"
             );
             bench::on_cluster(&config.load()?, &plan).await?
         } else {

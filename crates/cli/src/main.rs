@@ -1,7 +1,7 @@
 //! `assent`: the command line, and every kind of node.
 
-mod chaos;
 mod bench;
+mod chaos;
 mod check;
 mod clear;
 mod demo;
@@ -108,6 +108,9 @@ impl Tool {
         }
     }
 }
+
+#[global_allocator]
+static ALLOCATOR: assent_runtime::process::Allocator = assent_runtime::process::Allocator;
 
 fn main() -> ExitCode {
     let Cli { command, json, config } = Cli::parse();

@@ -4,14 +4,14 @@ use std::fmt;
 use std::str::FromStr;
 
 use arrayvec::ArrayString;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 /// A node's name: 1 to 32 ASCII letters, digits, `-`, `_` or `.`, starting with a letter or digit.
 ///
 /// The alphabet makes a name safe as a file name, a metric label and a line on a terminal.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
 #[serde(try_from = "ArrayString<32>")]
-pub struct Name(ArrayString<32>);
+pub struct Name([u8; 32]); // Padded with zeros: names are compared for every message.
 
 /// Text that is not a [`Name`].
 #[derive(Debug, thiserror::Error)]
@@ -24,12 +24,18 @@ pub struct BadName(String);
 impl Name {
     /// The name as text.
     pub fn as_str(&self) -> &str {
-        &self.0
+        std::str::from_utf8(self.bytes()).expect("a name is ASCII")
+    }
+
+    fn bytes(&self) -> &[u8] {
+        &self.0[..self.0.iter().position(|byte| *byte == 0).unwrap_or(self.0.len())]
     }
 
     /// The number that stands for this name in stamps: its 32-bit FNV-1a hash.
     pub fn number(&self) -> u32 {
-        self.0.bytes().fold(0x811c_9dc5, |hash, b| (hash ^ u32::from(b)).wrapping_mul(0x0100_0193))
+        self.bytes()
+            .iter()
+            .fold(0x811c_9dc5, |hash, b| (hash ^ u32::from(*b)).wrapping_mul(0x0100_0193))
     }
 }
 
@@ -39,10 +45,18 @@ impl FromStr for Name {
     fn from_str(text: &str) -> Result<Self, BadName> {
         let valid = text.starts_with(|c: char| c.is_ascii_alphanumeric())
             && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b));
-        match ArrayString::from(text) {
-            Ok(name) if valid => Ok(Name(name)),
-            _ => Err(BadName(text.chars().take(64).collect())),
+        let mut name = [0; 32];
+        match name.get_mut(..text.len()) {
+            Some(start) if valid => start.copy_from_slice(text.as_bytes()),
+            _ => return Err(BadName(text.chars().take(64).collect())),
         }
+        Ok(Name(name))
+    }
+}
+
+impl Serialize for Name {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.as_str())
     }
 }
 
@@ -56,13 +70,13 @@ impl TryFrom<ArrayString<32>> for Name {
 
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0)
+        f.pad(self.as_str())
     }
 }
 
 impl fmt::Debug for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(self.as_str())
     }
 }
 

@@ -2,9 +2,9 @@
 //!
 //! This crate is internal to Assent.
 
+pub mod bench;
 pub mod chaos;
 mod database;
-pub mod bench;
 mod local;
 
 pub use database::{DatabaseServer, Engine};

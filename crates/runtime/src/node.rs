@@ -162,7 +162,7 @@ impl Starting {
         });
         let driver =
             Driver { cluster, node, log, host, history, crash, stage, state: Default::default() };
-        let life = tokio::spawn(live(shared.clone(), driver, mailbox, listener, reader));
+        let life = tokio::spawn(boxed_life(shared.clone(), driver, mailbox, listener, reader));
         let end = async { life.await.unwrap_or_else(|error| Err(Error(error.to_string()))) };
         Ok(Running { shared, end: end.boxed().shared() })
     }
@@ -180,6 +180,18 @@ async fn bind(name: Name, address: &str) -> Result<TcpListener, Error> {
     })?;
     tracing::info!("{name} listens on {address}");
     Ok(listener)
+}
+
+/// Boxed here, so that the gRPC server is compiled once, and not in every crate that starts a node.
+#[inline(never)]
+fn boxed_life(
+    shared: Arc<Shared>,
+    driver: Driver,
+    mailbox: mpsc::Receiver<Mail>,
+    listener: Option<TcpListener>,
+    reader: Option<Reader>,
+) -> BoxFuture<'static, Result<(), Error>> {
+    live(shared, driver, mailbox, listener, reader).boxed()
 }
 
 async fn live(

@@ -6,6 +6,8 @@ use std::process::ExitCode;
 use assent_cluster::text::printable;
 use assent_cluster::{Cluster, ClusterError};
 use assent_core::{Name, Role};
+/// The programs' allocator. Under load, the system's took a fifth of all processor time.
+pub use mimalloc::MiMalloc as Allocator;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing_subscriber::filter::Targets;
 

@@ -66,8 +66,9 @@ impl Participant {
             Ok((branch, time)) => {
                 self.enlisting.remove(&token);
                 let time = time.min(cx.config.timeouts.max_transaction);
-                let working = Branch::new(State::Working { in_use: true }, cx.now + time);
-                self.branches.insert(branch, Branch { notify: Some(owner), ..working });
+                let mut working = Branch::new(State::Working { in_use: true }, cx.now + time);
+                working.notify = Some(owner);
+                self.branches.insert(branch, working);
                 cx.emit(Effect::Enlisted { token, result: Ok((branch, time)) });
             }
         }

@@ -51,8 +51,8 @@ enum State {
 }
 
 impl Branch {
-    fn new(state: State, deadline: Duration) -> Branch {
-        Branch { state, notify: None, roster: None, deadline, enrolled: 0, error: None }
+    fn new(state: State, deadline: Duration) -> Box<Branch> {
+        Box::new(Branch { state, notify: None, roster: None, deadline, enrolled: 0, error: None })
     }
 
     fn awaits_news(&self) -> bool {
@@ -71,7 +71,7 @@ pub(crate) struct Waiting {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Participant {
-    branches: BTreeMap<BranchId, Branch>,
+    branches: BTreeMap<BranchId, Box<Branch>>,
     /// Transactions that are over here, whose Prepare is refused (P1).
     finished: IdMap,
     /// The highest id dropped from `finished`.
@@ -152,7 +152,8 @@ impl Participant {
     }
 
     fn of(&self, tx: TxId) -> impl Iterator<Item = (&BranchId, &Branch)> {
-        self.branches.range(BranchId::new(tx, 0)..=BranchId::new(tx, u32::MAX))
+        let branches = self.branches.range(BranchId::new(tx, 0)..=BranchId::new(tx, u32::MAX));
+        branches.map(|(id, branch)| (id, &**branch))
     }
 
     /// Whether an expiry could roll back a branch of `id` here. Evidence of a commit is past that.
@@ -178,7 +179,7 @@ impl Participant {
     pub(crate) fn is_quiet(&self) -> bool {
         let at_rest =
             |branch: &Branch| matches!(branch.state, State::Committed | State::Damaged(_));
-        self.branches.values().all(at_rest)
+        self.branches.values().all(|branch| at_rest(branch))
     }
 
     pub(crate) fn count(&self, tables: &mut Tables) {
@@ -195,7 +196,7 @@ impl Participant {
         let start = after.map_or(Unbounded, |tx| Excluded(BranchId::new(tx, u32::MAX)));
         let mut seen = BTreeSet::new();
         let branches = self.branches.range((start, Unbounded)).filter(|(id, _)| seen.insert(id.tx));
-        let describe = |(id, branch): (&BranchId, &Branch)| {
+        let describe = |(id, branch): (&BranchId, &Box<Branch>)| {
             let state = match branch.state {
                 State::Working { .. } => "working",
                 State::Preparing { .. } => "preparing",

@@ -9,8 +9,8 @@ use assent_client::{Client, Cluster, Error, Options, State, TxId};
 use hdrhistogram::Histogram;
 use tokio::task::JoinSet;
 
-use super::{Figures, Plan};
-use crate::scan_all;
+use super::{Figures, Plan, postgres};
+use crate::{DatabaseServer, scan_all};
 
 /// How long a client asks about a transaction whose outcome is not yet known or applied.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -56,7 +56,10 @@ fn lock(tally: &Mutex<Tally>) -> MutexGuard<'_, Tally> {
 
 impl Workload {
     pub(super) fn new(cluster: &Cluster, plan: &Plan) -> Result<Workload> {
-        let stores = cluster.settings().participants().filter(|node| node.address.is_some());
+        let stores = cluster.settings().participants().filter(|node| match plan.postgres {
+            true => node.has_database(),
+            false => node.address.is_some() && !node.has_database(),
+        });
         let participants: Vec<_> =
             stores.take(plan.participants).map(|n| n.name.to_string()).collect();
         ensure!(
@@ -64,7 +67,10 @@ impl Workload {
             "the cluster has {} participants with the built-in store and an address: lower --participants",
             participants.len()
         );
-        let prefix = format!("bench/{:06x}/", fastrand::u32(..1 << 24));
+        let prefix = match plan.postgres {
+            true => String::new(),
+            false => format!("bench/{:06x}/", fastrand::u32(..1 << 24)),
+        };
         Ok(Workload { client: Client::new(cluster), plan: plan.clone(), participants, prefix })
     }
 
@@ -166,13 +172,20 @@ impl Workload {
     }
 
     /// Compares every key with the commits that clients were told of.
-    pub(super) async fn check(&self, tally: &Tally) -> Result<Vec<String>> {
+    pub(super) async fn check(
+        &self,
+        tally: &Tally,
+        servers: &[DatabaseServer],
+    ) -> Result<Vec<String>> {
         let mut mismatches = Vec::new();
         if tally.latency_us.is_empty() {
             mismatches.push("nothing committed in the measured time".into());
         }
         for (position, participant) in self.participants.iter().enumerate() {
-            let mut stored = scan_all(&self.client, participant, &self.prefix).await?;
+            let mut stored = match servers.get(position) {
+                Some(server) => postgres::balances(server).await?,
+                None => scan_all(&self.client, participant, &self.prefix).await?,
+            };
             let changed =
                 tally.changes[position].iter().enumerate().filter(|(_, count)| **count > 0);
             for (key, count) in changed {

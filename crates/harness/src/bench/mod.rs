@@ -4,6 +4,7 @@
 mod fault;
 mod load;
 mod machine;
+mod postgres;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -33,6 +34,8 @@ pub struct Plan {
     pub participants: usize,
     /// How many keys each participant's are drawn from.
     pub keys: usize,
+    /// Whether each participant is a private PostgreSQL server, and not the built-in store.
+    pub postgres: bool,
 }
 
 /// What a run measured.
@@ -82,6 +85,11 @@ pub async fn on_new_cluster(
 ) -> Result<Figures> {
     let takeover = fault.is_some_and(Fault::needs_backup);
     ensure!(!takeover || shape.backups > 0, "that fault needs a backup TM: add --backups 1");
+    let (mut servers, mut shape) = (Vec::new(), shape);
+    if plan.postgres {
+        (servers, shape.appendix) = postgres::start(plan).await?;
+        shape.participants = 0;
+    }
     let mut local = LocalCluster::launch(program, Shape { histories: takeover, ..shape }).await?;
     let workload = Workload::new(local.cluster(), plan)?;
     let mut figures = calibrate(&workload.client, local.dir(), plan).await?;
@@ -97,7 +105,7 @@ pub async fn on_new_cluster(
     let (tally, ()) = tokio::try_join!(workload.run(), strike)?;
     figures.nodes = machine::usage(&local, &idle, tally.all_committed);
     tally.report(plan, &mut figures);
-    figures.mismatches = workload.check(&tally).await?;
+    figures.mismatches = workload.check(&tally, &servers).await?;
     if let Some(struck) = struck {
         figures.takeover_ms = Some(fault::takeover_ms(&local, struck)?);
     } else if fault.is_some() {
@@ -113,7 +121,7 @@ pub async fn on_cluster(cluster: &Cluster, plan: &Plan) -> Result<Figures> {
     let mut figures = calibrate(&workload.client, &std::env::temp_dir(), plan).await?;
     let tally = workload.run().await?;
     tally.report(plan, &mut figures);
-    figures.mismatches = workload.check(&tally).await?;
+    figures.mismatches = workload.check(&tally, &[]).await?;
     if figures.mismatches.is_empty() {
         workload.clean_up().await.context("cannot delete the keys under bench/")?;
     }
