@@ -20,6 +20,7 @@ COPY --chown=65532:65532 data /data
 COPY assent /bin/assent
 
 FROM ${RUST_IMAGE} AS build
+RUN apt-get update && apt-get install -y --no-install-recommends protobuf-compiler libprotobuf-dev
 WORKDIR /source
 COPY . .
 RUN mkdir -p /image/data && cp "$(deploy/build-static.sh)" /image/assent

@@ -27,16 +27,22 @@ services:
     <<: *participant
     environment: {ASSENT_NODE: east}
     volumes: ["east-data:/data", "./postgres/cluster.toml:/etc/assent/cluster.toml:ro"]
+    secrets: [ca.pem, east.pem]
   west:
     <<: *participant
     environment: {ASSENT_NODE: west}
     volumes: ["west-data:/data", "./postgres/cluster.toml:/etc/assent/cluster.toml:ro"]
+    secrets: [ca.pem, west.pem]
   east-db:
     <<: *server
     volumes: ["east-db-data:/var/lib/postgresql/data", "./postgres/start.sh:/etc/assent/start.sh:ro"]
   west-db:
     <<: *server
     volumes: ["west-db-data:/var/lib/postgresql/data", "./postgres/start.sh:/etc/assent/start.sh:ro"]
+
+secrets:
+  east.pem: {file: ./keys/east.pem}
+  west.pem: {file: ./keys/west.pem}
 
 volumes:
   east-data:

@@ -19,36 +19,61 @@ services:
       ASSENT_CRASH_AT: # From your shell, if it is set there.
     ports: ["127.0.0.1:7401:7400"]
     volumes: ["tm1-data:/data", "./cluster.toml:/etc/assent/cluster.toml:ro"]
+    secrets: [ca.pem, tm1.pem]
   tm2:
     <<: *node
     command: backup-tm
     environment: {ASSENT_NODE: tm2}
     ports: ["127.0.0.1:7402:7400"]
     volumes: ["tm2-data:/data", "./cluster.toml:/etc/assent/cluster.toml:ro"]
+    secrets: [ca.pem, tm2.pem]
   tm3:
     <<: *node
     command: backup-tm
     environment: {ASSENT_NODE: tm3}
     ports: ["127.0.0.1:7403:7400"]
     volumes: ["tm3-data:/data", "./cluster.toml:/etc/assent/cluster.toml:ro"]
+    secrets: [ca.pem, tm3.pem]
   a:
     <<: *node
     command: participant
     environment: {ASSENT_NODE: a}
     ports: ["127.0.0.1:7411:7400"]
     volumes: ["a-data:/data", "./cluster.toml:/etc/assent/cluster.toml:ro"]
+    secrets: [ca.pem, a.pem]
   b:
     <<: *node
     command: participant
     environment: {ASSENT_NODE: b}
     ports: ["127.0.0.1:7412:7400"]
     volumes: ["b-data:/data", "./cluster.toml:/etc/assent/cluster.toml:ro"]
+    secrets: [ca.pem, b.pem]
   c:
     <<: *node
     command: participant
     environment: {ASSENT_NODE: c}
     ports: ["127.0.0.1:7413:7400"]
     volumes: ["c-data:/data", "./cluster.toml:/etc/assent/cluster.toml:ro"]
+    secrets: [ca.pem, c.pem]
+  # The command line, for a host that has none: compose.sh run --rm cli nodes
+  cli:
+    <<: *node
+    profiles: [tools]
+    healthcheck: {disable: true}
+    environment: {ASSENT_SECURITY_CREDENTIAL_FILE: /run/secrets/admin.operator.pem}
+    volumes: ["./cluster.toml:/etc/assent/cluster.toml:ro"]
+    secrets: [ca.pem, admin.operator.pem]
+
+# up.sh makes these. Each container sees only its own key.
+secrets:
+  ca.pem: {file: ./keys/ca.pem}
+  admin.operator.pem: {file: ./keys/admin.operator.pem}
+  tm1.pem: {file: ./keys/tm1.pem}
+  tm2.pem: {file: ./keys/tm2.pem}
+  tm3.pem: {file: ./keys/tm3.pem}
+  a.pem: {file: ./keys/a.pem}
+  b.pem: {file: ./keys/b.pem}
+  c.pem: {file: ./keys/c.pem}
 
 volumes:
   tm1-data:

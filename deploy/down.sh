@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Removes the cluster: its containers, its network, its image, and its volumes with all data.
+# Removes the cluster: its containers, its network, its image, its keys, and its volumes with all data.
 # To keep the data, use `compose.sh down`.
 set -euo pipefail
 
@@ -12,3 +12,4 @@ fi
 # By its label, so that the images of earlier builds go too.
 docker images --quiet --filter "label=assent.project=${COMPOSE_PROJECT_NAME:-assent}" | sort -u |
     while read -r image; do docker rmi "$image" >/dev/null; done
+rm -rf "$(dirname "$0")"/keys{,.new}

@@ -46,6 +46,24 @@ build() {
     fi
 }
 
+# In a container, since the host may have no `assent`.
+make_keys() {
+    [ ! -f "$here/keys/ca.key" ] || return 0
+    local id
+    id=$(docker create --network none --no-healthcheck \
+        --volume "$here/cluster.toml:/etc/assent/cluster.toml:ro" "$project-node" \
+        issue --set security.ca_file=/data/keys/ca.pem tm1 tm2 tm3 a b c east west operator:admin)
+    rm -rf "$here/keys.new"
+    docker start --attach "$id" 2>&1 | { grep -v '^wrote ' || true; }
+    docker cp "$id:/data/keys" "$here/keys.new"
+    docker rm "$id" >/dev/null
+    # The containers' user must read the files. The folder keeps the host's other users out.
+    chmod 700 "$here/keys.new"
+    chmod 644 "$here"/keys.new/*.pem
+    rm -rf "$here/keys"
+    mv "$here/keys.new" "$here/keys"
+}
+
 wait_until_healthy() {
     local ids waiting deadline=$((SECONDS + 180))
     local state='{{.Name}} {{.State.Status}} {{.State.Health.Status}}'
@@ -62,6 +80,7 @@ wait_until_healthy() {
 
 docker info >/dev/null # Says so now, and not after the build, if Docker is out of reach.
 build >&2
+make_keys >&2
 compose up --detach
 wait_until_healthy
 echo "The cluster is healthy. To use it:"

@@ -49,7 +49,8 @@ pub(crate) async fn launch<R: Resource>(
     config: R::Config,
 ) -> Result<Launched<R>, Error> {
     let data_dir = starting.data_dir().to_owned();
-    let setup = Setup { cluster: cluster.clone(), name, data_dir, crash: starting.crash() };
+    let (crash, sync_timer) = (starting.crash(), starting.sync_timer());
+    let setup = Setup { cluster: cluster.clone(), name, data_dir, crash, sync_timer };
     let resource = Arc::new(R::open(config, &setup).await?);
     let host = ResourceHost::new(resource.clone(), cluster.settings());
     let errands = host.errands();

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use assent_core::{Name, Stamp};
+use assent_runtime::SyncTimer;
 use assent_runtime::crash::Crash;
 
 use crate::{BranchId, Cluster, Command, Ending, Error, Found, Output};
@@ -132,6 +133,7 @@ pub struct Setup {
     pub(crate) name: Name,
     pub(crate) data_dir: PathBuf,
     pub(crate) crash: Option<Arc<Crash>>,
+    pub(crate) sync_timer: SyncTimer,
 }
 
 impl Setup {

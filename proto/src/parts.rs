@@ -101,7 +101,7 @@ impl v1::Role {
     /// The core's role, unless this is unspecified.
     pub fn known(self) -> Option<Role> {
         match self {
-            v1::Role::Unspecified => None,
+            v1::Role::Unspecified | v1::Role::Etcd => None,
             v1::Role::Coordinator => Some(Role::Coordinator),
             v1::Role::BackupTm => Some(Role::Backup),
             v1::Role::Participant => Some(Role::Participant),
@@ -115,6 +115,7 @@ impl From<Role> for v1::Role {
             Role::Coordinator => v1::Role::Coordinator,
             Role::Backup => v1::Role::BackupTm,
             Role::Participant => v1::Role::Participant,
+            Role::Store => v1::Role::Etcd,
         }
     }
 }
@@ -130,11 +131,24 @@ pub(crate) fn fate(number: i32) -> Result<Fate> {
 }
 
 pub(crate) fn fate_number(fate: Fate) -> i32 {
-    i32::from(match fate {
-        Fate::Commit => v1::Fate::Commit,
-        Fate::Abort => v1::Fate::Abort,
-        Fate::Expired => v1::Fate::Expired,
-    })
+    v1::Fate::from(fate).into()
+}
+
+impl From<Fate> for v1::Fate {
+    fn from(fate: Fate) -> Self {
+        match fate {
+            Fate::Commit => v1::Fate::Commit,
+            Fate::Abort => v1::Fate::Abort,
+            Fate::Expired => v1::Fate::Expired,
+        }
+    }
+}
+
+impl v1::Fate {
+    /// The fate, unless it is unspecified.
+    pub fn known(self) -> Option<Fate> {
+        fate(self.into()).ok()
+    }
 }
 
 const CAUSE_KINDS: [(CauseKind, v1::CauseKind); 6] = [

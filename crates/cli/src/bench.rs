@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use assent_client::Protocol;
 use assent_cluster::settings::parse_duration;
-use assent_harness::Shape;
 use assent_harness::bench::{self, Fault, Figures, Plan};
+use assent_harness::{Etcd, Shape};
 use assent_runtime::process::ConfigArgs;
 use clap::value_parser;
 
@@ -29,6 +29,15 @@ pub struct Args {
     /// How many backup TMs its own cluster has [default: 0]
     #[arg(long, value_parser = value_parser!(u8).range(0..=8))]
     backups: Option<u8>,
+    /// How many coordinators its own cluster has [default: 1]
+    #[arg(long, value_parser = value_parser!(u8).range(1..=8))]
+    coordinators: Option<u8>,
+    /// Keep its own cluster's decision log in a private etcd of three members
+    #[arg(long)]
+    etcd: bool,
+    /// Use TLS in its own cluster
+    #[arg(long)]
+    tls: bool,
     /// How many participants each transaction changes
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..=26))]
     participants: u8,
@@ -44,8 +53,18 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
-    let Args { clients, duration, warmup, protocol, backups, participants, keys, fault, postgres } =
-        args;
+    let Args {
+        clients,
+        duration,
+        warmup,
+        protocol,
+        backups,
+        participants,
+        keys,
+        fault,
+        postgres,
+        ..
+    } = args;
     let (clients, participants, keys) = (clients as usize, participants.into(), keys as usize);
     let plan = Plan { clients, warmup, duration, protocol, participants, keys, postgres };
     if cfg!(debug_assertions) {
@@ -57,13 +76,20 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
     interruptible(async {
         let figures = if config.config.is_some() {
             ensure!(
-                backups.is_none() && fault.is_none() && !postgres,
-                "--backups, --fault and --postgres need its own cluster: drop --config and ASSENT_CONFIG"
+                backups.or(args.coordinators).is_none()
+                    && fault.is_none()
+                    && !(postgres || args.etcd || args.tls),
+                "those flags describe a cluster of its own: drop them, or --config and ASSENT_CONFIG"
             );
             bench::on_cluster(&config.load()?, &plan).await?
         } else {
-            let shape =
-                Shape::new(backups.unwrap_or(0).into(), participants).with_all(&config.set)?;
+            let shape = Shape::new(backups.unwrap_or(0).into(), participants);
+            let mut shape = Shape { coordinators: args.coordinators.unwrap_or(1).into(), ..shape };
+            let mut etcd = None;
+            if args.etcd {
+                shape = shape.with_etcd(etcd.insert(Etcd::start(3, &[]).await?));
+            }
+            let shape = if args.tls { shape.with_tls() } else { shape }.with_all(&config.set)?;
             bench::on_new_cluster(&std::env::current_exe()?, shape, &plan, fault).await?
         };
         print(&figures, out);

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use assent_client::Protocol;
 use assent_cluster::settings::parse_duration;
 use assent_harness::chaos::{self, Containers, Options, Plan, Processes, Stage, Summary, amnesia};
-use assent_harness::{Engine, Shape};
+use assent_harness::{Engine, Etcd, Shape};
 use assent_runtime::process::{ConfigArgs, StopSignals};
 use clap::{ValueEnum, value_parser};
 use serde::Serialize;
@@ -55,6 +55,12 @@ pub struct Args {
     /// The transfers' protocol
     #[arg(long, value_enum, default_value = "both")]
     protocol: Protocols,
+    /// How many coordinators
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=8))]
+    coordinators: u8,
+    /// Keep the decision log in a private etcd of three members, and kill its leader too
+    #[arg(long)]
+    etcd: bool,
     /// How many backup TMs
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(0..=8))]
     backups: u8,
@@ -71,7 +77,7 @@ pub struct Args {
     #[arg(long, value_enum)]
     bug: Option<Bug>,
     /// Drive the running containers of this Compose project, which --config reaches
-    #[arg(long, value_name = "PROJECT", conflicts_with_all = ["backups", "participants", "bug"])]
+    #[arg(long, value_name = "PROJECT", conflicts_with_all = ["coordinators", "etcd", "backups", "participants", "bug"])]
     compose: Option<String>,
     /// Write a self-contained page with a lane for each node
     #[arg(long, value_name = "FILE.html")]
@@ -106,6 +112,7 @@ impl Args {
             flags.push(("compose", project.clone()));
             flags.extend(config.config.iter().map(|path| ("config", path.display().to_string())));
         } else {
+            flags.push(("coordinators", self.coordinators.to_string()));
             flags.push(("backups", self.backups.to_string()));
             flags.push(("participants", self.participants.to_string()));
         }
@@ -114,7 +121,8 @@ impl Args {
         flags.extend(self.bug.map(|bug| ("bug", name(bug))));
         flags.extend(config.set.iter().map(|pair| ("set", pair.clone())));
         let flag = |(flag, value): &(_, String)| format!(" --{flag} {}", shell_words::quote(value));
-        format!("assent chaos{}", flags.iter().map(flag).collect::<String>())
+        let etcd = if self.etcd { " --etcd" } else { "" };
+        format!("assent chaos{}{etcd}", flags.iter().map(flag).collect::<String>())
     }
 
     async fn stage(&self, config: &ConfigArgs, dir: &Path) -> Result<Box<dyn Stage>> {
@@ -122,20 +130,25 @@ impl Args {
             return Ok(Box::new(Containers::attach(project, config.load()?, dir).await?));
         }
         let shape = Processes::shape(self.backups.into(), self.participants.into());
-        let shape = Shape { dir: Some(dir.to_owned()), ..shape }.with_all(&config.set)?;
-        if !self.resources.is_empty() {
-            let engine = |resource: &Resource| match resource {
-                Resource::Store => None,
-                Resource::Postgres => Some(Engine::Postgres),
-                Resource::Mariadb => Some(Engine::MariaDb),
-            };
-            let engines: Vec<_> = self.resources.iter().map(engine).collect();
-            return Ok(Box::new(
-                Processes::launch_on(std::env::current_exe()?, shape, &engines).await?,
-            ));
+        let shape =
+            Shape { dir: Some(dir.to_owned()), coordinators: self.coordinators.into(), ..shape };
+        let (mut shape, mut etcd) = (shape.with_all(&config.set)?, None);
+        if self.etcd {
+            shape = shape.with_etcd(etcd.insert(Etcd::start(3, &[]).await?));
         }
-        let amnesiac = self.bug.map(|Bug::Amnesia| FAULTY);
-        Ok(Box::new(Processes::launch(std::env::current_exe()?, shape, amnesiac).await?))
+        let engine = |resource: &Resource| match resource {
+            Resource::Store => None,
+            Resource::Postgres => Some(Engine::Postgres),
+            Resource::Mariadb => Some(Engine::MariaDb),
+        };
+        let engines: Vec<_> = self.resources.iter().map(engine).collect();
+        let program = std::env::current_exe()?;
+        let mut processes = match self.bug {
+            Some(Bug::Amnesia) => Processes::launch(program, shape, Some(FAULTY)).await?,
+            None => Processes::launch_on(program, shape, &engines).await?,
+        };
+        processes.etcd = etcd;
+        Ok(Box::new(processes))
     }
 
     fn options(&self, seed: u64, out: Output) -> Options {

@@ -8,6 +8,7 @@ use assent_cluster::text::printable;
 use futures_util::future::join_all;
 use serde_json::json;
 
+use crate::inspect::permitted;
 use crate::output::{Exit, Output};
 
 #[derive(clap::Args)]
@@ -20,6 +21,7 @@ pub struct Args {
 async fn listings(cluster: &Cluster, id: TxId) -> Result<Vec<String>> {
     let tms = || cluster.settings().tms();
     let pages = join_all(tms().map(|tm| admin::list(cluster, tm))).await;
+    permitted(&pages)?;
     if pages.iter().all(Result::is_err) {
         return Err(Error::Unavailable("no TM is in reach: is the cluster running?".into()).into());
     }
@@ -42,6 +44,7 @@ pub async fn run(Args { id }: Args, cluster: &Cluster, out: Output) -> Result<Ex
     // An outcome that was on its way can bring the damage back, so it may take another go.
     while !left.is_empty() && Instant::now() < deadline {
         answers = join_all(cluster.settings().tms().map(|tm| admin::clear(cluster, tm, id))).await;
+        permitted(&answers)?;
         tokio::time::sleep(timeouts.retry).await;
         left = listings(cluster, id).await?;
     }
@@ -52,7 +55,7 @@ pub async fn run(Args { id }: Args, cluster: &Cluster, out: Output) -> Result<Ex
         return Ok(Exit::Fine);
     }
     out.line(format!("{id} is still listed: only damage is cleared, on participants that are up"));
-    for line in left.into_iter().chain(answers.into_iter().filter_map(Result::err)) {
+    for line in left.into_iter().chain(answers.into_iter().filter_map(|a| Some(a.err()?.reason))) {
         out.line(printable(&format!("  {}", line.trim_end())));
     }
     Ok(Exit::Unknown)

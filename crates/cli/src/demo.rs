@@ -118,7 +118,7 @@ impl Demo {
         self.say(format!("$ assent tx {flag}'{}'", work.join("' '")));
         let mut tx = self.client.begin_with(Options::new().protocol(protocol)).await?;
         for work in work {
-            work.parse::<Work>().map_err(anyhow::Error::msg)?.add_to(&mut tx);
+            crate::tx::add(&mut tx, &work.parse::<Work>().map_err(anyhow::Error::msg)?);
         }
         Ok(tx)
     }

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use assent_client::{Cluster, Error, admin};
-use assent_cluster::settings::{NodeSettings, role_name};
+use assent_cluster::dial::Failure;
+use assent_cluster::settings::{ETCD, NodeSettings, role_name};
 use assent_core::{Point, Role};
 use futures_util::future::join_all;
 use serde::Serialize;
@@ -24,9 +25,19 @@ struct Unsettled {
     nodes: BTreeMap<String, String>,
 }
 
-fn addressed(cluster: &Cluster) -> impl Iterator<Item = &NodeSettings> {
+/// The nodes that have a port, TMs first.
+pub fn addressed(cluster: &Cluster) -> impl Iterator<Item = &NodeSettings> {
     let nodes = cluster.settings().tms().chain(cluster.settings().participants());
     nodes.filter(|node| node.address.is_some())
+}
+
+/// Fails if no node answered, and one said that the credential is why.
+pub fn permitted<T>(answers: &[Result<T, Failure>]) -> Result<(), Error> {
+    let denial = answers.iter().filter_map(|answer| answer.as_ref().err()).find(|f| f.denied);
+    match denial.filter(|_| answers.iter().all(Result::is_err)) {
+        Some(denial) => Err(Error::Denied(denial.reason.clone())),
+        None => Ok(()),
+    }
 }
 
 /// Which node's word for a transaction is shown: the first that says more than "witnessed", TMs
@@ -41,6 +52,7 @@ fn rank(state: &str) -> u8 {
 
 pub async fn list(cluster: &Cluster, out: Output) -> Result<Exit> {
     let pages = join_all(addressed(cluster).map(|node| admin::list(cluster, node))).await;
+    permitted(&pages)?;
     let (mut all, mut answered) = (BTreeMap::new(), false);
     for (node, page) in addressed(cluster).zip(pages) {
         let page =
@@ -102,6 +114,7 @@ struct NodeLine {
 pub async fn nodes(cluster: &Cluster, out: Output) -> Result<Exit> {
     let listed = &cluster.settings().nodes;
     let answers = join_all(listed.iter().map(|node| admin::describe(cluster, node))).await;
+    permitted(&answers)?;
     // A participant with no address is up if a TM hears it.
     let mut heard = BTreeMap::<&str, usize>::new();
     for description in answers.iter().flatten() {
@@ -119,10 +132,15 @@ pub async fn nodes(cluster: &Cluster, out: Output) -> Result<Exit> {
             (Ok(_), _) => (true, "starting or stopping".into()),
             (Err(_), Some(count)) if node.address.is_none() => (true, replicas(count)),
             (Err(_), None) if node.address.is_none() => (false, "no TM hears it".into()),
-            (Err(error), _) => (false, error.clone()),
+            (Err(error), _) => (false, error.to_string()),
         };
         let (name, role) = (node.name.to_string(), role_name(node.role));
         lines.push(NodeLine { name, role, address: node.address.clone(), up, note });
+    }
+    if let Some(etcd) = &cluster.settings().etcd {
+        let (up, address) = (heard.remove(ETCD).is_some(), Some(etcd.endpoints.join(",")));
+        let note = if up { "" } else { "no TM can write to it" }.into();
+        lines.push(NodeLine { name: ETCD.into(), role: ETCD, address, up, note });
     }
     for (name, count) in heard {
         let (name, role) = (name.to_owned(), role_name(Role::Participant));

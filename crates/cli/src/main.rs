@@ -6,10 +6,15 @@ mod check;
 mod clear;
 mod demo;
 mod dev;
+mod drain;
 mod health;
+mod init;
 mod inspect;
+mod issue;
+mod log;
 mod output;
 mod read;
+mod resolve;
 mod tx;
 mod work;
 
@@ -17,7 +22,7 @@ use std::process::ExitCode;
 
 use assent_harness::chaos::amnesia;
 use assent_runtime::process::{ConfigArgs, NodeArgs};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::output::{Exit, Output};
 
@@ -59,6 +64,10 @@ enum Tool {
     Demo,
     /// Run a local cluster until interrupted, for the commands below
     Dev(dev::Args),
+    /// Write a cluster file with TLS, and its keys and tokens
+    Init(init::Args),
+    /// Make or renew certificates and tokens
+    Issue(issue::Args),
     /// Run one transaction
     Tx(tx::TxArgs),
     /// Print a new id, to store before `tx --id`
@@ -69,6 +78,12 @@ enum Tool {
     List,
     /// Take a damaged transaction off the list, once its data is mended
     Clear(clear::Args),
+    /// Give the outcome by hand, when a majority of the witnesses is lost for good
+    Resolve(resolve::Args),
+    /// Keep new work from a node, and wait until it is safe to stop or remove
+    Drain(drain::Args),
+    /// Print and verify the data directory of a stopped node
+    Log(log::Args),
     /// List the nodes, and whether each is up
     Nodes,
     /// Ask one node whether it is ready, for a health check
@@ -85,6 +100,8 @@ enum Tool {
     Chaos(chaos::Args),
     /// Measure throughput and latency, on a cluster of its own unless given --config
     Bench(bench::Args),
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 impl Tool {
@@ -92,6 +109,17 @@ impl Tool {
         match self {
             Tool::Demo => demo::run(out).await,
             Tool::Dev(args) => dev::run(args, config, out).await,
+            Tool::Init(args) => init::run(args, out),
+            Tool::Issue(args) => issue::run(args, &config.load()?, out),
+            Tool::Resolve(args) => resolve::run(args, &config.load()?, out).await,
+            Tool::Drain(args) => drain::run(args, &config.load()?, out).await,
+            Tool::Log(args) => log::run(args, out),
+            Tool::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "assent", &mut script);
+                output::write(&String::from_utf8_lossy(&script));
+                Ok(Exit::Fine)
+            }
             Tool::Tx(args) => tx::tx(args, &config.load()?, out).await,
             Tool::Begin(args) => tx::begin(args, &config.load()?, out).await,
             Tool::Status(args) => tx::status(args, &config.load()?, out).await,

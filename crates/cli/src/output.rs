@@ -91,7 +91,7 @@ pub fn note(text: impl Display) {
 pub fn report(error: &anyhow::Error) -> Exit {
     note(format!("error: {error:#}"));
     match error.downcast_ref() {
-        Some(Error::Invalid(_)) | None => Exit::BadInput,
+        Some(Error::Invalid(_) | Error::Denied(_)) | None => Exit::BadInput,
         Some(Error::Aborted { .. }) => Exit::No,
         Some(_) => Exit::Unknown,
     }

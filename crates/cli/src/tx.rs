@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use assent_client::{
-    Cause, Client, Cluster, Committed, Error, Name, Options, Protocol, State, Status, TxId,
+    Cause, Client, Cluster, Committed, Error, Name, Options, Protocol, State, Status, Transaction,
+    TxId,
 };
 use assent_cluster::settings::{join, parse_duration};
 use assent_cluster::text::printable;
@@ -163,6 +164,10 @@ impl Heard {
     }
 }
 
+pub fn add(tx: &mut Transaction, Work { participant, command, args }: &Work) {
+    tx.add(participant.as_str(), command, args.iter().map(String::as_str));
+}
+
 pub async fn tx(args: TxArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
     let TxArgs { work, protocol, id, timeout, history } = args;
     let (client, history) = (Client::new(cluster), history.open()?);
@@ -182,7 +187,7 @@ pub async fn tx(args: TxArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
             })?
         }
     };
-    work.iter().for_each(|work| work.add_to(&mut tx));
+    work.iter().for_each(|work| add(&mut tx, work));
     if let Some(timeout) = timeout {
         tx.set_timeout(timeout);
     }
@@ -192,7 +197,9 @@ pub async fn tx(args: TxArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
         result = tx.commit() => Heard::from_commit(result)?,
         () = signals.next() => Heard::unknown(id, "interrupted".into()),
     };
-    Ok(heard.print(&work, history, out))
+    let exit = heard.print(&work, history, out);
+    client.flush_spans().await;
+    Ok(exit)
 }
 
 pub async fn begin(args: BeginArgs, cluster: &Cluster, out: Output) -> Result<Exit> {

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use assent_client::{Name, Transaction};
+use assent_core::Name;
 
 /// A last word that no argument can hold, and that shows whether the whole text was read.
 const END: &str = "\0";
@@ -32,12 +32,6 @@ impl FromStr for Work {
         let mut words = words.into_iter();
         let command = words.next().ok_or(format!("there is no command; {form}"))?;
         Ok(Work { participant, command, args: words.collect() })
-    }
-}
-
-impl Work {
-    pub fn add_to(&self, tx: &mut Transaction) {
-        tx.add(self.participant.as_str(), &self.command, self.args.iter().map(String::as_str));
     }
 }
 

@@ -1,64 +1,65 @@
-//! Looking at single nodes. Internal to Assent's own programs.
+//! Looking at single nodes, and steering them. Internal to Assent's own programs.
 
-use assent_cluster::dial::{connect, request};
+use assent_cluster::dial::{Caller, Channel, Failure, connect};
 use assent_cluster::settings::NodeSettings;
-use assent_cluster::text::root_cause;
 use assent_proto::v1::admin_client::AdminClient;
 use assent_proto::v1::{self, list_response};
-use tonic::transport::Channel;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
 use crate::{Cluster, TxId};
 
+type Result<T> = std::result::Result<T, Failure>;
+type Answer<T> = std::result::Result<tonic::Response<T>, tonic::Status>;
+
 /// Connects to `node` and makes a call, both within `timeouts.connect`.
-async fn call<T, F>(
+async fn call_as<T, F: Future<Output = Answer<T>>>(
+    caller: Caller,
     cluster: &Cluster,
     node: &NodeSettings,
     call: impl FnOnce(Channel) -> F,
-) -> Result<T, String>
-where
-    F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
-{
-    let answer = async {
-        let channel = connect(cluster, node).await?;
-        call(channel).await.map(tonic::Response::into_inner).map_err(|status| root_cause(&status))
-    };
+) -> Result<T> {
+    let answer = async { Ok(call(connect(cluster, node, caller).await?).await?.into_inner()) };
     let answer = tokio::time::timeout(cluster.settings().timeouts.connect, answer).await;
-    answer.unwrap_or_else(|_| Err("no answer".into()))
+    answer.unwrap_or_else(|_| Err(Failure::passing("no answer")))
+}
+
+async fn call<T, F: Future<Output = Answer<T>>>(
+    cluster: &Cluster,
+    node: &NodeSettings,
+    call: impl FnOnce(AdminClient<Channel>) -> F,
+) -> Result<T> {
+    call_as(Caller::Client, cluster, node, |channel| call(AdminClient::new(channel))).await
 }
 
 /// What `node` says of itself.
-pub async fn describe(cluster: &Cluster, node: &NodeSettings) -> Result<v1::Description, String> {
-    let ask = request(cluster, v1::DescribeRequest {});
-    let description =
-        call(cluster, node, |to| async { AdminClient::new(to).describe(ask).await }).await?;
+pub async fn describe(cluster: &Cluster, node: &NodeSettings) -> Result<v1::Description> {
+    let ask = v1::DescribeRequest {};
+    let description = call(cluster, node, |mut to| async move { to.describe(ask).await }).await?;
     match description.name == node.name.as_str() {
         true => Ok(description),
-        false => Err(format!("its address belongs to {:?}", description.name)),
+        false => Err(Failure::passing(format!("its address belongs to {:?}", description.name))),
     }
 }
 
 /// Whether the gRPC health service of `node` says that it is serving.
-pub async fn is_serving(cluster: &Cluster, node: &NodeSettings) -> Result<bool, String> {
-    let ask = request(cluster, HealthCheckRequest::default());
-    let answer = call(cluster, node, |to| async { HealthClient::new(to).check(ask).await }).await?;
-    Ok(answer.status() == ServingStatus::Serving)
+pub async fn is_serving(cluster: &Cluster, node: &NodeSettings) -> Result<bool> {
+    let check = |to| async { HealthClient::new(to).check(HealthCheckRequest::default()).await };
+    Ok(call_as(Caller::Anonymous, cluster, node, check).await?.status() == ServingStatus::Serving)
 }
 
 /// The transactions that `node` is not done with.
 pub async fn list(
     cluster: &Cluster,
     node: &NodeSettings,
-) -> Result<Vec<list_response::Transaction>, String> {
+) -> Result<Vec<list_response::Transaction>> {
     let mut all: Vec<list_response::Transaction> = Vec::new();
     // A busy node always has newer ones, so this stops at a short page, or at the tables' bound.
     let mut longest = 1;
     while all.len() < 3 * cluster.settings().limits.unsettled {
-        let after = all.last().map(|last| last.id.clone()).unwrap_or_default();
-        let ask = request(cluster, v1::ListRequest { after });
-        let page = call(cluster, node, |to| async { AdminClient::new(to).list(ask).await }).await?;
+        let ask = v1::ListRequest { after: all.last().map(|l| l.id.clone()).unwrap_or_default() };
+        let page = call(cluster, node, |mut to| async move { to.list(ask).await }).await?;
         let length = page.transactions.len();
         all.extend(page.transactions);
         if length < longest {
@@ -69,9 +70,29 @@ pub async fn list(
     Ok(all)
 }
 
+/// What `node` knows of one transaction.
+pub async fn look_up(cluster: &Cluster, node: &NodeSettings, id: TxId) -> Result<v1::Sighting> {
+    let ask = v1::LookUpRequest { id: id.to_string() };
+    call(cluster, node, |mut to| async move { to.look_up(ask).await }).await
+}
+
 /// Has the TM `node` clear a damaged transaction.
-pub async fn clear(cluster: &Cluster, node: &NodeSettings, id: TxId) -> Result<(), String> {
-    let ask = request(cluster, v1::ClearRequest { id: id.to_string() });
-    let clear = |channel| async move { AdminClient::new(channel).clear(ask).await };
-    call(cluster, node, clear).await.map(drop)
+pub async fn clear(cluster: &Cluster, node: &NodeSettings, id: TxId) -> Result<()> {
+    let ask = v1::ClearRequest { id: id.to_string() };
+    call(cluster, node, |mut to| async move { to.clear(ask).await }).await.map(drop)
+}
+
+/// Has `node` refuse new work or, with `cancel`, take it again.
+pub async fn drain(cluster: &Cluster, node: &NodeSettings, cancel: bool) -> Result<()> {
+    let ask = v1::DrainRequest { cancel };
+    call(cluster, node, |mut to| async move { to.drain(ask).await }).await.map(drop)
+}
+
+/// Has `node` record and impose an outcome.
+pub async fn resolve(
+    cluster: &Cluster,
+    node: &NodeSettings,
+    ask: v1::ResolveRequest,
+) -> Result<()> {
+    call(cluster, node, |mut to| async move { to.resolve(ask).await }).await.map(drop)
 }

@@ -3,8 +3,9 @@
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
-use assent_cluster::dial::pause;
+use assent_cluster::dial::{Failure, pause};
 use assent_cluster::settings::Timeouts;
+use assent_cluster::trace::Tracer;
 use assent_core::{RefusalKind, Reply, Request, Verdict};
 use assent_proto::v1::request::Kind;
 use tokio::time::{Instant, sleep, timeout};
@@ -22,6 +23,7 @@ pub(crate) struct Inner {
     pub(crate) cluster: Cluster,
     pub(crate) channels: Channels,
     tms: OnceLock<Tms>,
+    tracer: OnceLock<Option<Tracer>>,
     last_begin: Mutex<Option<std::time::Instant>>,
 }
 
@@ -63,6 +65,10 @@ pub(crate) fn wire(request: Request) -> Kind {
     assent_proto::encode_request(0, request).kind.expect("a client's request has a wire form")
 }
 
+fn refusal(Failure { reason, denied }: Failure) -> Error {
+    if denied { Error::Denied(reason) } else { Error::Unavailable(reason) }
+}
+
 /// Asks one TM. Anything but an answer is the reason to try another.
 pub(crate) async fn ask(
     (name, session): &(Name, Arc<Session>),
@@ -82,12 +88,24 @@ pub(crate) async fn ask(
 impl Client {
     /// A client of `cluster`. It connects at its first use, which must be on a tokio runtime.
     pub fn new(cluster: &Cluster) -> Client {
-        let (tms, last_begin, channels) = Default::default();
-        Client(Arc::new(Inner { cluster: cluster.clone(), channels, tms, last_begin }))
+        let (tms, tracer, last_begin, channels) = Default::default();
+        Client(Arc::new(Inner { cluster: cluster.clone(), channels, tms, tracer, last_begin }))
     }
 
     pub(crate) fn tms(&self) -> &Tms {
         self.0.tms.get_or_init(|| Tms::connect(&self.0.cluster))
+    }
+
+    pub(crate) fn tracer(&self) -> Option<&Tracer> {
+        self.0.tracer.get_or_init(|| Tracer::start(&self.0.cluster, "client")).as_ref()
+    }
+
+    /// Waits up to a second for this client's spans to be exported. Call it before the program
+    /// ends, if the cluster file has `tracing.otlp_endpoint`.
+    pub async fn flush_spans(&self) {
+        if let Some(tracer) = self.tracer() {
+            tracer.flush().await;
+        }
     }
 
     pub(crate) fn timeouts(&self) -> &Timeouts {
@@ -122,7 +140,7 @@ impl Client {
         let mut rounds = 0;
         loop {
             let mut reason = String::new();
-            for tm in self.tms().reach(None, deadline).await.map_err(Error::Unavailable)? {
+            for tm in self.tms().reach(None, deadline).await.map_err(refusal)? {
                 if let Some(id) = tm.1.take_spare(terms) {
                     return begun(id);
                 }
@@ -194,7 +212,10 @@ impl Client {
             // Read anew each time, since a TM may have connected while another was asked.
             let tms = match self.tms().reach(Some(id), deadline).await {
                 Ok(tms) => tms,
-                Err(reason) => return Ok(unknown(self.0.cluster.settings().name, reason).into()),
+                Err(failure) if failure.denied => return Err(refusal(failure)),
+                Err(Failure { reason, .. }) => {
+                    return Ok(unknown(self.0.cluster.settings().name, reason).into());
+                }
             };
             let Some(tm) = tms.into_iter().find(|(name, _)| !asked.contains(name)) else {
                 return Ok(verdict.into());

@@ -75,6 +75,9 @@ pub enum Error {
     /// No node could serve the request. It started nothing.
     #[error("{0}")]
     Unavailable(String),
+    /// The credential is missing, wrong, or does not allow the request. It started nothing.
+    #[error("{0}")]
+    Denied(String),
 }
 
 impl Error {

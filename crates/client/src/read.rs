@@ -3,14 +3,13 @@
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
 
-use assent_cluster::dial::{connect, request};
+use assent_cluster::dial::{Caller, Channel, Failure, connect};
 use assent_cluster::settings::{NodeSettings, join};
 use assent_cluster::text::root_cause;
 use assent_proto::v1::reads_client::ReadsClient;
 use assent_proto::{MAX_MESSAGE, v1};
 use tokio::time::timeout;
-use tonic::Code;
-use tonic::transport::Channel;
+use tonic::{Code, Status};
 
 use crate::{Client, Error, Name, Output};
 
@@ -53,19 +52,24 @@ impl Client {
         name: &str,
         args: Vec<Vec<u8>>,
     ) -> Result<Output, Error> {
-        let cluster = &self.0.cluster;
         let node = self.participant(participant)?;
-        let command = request(cluster, v1::Command { name: name.into(), args });
+        let command = v1::Command { name: name.into(), args };
         let read = async {
-            let channel = self.channel(node).await.map_err(tonic::Status::unavailable)?;
+            let channel = self.channel(node).await.map_err(|failure| match failure.denied {
+                true => Status::unauthenticated(failure.reason),
+                false => Status::unavailable(failure.reason),
+            })?;
             ReadsClient::new(channel).max_decoding_message_size(MAX_MESSAGE).read(command).await
         };
         match timeout(self.timeouts().connect + self.timeouts().read, read).await {
             Ok(Ok(output)) => Ok(output.into_inner().into()),
             Ok(Err(status)) => {
+                // The next read connects anew, with whatever credential there is by then.
+                self.0.channels.0.lock().unwrap_or_else(PoisonError::into_inner).remove(&node.name);
                 let message = format!("cannot read from {participant}: {}", root_cause(&status));
                 Err(match status.code() {
                     Code::InvalidArgument | Code::FailedPrecondition => Error::Invalid(message),
+                    Code::Unauthenticated | Code::PermissionDenied => Error::Denied(message),
                     _ => Error::Unavailable(message),
                 })
             }
@@ -87,12 +91,12 @@ impl Client {
         }
     }
 
-    async fn channel(&self, node: &NodeSettings) -> Result<Channel, String> {
+    async fn channel(&self, node: &NodeSettings) -> Result<Channel, Failure> {
         let channels = || self.0.channels.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(channel) = channels().get(&node.name).cloned() {
             return Ok(channel);
         }
-        let channel = connect(&self.0.cluster, node).await?;
+        let channel = connect(&self.0.cluster, node, Caller::Client).await?;
         channels().insert(node.name, channel.clone());
         Ok(channel)
     }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use assent_cluster::dial::{connect, request};
+use assent_cluster::dial::{Caller, Failure, connect};
 use assent_cluster::settings::NodeSettings;
 use assent_cluster::text::root_cause;
 use assent_core::Reply;
@@ -51,12 +51,12 @@ impl Session {
     pub(crate) async fn open(
         cluster: &Cluster,
         tm: &NodeSettings,
-    ) -> Result<(Arc<Session>, Streaming<v1::Reply>), String> {
-        let channel = connect(cluster, tm).await?;
+    ) -> Result<(Arc<Session>, Streaming<v1::Reply>), Failure> {
+        let channel = connect(cluster, tm, Caller::Client).await?;
         let (requests, mut queue) = mpsc::channel(QUEUE);
         let output = futures_util::stream::poll_fn(move |cx| queue.poll_recv(cx));
         let mut client = TransactionsClient::new(channel).max_decoding_message_size(MAX_MESSAGE);
-        let replies = client.session(request(cluster, output)).await.map_err(|s| root_cause(&s))?;
+        let replies = client.session(output).await?;
         Ok((Arc::new(Session { requests, table: Mutex::default() }), replies.into_inner()))
     }
 

@@ -1,9 +1,10 @@
 //! Keeping a session with every TM, and choosing among them.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use assent_cluster::dial::pause;
+use assent_cluster::dial::{Failure, pause};
 use assent_cluster::settings::NodeSettings;
 use assent_core::Role;
 use tokio::sync::watch;
@@ -18,7 +19,7 @@ struct Tm {
     number: u32,
     role: Role,
     /// Or why there is none.
-    session: Result<Arc<Session>, String>,
+    session: Result<Arc<Session>, Failure>,
 }
 
 pub(crate) struct Tms {
@@ -35,14 +36,16 @@ impl Tms {
             name: node.name,
             number: node.name.number(),
             role: node.role,
-            session: Err("no answer".into()),
+            session: Err(Failure::passing("no answer")),
         };
         let (sender, tms) = watch::channel(nodes().map(tm).collect());
         let mut tasks = JoinSet::new();
         for (at, node) in nodes().enumerate() {
             tasks.spawn(keep(cluster.clone(), node.clone(), at, sender.clone()));
         }
-        Tms { tms, turn: AtomicUsize::new(0), _tasks: tasks }
+        // Clients that run one transaction each must not all begin at the first coordinator.
+        let turn = AtomicUsize::new(RandomState::new().hash_one(()) as usize);
+        Tms { tms, turn, _tasks: tasks }
     }
 
     /// The TMs that are connected, best first: the owner of `id`, then the coordinators in turn,
@@ -68,7 +71,7 @@ impl Tms {
         &self,
         id: Option<TxId>,
         deadline: Instant,
-    ) -> Result<Vec<(Name, Arc<Session>)>, String> {
+    ) -> Result<Vec<(Name, Arc<Session>)>, Failure> {
         let mut tms = self.tms.clone();
         loop {
             tms.mark_unchanged();
@@ -76,13 +79,17 @@ impl Tms {
             if !connected.is_empty() {
                 return Ok(connected);
             }
-            if !matches!(timeout_at(deadline, tms.changed()).await, Ok(Ok(()))) {
+            let is_denial = |tm: &Tm| tm.session.as_ref().is_err_and(|failure| failure.denied);
+            let all_deny = tms.borrow().iter().all(is_denial);
+            if all_deny || !matches!(timeout_at(deadline, tms.changed()).await, Ok(Ok(()))) {
+                let tms = tms.borrow();
                 let why = |tm: &Tm| Some(format!("{}: {}", tm.name, tm.session.as_ref().err()?));
-                let reasons: Vec<String> = tms.borrow().iter().filter_map(why).collect();
-                return Err(format!(
-                    "no TM is in reach ({}): is the cluster running?",
-                    reasons.join("; ")
-                ));
+                if let Some(reason) = tms.iter().find(|tm| is_denial(tm)).and_then(why) {
+                    return Err(Failure { reason, denied: true });
+                }
+                let reasons = tms.iter().filter_map(why).collect::<Vec<_>>().join("; ");
+                let reason = format!("no TM is in reach ({reasons}): is the cluster running?");
+                return Err(Failure::passing(reason));
             }
         }
     }
@@ -92,11 +99,11 @@ async fn keep(cluster: Cluster, node: NodeSettings, at: usize, tms: watch::Sende
     let mut failures = 0u32;
     loop {
         let opened = timeout(cluster.settings().timeouts.connect, Session::open(&cluster, &node));
-        match opened.await.unwrap_or_else(|_| Err("no answer".into())) {
+        match opened.await.unwrap_or_else(|_| Err(Failure::passing("no answer"))) {
             Ok((session, replies)) => {
                 failures = 0;
                 tms.send_modify(|tms| tms[at].session = Ok(session.clone()));
-                let reason = session.read(replies).await;
+                let reason = Failure::passing(session.read(replies).await);
                 tms.send_modify(|tms| tms[at].session = Err(reason));
                 session.close();
             }

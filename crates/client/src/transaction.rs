@@ -1,8 +1,9 @@
 //! One transaction, from its id to its outcome.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use assent_cluster::dial::pause;
+use assent_cluster::trace::{Part, Span};
 use assent_core::{Command, RefusalKind, Reply, Request, Verdict, Work};
 use assent_proto::MAX_REQUEST;
 use assent_proto::v1::request::Kind;
@@ -93,7 +94,13 @@ impl Transaction {
             let begin = Request::Begin { protocol, timeout: Some(timeout), participants: vec![] };
             self.client.tell(self.id, begin, Some(terms));
         }
-        let Verdict { id, state, cause, pending, outputs } = self.decide(request).await?;
+        let tracer = self.client.tracer().map(|tracer| (tracer, SystemTime::now()));
+        let verdict = self.decide(request).await;
+        if let Some((tracer, began)) = tracer {
+            let outcome = verdict.as_ref().map_or(State::Unknown, |verdict| verdict.state).as_str();
+            tracer.record(Span { id: self.id, part: Part::Commit, began, outcome });
+        }
+        let Verdict { id, state, cause, pending, outputs } = verdict?;
         match state {
             State::Committed => Ok(Committed { id, outputs, pending }),
             State::Aborted => Err(Error::Aborted { id, cause }),
@@ -110,7 +117,10 @@ impl Transaction {
         let mut tries = 0;
         loop {
             let tms = self.client.tms().reach(Some(id), deadline).await;
-            let tms = tms.map_err(|reason| Error::Unknown { id, reason })?;
+            let tms = tms.map_err(|failure| match failure.denied && tries == 0 {
+                true => Error::Denied(failure.reason),
+                false => Error::Unknown { id, reason: failure.reason },
+            })?;
             let tm = &tms[tries as usize % tms.len()];
             let limit = limit.min(deadline.saturating_duration_since(Instant::now()));
             let reason = match ask(tm, request.clone(), limit).await {

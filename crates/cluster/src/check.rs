@@ -1,17 +1,21 @@
 //! Refusing a cluster file that contradicts itself.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use humantime::format_duration;
 
-use crate::settings::{NodeSettings, Settings};
+use crate::security::{Identity, Kind};
+use crate::settings::{ETCD, NodeSettings, Settings};
 
 pub(crate) fn check(settings: Settings) -> Result<Settings, String> {
     nodes(&settings)?;
     witnesses(&settings)?;
     timeouts(&settings)?;
     sizes(&settings)?;
+    security(&settings)?;
+    etcd(&settings)?;
+    tracing(&settings)?;
     Ok(settings)
 }
 
@@ -124,4 +128,71 @@ fn sizes(settings: &Settings) -> Result<(), String> {
     }
     within("storage.segment_bytes", storage.segment_bytes, 4096, 1 << 30)?;
     within("storage.compact_after_bytes", storage.compact_after_bytes, 1, 1 << 40)
+}
+
+/// No value is quoted here, since a secret in the wrong key would show.
+fn security(settings: &Settings) -> Result<(), String> {
+    let (security, mut hashes) = (&settings.security, HashSet::new());
+    let own = |node: &NodeSettings| node.credential_file.is_some() || node.credential_env.is_some();
+    if security.ca_file.is_none() {
+        let idle = security.credential_file.is_some()
+            || !settings.tokens.is_empty()
+            || settings.nodes.iter().any(own);
+        return match idle {
+            true => Err("credentials and `[[token]]` need `security.ca_file`: set it".into()),
+            false => Ok(()),
+        };
+    }
+    if security.insecure {
+        return Err("`security.insecure` contradicts `security.ca_file`: remove one".into());
+    }
+    for node in &settings.nodes {
+        Identity { kind: Kind::Node, name: node.name }.host(settings.name)?;
+        if node.credential_file.is_some() && node.credential_env.is_some() {
+            return Err(format!("node {}: set `credential_file` or `credential_env`", node.name));
+        }
+    }
+    for token in &settings.tokens {
+        let (name, hash) = (token.name, token.sha256.to_ascii_lowercase());
+        if hash.len() != 64 || !hash.bytes().all(|b| b.is_ascii_hexdigit()) {
+            return Err(format!(
+                "token {name}: `sha256` must be the token's hash, in 64 hex digits"
+            ));
+        }
+        if !hashes.insert(hash) {
+            return Err(format!("token {name}: another token has the same `sha256`"));
+        }
+        if token.role == Kind::Node && settings.node(name).is_some_and(|n| n.address.is_some()) {
+            return Err(format!("token {name}: a node with an `address` needs a certificate"));
+        }
+    }
+    Ok(())
+}
+
+fn etcd(settings: &Settings) -> Result<(), String> {
+    let Some(etcd) = &settings.etcd else { return Ok(()) };
+    if etcd.endpoints.iter().any(|endpoint| bad_address(endpoint).is_some()) {
+        Err("`etcd.endpoints` must be host:port, such as \"127.0.0.1:2379\"".into())
+    } else if etcd.endpoints.is_empty() {
+        Err("`etcd.endpoints` is empty: list the host:port of each member".into())
+    } else if settings.witnesses.is_some() {
+        Err("with `[etcd]`, etcd is the one witness: remove `witnesses`".into())
+    } else if settings.nodes.iter().any(|node| node.name.as_str() == ETCD) {
+        Err("with `[etcd]`, no node may have the `name` etcd: rename it".into())
+    } else if etcd.credential_file.is_some() && etcd.ca_file.is_none() {
+        Err("`etcd.credential_file` needs `etcd.ca_file`".into())
+    } else {
+        Ok(())
+    }
+}
+
+fn tracing(settings: &Settings) -> Result<(), String> {
+    let tracing = &settings.tracing;
+    if tracing.otlp_endpoint.as_deref().and_then(bad_address).is_some() {
+        Err("`tracing.otlp_endpoint` must be host:port, such as \"127.0.0.1:4317\"".into())
+    } else if !(0.0..=1.0).contains(&tracing.sample) {
+        Err(format!("`tracing.sample` is {}, but must be from 0 to 1", tracing.sample))
+    } else {
+        Ok(())
+    }
 }

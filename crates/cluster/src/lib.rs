@@ -9,15 +9,19 @@ pub mod dial;
 pub mod header;
 mod load;
 #[doc(hidden)]
+pub mod security;
+#[doc(hidden)]
 pub mod settings;
 #[doc(hidden)]
 pub mod text;
+#[doc(hidden)]
+pub mod trace;
 
 use std::path::Path;
 use std::sync::Arc;
 
 #[doc(hidden)]
-pub use load::dev_file;
+pub use load::{dev_file, read_text};
 use settings::Settings;
 
 /// A cluster file, read and checked. Cheap to clone.

@@ -13,7 +13,7 @@ const MAX_FILE: u64 = 4 << 20;
 
 /// The tables whose keys `ASSENT_<TABLE>_<KEY>` overrides. Other `ASSENT_` variables are left
 /// alone, since Kubernetes and Compose set some for any service called assent.
-const TABLES: [&str; 3] = ["timeouts", "limits", "storage"];
+const TABLES: [&str; 5] = ["timeouts", "limits", "storage", "security", "tracing"];
 
 fn variable(name: &str) -> Option<PathBuf> {
     std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
@@ -35,18 +35,24 @@ pub(crate) fn find() -> Result<PathBuf, ClusterError> {
     })
 }
 
-pub(crate) fn read(path: &Path, overrides: &[String]) -> Result<Settings, String> {
+/// Reads a small text file, as whatever editor has saved it.
+pub fn read_text(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes));
-    read.map_err(|error| format!("cannot read the cluster file: {error}"))?;
+    read.map_err(|error| error.to_string())?;
     if bytes.len() as u64 > MAX_FILE {
-        return Err("this is over 4 MiB, so it is no cluster file".into());
+        return Err("it is over 4 MiB".into());
     }
     // Follows a byte-order mark to UTF-16, and removes it.
     let (text, _, damaged) = encoding_rs::UTF_8.decode(&bytes);
     if damaged || text.contains('\0') {
-        return Err("this is not UTF-8, or UTF-16 with a byte-order mark: save it as UTF-8".into());
+        return Err("it is not UTF-8, or UTF-16 with a byte-order mark: save it as UTF-8".into());
     }
+    Ok(text.into_owned())
+}
+
+pub(crate) fn read(path: &Path, overrides: &[String]) -> Result<Settings, String> {
+    let text = read_text(path).map_err(|error| format!("cannot read the cluster file: {error}"))?;
     let mut settings = parse(&text, overrides)?;
     settings.base = path.parent().map(Path::to_owned).unwrap_or_default();
     Ok(settings)

@@ -13,12 +13,14 @@ pub enum Role {
     Backup,
     /// Holds branches.
     Participant,
+    /// A witness and nothing else, whose records all TMs share: etcd.
+    Store,
 }
 
 impl Role {
     /// Whether the node is a transaction manager.
     pub fn is_tm(self) -> bool {
-        self != Role::Participant
+        matches!(self, Role::Coordinator | Role::Backup)
     }
 }
 

@@ -93,11 +93,14 @@ impl IdMap {
 
     /// Adds one piece from [`IdMap::export`].
     pub(crate) fn import(&mut self, first: TxId, gaps: &[u64]) {
-        let mut entry = 0u64;
-        for gap in gaps {
-            entry = entry.wrapping_add(*gap);
-            let (id, fate) = unpack(series(first), entry);
-            self.insert(id, fate);
-        }
+        unpack_piece(first, gaps).for_each(|(id, fate)| self.insert(id, fate));
     }
+}
+
+/// The contents of one piece from [`IdMap::export`].
+pub(crate) fn unpack_piece(first: TxId, gaps: &[u64]) -> impl Iterator<Item = (TxId, Fate)> {
+    gaps.iter().scan(0u64, move |entry, gap| {
+        *entry = entry.wrapping_add(*gap);
+        Some(unpack(series(first), *entry))
+    })
 }

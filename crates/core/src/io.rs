@@ -41,6 +41,11 @@ pub enum Input {
     Release { branch: BranchId, failure: Option<(CauseKind, String)> },
     /// Take no new work from now on.
     Drain,
+    /// Take new work again.
+    Resume,
+    /// An operator gives the outcome of a transaction whose witnesses are lost. It is ignored while
+    /// this node hears a majority of them.
+    Resolve { id: TxId, fate: Fate },
 }
 
 /// Something that the driver must do, in order.

@@ -46,7 +46,7 @@ pub use message::{
     Promise, Roster, StoreId, Vote,
 };
 pub use name::{BadName, Name};
-pub use node::{Node, Tables};
+pub use node::{Node, Sighting, Tables};
 pub use request::{Cause, CauseKind, Refusal, RefusalKind, Reply, Request, State, Verdict, Work};
 pub use stamp::{BadId, Protocol, Stamp, TxId};
 pub use witness::{Record, Witness};

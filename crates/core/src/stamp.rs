@@ -103,6 +103,11 @@ impl TxId {
         self.protocol
     }
 
+    /// The highest id of the microsecond before this one's.
+    pub(crate) fn just_before(&self) -> TxId {
+        TxId::new(Stamp::last_at(self.stamp.time.saturating_sub(1)), Protocol::ThreePhase)
+    }
+
     pub(crate) fn is_three_phase(&self) -> bool {
         self.protocol == Protocol::ThreePhase
     }

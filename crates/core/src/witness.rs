@@ -31,6 +31,11 @@ pub enum Record {
 }
 
 impl Record {
+    /// The ids and fates in a [`Record::Retained`].
+    pub fn unpack(first: TxId, gaps: &[u64]) -> impl Iterator<Item = (TxId, Fate)> {
+        crate::id_map::unpack_piece(first, gaps)
+    }
+
     /// Whether a message may depend on the record. Losing a `Settled` or a `Floor` only makes the
     /// witness remember more than it needs to.
     pub(crate) fn is_urgent(&self) -> bool {

@@ -5,7 +5,9 @@
 pub mod bench;
 pub mod chaos;
 mod database;
+mod etcd;
 mod local;
 
 pub use database::{DatabaseServer, Engine};
+pub use etcd::Etcd;
 pub use local::{LocalCluster, Port, Shape, eventually, scan_all};

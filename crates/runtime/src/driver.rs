@@ -20,8 +20,10 @@ use tokio::time::{Instant, MissedTickBehavior, timeout};
 use crate::crash::Crash;
 use crate::history::History;
 use crate::link::Outlet;
+use crate::server::Replier;
 use crate::storage::{Durable, Stored, WitnessLog};
-use crate::{Error, telemetry, wall_clock};
+use crate::telemetry::Observer;
+use crate::{Error, wall_clock};
 
 /// How often the core looks at its timers.
 const TICK: Duration = Duration::from_millis(10);
@@ -47,12 +49,6 @@ pub trait Host: Send + 'static {
 pub type Reader =
     Arc<dyn Fn(Command) -> BoxFuture<'static, Result<Output, tonic::Status>> + Send + Sync>;
 
-/// Where one reply goes: a place that is already reserved, so the node never waits for a client.
-pub(crate) struct Replier {
-    pub(crate) token: u64,
-    pub(crate) slot: mpsc::OwnedPermit<v1::Reply>,
-}
-
 /// What other tasks hand to the node's.
 pub(crate) enum Mail {
     Linked(Link, Outlet),
@@ -60,6 +56,8 @@ pub(crate) enum Mail {
     Messages(Peer, Vec<Message>),
     Requests(Vec<(Request, Replier)>),
     Inspect(Box<dyn FnOnce(&Node) + Send>),
+    /// An operator's.
+    Order(Input),
 }
 
 /// How far a node is in its life.
@@ -80,6 +78,7 @@ pub(crate) struct Driver {
     pub(crate) history: Option<History>,
     pub(crate) crash: Option<Arc<Crash>>,
     pub(crate) stage: watch::Sender<Stage>,
+    pub(crate) observer: Observer,
     pub(crate) state: State,
 }
 
@@ -119,6 +118,9 @@ impl Driver {
             history.fault(if served.is_ok() { "stopped" } else { "crashed" }, "");
             history.flush()
         });
+        if let Some(tracer) = &self.observer.tracer {
+            tracer.flush().await;
+        }
         served.and(resource).and(log).and(history)
     }
 
@@ -154,11 +156,14 @@ impl Driver {
             for letter in letters.drain(..) {
                 self.open(now, letter);
             }
+            if tick {
+                self.observer.metrics.sample();
+            }
             if tick && stop_by.is_none() && self.advance_stage(now) == Stage::Draining {
                 stop_by = Some(now.monotonic + settings.timeouts.stop);
                 self.step(now, Input::Drain);
             }
-            self.carry_out().await?;
+            self.carry_out(now).await?;
             if stop_by.is_some_and(|at| at <= now.monotonic || self.node.is_quiet()) {
                 return Ok(());
             }
@@ -180,6 +185,9 @@ impl Driver {
     }
 
     fn step(&mut self, now: Now, input: Input) {
+        if let Input::Answer(answer) = &input {
+            self.observer.answer(answer);
+        }
         if let Input::Answer(Answer::Scanned(result)) = &input {
             let error = result.as_ref().err();
             if let Some(error) = error.filter(|_| error != self.state.scan_error.as_ref()) {
@@ -226,6 +234,8 @@ impl Driver {
                 }
             }
             Mail::Inspect(inspect) => inspect(&self.node),
+            Mail::Order(Input::Resume) if *self.stage.borrow() >= Stage::Draining => {}
+            Mail::Order(input) => self.step(now, input),
         }
     }
 
@@ -234,7 +244,7 @@ impl Driver {
         self.step(now, Input::Unlinked(peer));
     }
 
-    async fn carry_out(&mut self) -> Result<(), Error> {
+    async fn carry_out(&mut self, now: Now) -> Result<(), Error> {
         let mut effects = std::mem::take(&mut self.state.effects);
         let (mut appended, mut sync) = (false, false);
         for effect in effects.drain(..) {
@@ -251,6 +261,7 @@ impl Driver {
                     (appended, sync) = (true, sync || urgent);
                 }
                 Effect::Reply { token, reply } => {
+                    self.observer.reply(&reply);
                     if let Some(replier) = state.repliers.remove(&token) {
                         let reply = assent_proto::encode_reply(replier.token, reply);
                         state.replies.push((replier, reply));
@@ -261,13 +272,14 @@ impl Driver {
                     if matches!(call, Call::Abort(_) | Call::Forget(_)) {
                         self.history.as_mut().map_or(Ok(()), History::flush)?;
                     }
+                    self.observer.call(&call);
                     self.host.as_mut().expect("only a participant calls").call(call);
                 }
                 Effect::Enlisted { token, result } => {
                     self.host.as_mut().expect("only a participant enlists").enlisted(token, result);
                 }
                 Effect::Event(id, event) => {
-                    telemetry::event(id, &event);
+                    self.observer.event(id, &event, now.monotonic);
                     if let Some(history) = &mut self.history {
                         history.event(id, &event);
                     }
@@ -297,7 +309,7 @@ impl Driver {
             outlet.flush();
         }
         for (replier, reply) in self.state.replies.drain(..) {
-            replier.slot.send(reply);
+            replier.send(reply);
         }
         Ok(())
     }

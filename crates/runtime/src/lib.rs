@@ -8,10 +8,13 @@
 
 pub mod crash;
 mod driver;
+#[cfg(feature = "etcd")]
+mod etcd;
 pub mod history;
 mod link;
 mod node;
 pub mod process;
+pub mod resolutions;
 mod server;
 pub mod storage;
 mod telemetry;
@@ -20,6 +23,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use driver::{Host, Reader};
 pub use node::{Options, Running, Starting};
+pub use telemetry::SyncTimer;
 
 /// Why a node cannot start, or has stopped. The text names the cause and the fix.
 #[derive(Clone, Debug, thiserror::Error)]

@@ -6,18 +6,20 @@ use std::time::Duration;
 
 use assent_cluster::Cluster;
 use assent_cluster::settings::role_name;
+use assent_cluster::trace::Tracer;
 use assent_core::{Config, Link, Name, Node, Role, StoreId};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared as SharedFuture};
-use tokio::net::TcpListener;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 use crate::crash::{Crash, CrashAt};
 use crate::driver::{Driver, Host, Mail, Reader, Stage};
 use crate::history::History;
-use crate::storage::WitnessLog;
-use crate::{Error, link, random, server};
+use crate::server::Port;
+use crate::storage::{WITNESS_DIR, WitnessLog};
+use crate::telemetry::{Metrics, Observer};
+use crate::{Error, SyncTimer, link, random, server};
 
 /// Letters that may wait for the node's task. Each is a batch, bounded by a stream's window.
 const MAILBOX: usize = 64;
@@ -56,12 +58,25 @@ pub(crate) struct Shared {
     pub(crate) stage: watch::Sender<Stage>,
     /// The TMs that have yet to be dialled once.
     pub(crate) untried: watch::Sender<Vec<Name>>,
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) data_dir: PathBuf,
 }
 
 impl Shared {
     /// Waits until the node is at `stage`, or past it.
     pub(crate) async fn reached(&self, stage: Stage) {
         let _ = self.stage.subscribe().wait_for(|now| *now >= stage).await;
+    }
+
+    /// Looks at the core, between two of its turns. `None` if the node has stopped.
+    pub(crate) async fn inspect<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (sender, answer) = oneshot::channel();
+        let mail = Mail::Inspect(Box::new(|node| drop(sender.send(look(node)))));
+        self.mail.send(mail).await.ok()?;
+        answer.await.ok()
     }
 }
 
@@ -71,9 +86,10 @@ pub struct Starting {
     config: Config,
     data_dir: PathBuf,
     new_membership: bool,
-    listener: Option<TcpListener>,
+    port: Option<Port>,
     history: Option<History>,
     crash: Option<Arc<Crash>>,
+    sync_timer: SyncTimer,
 }
 
 impl Starting {
@@ -97,18 +113,31 @@ impl Starting {
         options.crash_at.map_or(Ok(()), |at| at.check(role)).map_err(Error)?;
         let config = settings.core(name, role, 0)?;
         let listed = node.and_then(|node| node.listen.clone().or(node.address.clone()));
-        let listener = match options.listen.or(listed) {
-            Some(address) => Some(bind(name, &address).await?),
-            None => None,
-        };
+        let port = Port::open(cluster, name, options.listen.or(listed)).await?;
+        let data_dir = options.data_dir.unwrap_or_else(|| settings.data_dir(name));
+        // If the node became a witness again, that log would deny all that it missed meanwhile.
+        if !config.has_log(name) && data_dir.join(WITNESS_DIR).join("manifest").exists() {
+            return Err(Error(format!(
+                "{name} is no witness in this cluster file, but has a witness's log. Restore the \
+                 file; or, if `assent drain --all` ended on the old one, move {} away",
+                data_dir.join(WITNESS_DIR).display()
+            )));
+        }
+        if role.is_tm() && settings.etcd.is_some() && !cfg!(feature = "etcd") {
+            let fix = "install protoc, and build it with `--features etcd`";
+            return Err(Error(format!(
+                "the cluster file has `[etcd]`, which this build lacks: {fix}"
+            )));
+        }
         let history =
             options.history.map(|path| History::open(&path, name.as_str())).transpose()?;
         Ok(Starting {
             cluster: cluster.clone(),
             config,
-            data_dir: options.data_dir.unwrap_or_else(|| settings.data_dir(name)),
+            data_dir,
             new_membership: options.new_membership,
-            listener,
+            port,
+            sync_timer: SyncTimer::default(),
             crash: options.crash_at.map(|at| Arc::new(Crash::arm(at, history.clone()))),
             history,
         })
@@ -124,13 +153,20 @@ impl Starting {
         self.crash.clone()
     }
 
+    /// What times the syncs of a store's own log.
+    pub fn sync_timer(&self) -> SyncTimer {
+        self.sync_timer.clone()
+    }
+
     /// Opens the log and starts the node's tasks. A participant brings its resource.
     pub async fn start(
         self,
         resource: Option<(StoreId, Box<dyn Host>, Reader)>,
     ) -> Result<Running, Error> {
-        let Starting { cluster, config, data_dir, new_membership, listener, mut history, crash } =
-            self;
+        let metrics = Arc::new(Metrics::new(self.sync_timer));
+        let Starting {
+            cluster, config, data_dir, new_membership, port, mut history, crash, ..
+        } = self;
         let (store, host, reader) = match resource {
             Some((store, host, reader)) => (store, Some(host), Some(reader)),
             None => (0, None, None),
@@ -138,8 +174,9 @@ impl Starting {
         let config = Arc::new(Config { store, ..config });
         let (log, witness) = if config.has_log(config.name) {
             let (cluster, config, crash) = (cluster.clone(), config.clone(), crash.clone());
+            let (dir, timer) = (data_dir.clone(), metrics.sync.clone());
             let open =
-                move || WitnessLog::open(&data_dir, &cluster, &config, new_membership, crash);
+                move || WitnessLog::open(&dir, &cluster, &config, new_membership, crash, timer);
             Some(tokio::task::spawn_blocking(open).await.map_err(|e| Error(e.to_string()))??)
                 .unzip()
         } else {
@@ -159,27 +196,17 @@ impl Starting {
             mail,
             stage: stage.clone(),
             untried,
+            metrics: metrics.clone(),
+            data_dir,
         });
-        let driver =
-            Driver { cluster, node, log, host, history, crash, stage, state: Default::default() };
-        let life = tokio::spawn(boxed_life(shared.clone(), driver, mailbox, listener, reader));
+        let tracer = Tracer::start(&cluster, me.peer.name.as_str());
+        let observer = Observer::new(metrics, tracer, cluster.settings().limits.unsettled);
+        let state = Default::default();
+        let driver = Driver { cluster, node, log, host, history, crash, stage, observer, state };
+        let life = tokio::spawn(boxed_life(shared.clone(), driver, mailbox, port, reader));
         let end = async { life.await.unwrap_or_else(|error| Err(Error(error.to_string()))) };
         Ok(Running { shared, end: end.boxed().shared() })
     }
-}
-
-async fn bind(name: Name, address: &str) -> Result<TcpListener, Error> {
-    let listener = TcpListener::bind(address).await.map_err(|error| {
-        let fix = match error.kind() {
-            std::io::ErrorKind::AddrInUse => {
-                "stop what uses that port, or change the node's `address`"
-            }
-            _ => "check the node's `address`, or give --listen HOST:PORT",
-        };
-        Error(format!("{name} cannot listen on {address:?}: {error}: {fix}"))
-    })?;
-    tracing::info!("{name} listens on {address}");
-    Ok(listener)
 }
 
 /// Boxed here, so that the gRPC server is compiled once, and not in every crate that starts a node.
@@ -188,25 +215,29 @@ fn boxed_life(
     shared: Arc<Shared>,
     driver: Driver,
     mailbox: mpsc::Receiver<Mail>,
-    listener: Option<TcpListener>,
+    port: Option<Port>,
     reader: Option<Reader>,
 ) -> BoxFuture<'static, Result<(), Error>> {
-    live(shared, driver, mailbox, listener, reader).boxed()
+    live(shared, driver, mailbox, port, reader).boxed()
 }
 
 async fn live(
     shared: Arc<Shared>,
     driver: Driver,
     mailbox: mpsc::Receiver<Mail>,
-    listener: Option<TcpListener>,
+    port: Option<Port>,
     reader: Option<Reader>,
 ) -> Result<(), Error> {
     let (mut dialers, mut server) = (JoinSet::new(), JoinSet::new());
     for node in link::peers_to_dial(&shared) {
         dialers.spawn(link::dial(shared.clone(), node));
     }
-    if let Some(listener) = listener {
-        server.spawn(server::serve(shared.clone(), listener, reader));
+    #[cfg(feature = "etcd")]
+    if let Some(etcd) = shared.cluster.settings().etcd.clone().filter(|_| shared.me.role.is_tm()) {
+        dialers.spawn(crate::etcd::keep(shared.clone(), etcd));
+    }
+    if let Some(port) = port {
+        server.spawn(server::serve(shared.clone(), port, reader));
     }
     let ended = tokio::spawn(driver.run(mailbox)).await;
     shared.stage.send_replace(Stage::Stopped); // Also after a panic.

@@ -22,12 +22,18 @@ pub struct ConfigArgs {
     /// Override a setting of the file, such as timeouts.transaction=5s
     #[arg(long, global = true, value_name = "KEY=VALUE")]
     pub set: Vec<String>,
+    /// A client's certificate and key, or its token [default: security.credential_file]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub credential: Option<PathBuf>,
 }
 
 impl ConfigArgs {
     /// Reads the cluster file.
     pub fn load(&self) -> Result<Cluster, ClusterError> {
-        Cluster::load_with(self.config.as_deref(), &self.set)
+        let path = self.credential.as_ref().map(|p| std::path::absolute(p).unwrap_or(p.clone()));
+        let credential = path.map(|path| format!("security.credential_file={}", path.display()));
+        let overrides: Vec<String> = self.set.iter().cloned().chain(credential).collect();
+        Cluster::load_with(self.config.as_deref(), &overrides)
     }
 }
 
@@ -42,6 +48,9 @@ pub struct NodeArgs {
     /// What to log: error, warn, info or debug, or TARGET=LEVEL pairs
     #[arg(long, value_name = "FILTER", env = "ASSENT_LOG", default_value = "info")]
     log: Targets,
+    /// How to write log lines
+    #[arg(long, value_name = "FORMAT", env = "ASSENT_LOG_FORMAT", default_value = "text")]
+    log_format: telemetry::Format,
     /// Exit when standard input ends, so that a node never outlives the harness that started it
     #[arg(long, hide = true)]
     exit_with_stdin: bool,
@@ -76,7 +85,7 @@ pub fn run(
     role: Role,
     start: impl AsyncFnOnce(&Cluster, Name, Starting) -> Result<Running, Error>,
 ) -> ExitCode {
-    telemetry::init(args.log);
+    telemetry::init(args.log, args.log_format);
     if args.exit_with_stdin {
         std::thread::spawn(|| {
             let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::crash::Crash;
-use crate::{Error, wall_clock};
+use crate::{Error, SyncTimer, wall_clock};
 
 /// The folder of a witness's log, inside the data directory.
 pub const WITNESS_DIR: &str = "log";
@@ -38,7 +38,7 @@ pub struct Journal<R> {
     records: PhantomData<fn(R)>,
 }
 
-fn encode<R: Serialize>(record: &R) -> Vec<u8> {
+pub(crate) fn encode<R: Serialize>(record: &R) -> Vec<u8> {
     let buffer = Vec::with_capacity(192);
     postcard::to_extend(record, buffer).expect("a record has only types that postcard encodes")
 }
@@ -78,12 +78,13 @@ impl<R: Serialize + DeserializeOwned> Opened<R> {
     }
 
     /// Starts the log's thread.
-    pub fn start(self) -> Result<Journal<R>, Error> {
+    pub fn start(self, timer: SyncTimer) -> Result<Journal<R>, Error> {
         let (sender, durable) = watch::channel(Ok(0));
         let lazy = self.cluster.settings().timeouts.lazy_sync;
         let writer = Writer::spawn(self.log, lazy, move |synced| {
             let _ = sender.send(synced.map_err(Error::from));
         })?;
+        writer.time_groups(move |time| timer.record(time));
         Ok(Journal { writer, durable, records: PhantomData })
     }
 }
@@ -143,6 +144,12 @@ pub struct Owner {
     pub node: Name,
 }
 
+impl std::fmt::Display for Owner {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "node {} of cluster {}, format {}", self.node, self.cluster, self.format)
+    }
+}
+
 impl Owner {
     /// Refuses a log that is somebody else's, or of a later format.
     pub fn check(&self, expected: &Owner) -> Result<(), String> {
@@ -194,6 +201,7 @@ impl WitnessLog {
         config: &Config,
         new_membership: bool,
         crash: Option<Arc<Crash>>,
+        timer: SyncTimer,
     ) -> Result<(WitnessLog, Witness), Error> {
         let dir = dir.join(WITNESS_DIR);
         let owner = Owner { format: FORMAT, cluster: cluster.settings().name, node: config.name };
@@ -235,7 +243,7 @@ impl WitnessLog {
             log.write(&[identity, Stored::Witness(record.clone())])?;
             witness.apply(record);
         }
-        Ok((WitnessLog { journal: log.start()?, owner, membership }, witness))
+        Ok((WitnessLog { journal: log.start(timer)?, owner, membership }, witness))
     }
 
     pub(crate) fn compact_if_due(&self, witness: &Witness) {

@@ -3,7 +3,7 @@
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle, ThreadId};
 use std::time::{Duration, Instant};
 
@@ -34,6 +34,7 @@ struct Shared {
     backlog: AtomicUsize,
     /// Written only under the queue's lock, so a stale `true` cannot land after `snapshot`.
     wants_snapshot: AtomicBool,
+    timer: OnceLock<Box<dyn Fn(Duration) + Send + Sync>>,
 }
 
 #[derive(Default)]
@@ -94,6 +95,11 @@ impl Writer {
             thread_id: thread.thread().id(),
             thread: Mutex::new((Some(thread), Ok(()))),
         })
+    }
+
+    /// Has the thread call `timer` with the time that each group took to write and sync.
+    pub fn time_groups(&self, timer: impl Fn(Duration) + Send + Sync + 'static) {
+        let _ = self.shared.timer.set(Box::new(timer));
     }
 
     /// Queues a record and returns its number, counting from 1. It rides on the next sync, which
@@ -276,7 +282,11 @@ impl<D: Disk> Worker<'_, D> {
         if records.is_empty() {
             return Ok(());
         }
+        let began = Instant::now();
         self.log.write_group(records, urgent)?;
+        if let Some(timer) = self.shared.timer.get() {
+            timer(began.elapsed());
+        }
         self.shared.backlog.fetch_sub(records.size(), Relaxed);
         if !snapshot_next {
             self.publish_wish();

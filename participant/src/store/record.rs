@@ -32,6 +32,25 @@ pub enum Record {
     Data(Vec<(Bytes, Bytes)>),
 }
 
+/// One line for `assent log`. It shows keys, and never values.
+impl std::fmt::Display for Record {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Record::Identity(owner, id) => write!(f, "store {id:016x} of {owner}"),
+            Record::Prepared(branch, prepared) => {
+                write!(f, "prepared {} branch {}, which writes", branch.tx, branch.number)?;
+                prepared.writes.keys().try_for_each(|key| write!(f, " \"{}\"", key.escape_ascii()))
+            }
+            Record::Committed(branch) => {
+                write!(f, "committed {} branch {}", branch.tx, branch.number)
+            }
+            Record::Aborted(branch) => write!(f, "aborted {} branch {}", branch.tx, branch.number),
+            Record::Forgotten(branches) => write!(f, "forgot {} settled commits", branches.len()),
+            Record::Data(pairs) => write!(f, "data of {} keys", pairs.len()),
+        }
+    }
+}
+
 /// A prepared branch.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Prepared {

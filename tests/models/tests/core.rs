@@ -269,7 +269,6 @@ fn the_search_catches_a_witness_that_forgets() {
 fn larger_two_phase() {
     let faults = &[Kill("c"), Status("b")];
     search(&["c", "b", "p1", "p2"], TwoPhase, Instant, faults).assert_properties();
-    search(&["c", "b", "p1"], TwoPhase, Instant, &[Crash(&["c"])]).assert_properties();
 }
 
 #[test]

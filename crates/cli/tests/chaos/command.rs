@@ -41,7 +41,7 @@ fn a_short_run_passes_and_leaves_only_its_report() -> Result<()> {
     assert!(summary["history"]["faults"].as_u64() > Some(0));
     assert_eq!(
         summary["repeat"],
-        "assent chaos --seed 7 --duration 12s --protocol both --clients 2 --backups 1 --participants 3"
+        "assent chaos --seed 7 --duration 12s --protocol both --clients 2 --coordinators 1 --backups 1 --participants 3"
     );
     assert!(fs::read_to_string(dir.path().join("run.html"))?.contains("PASSED"));
     assert_eq!(fs::read_dir(dir.path())?.count(), 2, "the report, and the link to the ports");
@@ -99,7 +99,7 @@ fn bad_flags_are_refused_before_the_run() -> Result<()> {
 fn a_seed_stands_for_one_plan_with_every_crash_point() -> Result<()> {
     let local = LocalCluster::new(ASSENT, Processes::shape(1, 3))?;
     let plan = |seed| {
-        let repertoire = Repertoire { crash_points: true, cuts: &[] };
+        let repertoire = Repertoire { crash_points: true, etcd: false, cuts: &[] };
         let plan = Plan::new(local.cluster(), repertoire, &Options { seed, ..Options::default() });
         format!("{:?}", plan.take(40).collect::<Vec<_>>())
     };

@@ -39,6 +39,7 @@ impl Project {
             Command::new("cp").arg("-R").arg(format!("{REPOSITORY}/deploy")).arg(&deploy).status();
         ensure!(copied?.success());
         fs::set_permissions(&deploy, fs::Permissions::from_mode(0o755))?;
+        let _ = fs::remove_dir_all(deploy.join("keys")); // Those of a developer's own cluster.
         // The source stays where it is, with its cache of builds.
         let build =
             shell_words::quote(&format!("{REPOSITORY}/deploy/build-static.sh")).into_owned();
@@ -168,6 +169,10 @@ async fn the_manual_works_from_no_image_to_nothing_left() -> Result<()> {
         assert!(printed.contains(text), "the manual's commands did not print {text:?}");
     }
 
+    let plain =
+        "grep -v ^security deploy/host.toml >plain.toml; ! assent --config plain.toml nodes";
+    assert!(project.sh(plain).await?.contains("takes only TLS"));
+
     let ids = project.sh("deploy/compose.sh -f compose.postgres.yaml ps --quiet").await?;
     assert_eq!(ids.lines().count(), 10);
     let mut volumes = std::collections::BTreeSet::new();
@@ -181,6 +186,7 @@ async fn the_manual_works_from_no_image_to_nothing_left() -> Result<()> {
 
     project.sh(&commands(&["Remove"])?).await?;
     assert_eq!(project.remains().await?, "");
+    assert!(!project.path("deploy/keys").exists());
     Ok(())
 }
 

@@ -1,11 +1,20 @@
 //! Tests of real processes, each on a cluster of its own on loopback.
 
+mod bench;
 mod client;
 mod commands;
 mod crashes;
 mod databases;
+mod etcd;
+mod http;
+mod limits;
+mod manual;
+mod monitoring;
 mod nodes;
+mod operations;
+mod security;
 mod settings;
 mod store;
 mod support;
 mod three_phase;
+mod traces;

@@ -51,6 +51,12 @@ async fn a_wrong_cluster_file_names_its_key() {
         (timeout, "limits.branches = 0", "`limits.branches`"),
         (timeout, "limits.open = 99999999999999999999", "line 2: number too large"),
         (timeout, "witnesses = ['tm7']", "`witnesses` names tm7"),
+        (timeout, "security.credential_file = 'me.pem'", "need `security.ca_file`"),
+        (timeout, "security = { ca_file = 'ca', insecure = true }", "`security.insecure`"),
+        (timeout, "security.ca = 'ca'", "unknown field `ca`"),
+        (timeout, "etcd.endpoints = []", "`etcd.endpoints` is empty"),
+        (timeout, "etcd.endpoints = ['http://localhost']", "`etcd.endpoints` must be"),
+        (timeout, "tracing.sample = 2", "`tracing.sample`"),
     ] {
         std::fs::write(home.path().join("assent.toml"), FILE.replace(right, wrong)).unwrap();
         // No such node, so that a file that is wrongly accepted starts nothing.

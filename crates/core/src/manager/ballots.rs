@@ -142,6 +142,7 @@ impl Round {
         if !self.asked.contains(&from) || claiming.has_promise(from) {
             return;
         }
+        self.inquiry = false;
         let roster = promise.roster.clone();
         claiming.promises.push((from, promise));
         if let Some(roster) = roster {

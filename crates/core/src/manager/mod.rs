@@ -163,6 +163,10 @@ impl Manager {
     }
 
     pub(crate) fn on_settled(&mut self, id: TxId, fate: Fate, ballot: Stamp, cx: &mut Context) {
+        // The cap is on the records that questions create, and this one has found an old record.
+        if self.rounds.get_mut(&id).is_some_and(|round| std::mem::take(&mut round.inquiry)) {
+            self.inquiries.pop_back();
+        }
         self.update(id, cx, |round, cx| round.on_settled(fate, ballot, cx));
     }
 
@@ -204,10 +208,22 @@ impl Manager {
         self.relays.is_empty() && self.rounds.values().all(|round| round.is_unused())
     }
 
+    pub(crate) fn roster(&self, id: TxId) -> Option<Arc<Roster>> {
+        self.rounds.get(&id)?.roster.clone()
+    }
+
+    pub(crate) fn fate(&self, id: TxId) -> Option<Fate> {
+        let aborted = || self.aborts.contains_key(&id).then_some(Fate::Abort);
+        self.rounds.get(&id).map_or_else(aborted, |round| round.fate())
+    }
+
     pub(crate) fn count(&self, tables: &mut Tables) {
         tables.open = self.open;
         tables.rounds = self.rounds.len() - self.open;
         tables.damaged = self.damaged.len();
+        tables.oldest_damaged = self.damaged.keys().next().copied();
+        let mut driven = self.rounds.values().filter(|round| round.load() != Load::Open);
+        tables.oldest_unsettled = driven.next().map(|round| round.id);
         tables.other += self.begins.len() + self.relays.len();
         tables.other += self.inquiries.len() + self.aborts.len();
     }

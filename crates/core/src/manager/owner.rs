@@ -12,7 +12,7 @@ use crate::name::{add, list};
 use crate::stamp::micros;
 use crate::{
     BranchId, Cause, CauseKind, Command, Committed, Event, Fate, Link, Message, Name, Outcome,
-    Peer, Point, Prepare, RefusalKind, Reply, Roster, Vote, Work,
+    Peer, Point, Prepare, RefusalKind, Reply, Role, Roster, Vote, Work,
 };
 
 /// What each command and argument counts against `limits.work_bytes`, besides its own bytes.
@@ -130,7 +130,7 @@ impl Round {
                 "the work is {bytes} bytes, over the limit of {limit} (limits.work_bytes): split it"
             ));
         }
-        let is_participant = |link: &Link| !link.role.is_tm();
+        let is_participant = |link: &Link| link.role == Role::Participant;
         let mut names = Vec::new();
         for name in work.iter().map(|item| item.participant) {
             if !cx.config.participants.contains(&name)

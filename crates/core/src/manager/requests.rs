@@ -95,7 +95,9 @@ impl Manager {
                 return caller.answer(reply, cx);
             }
             self.inquiries.push_back(cx.now);
-            self.insert(Round::takeover(id, cx));
+            let mut round = Round::takeover(id, cx);
+            round.inquiry = true;
+            self.insert(round);
         }
         let overloaded = self.in_flight >= cx.config.limits.in_flight;
         self.update(id, cx, |round, cx| match request {

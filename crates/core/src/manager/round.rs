@@ -41,6 +41,8 @@ pub(super) struct Round {
     pub(super) error: Option<String>,
     /// For each item of the client's work: its branch, and what it returned once that has voted.
     pub(super) outputs: Vec<(u32, Option<Output>)>,
+    /// Whether it counts against `limits.inquiries`, and no witness has yet made a promise to it.
+    pub(super) inquiry: bool,
     waiters: Vec<(Caller, Duration)>,
     /// When somebody last asked. An undecided takeover that nobody wants is dropped.
     wanted: Duration,
@@ -89,6 +91,7 @@ impl Round {
             cause: None,
             error: None,
             outputs: Vec::new(),
+            inquiry: false,
             waiters: Vec::new(),
             wanted: cx.now,
         }

@@ -184,9 +184,14 @@ impl Participant {
 
     pub(crate) fn count(&self, tables: &mut Tables) {
         tables.branches = self.branches.len();
-        for branch in self.branches.values() {
-            tables.in_doubt += usize::from(matches!(branch.state, State::InDoubt(_)));
-            tables.damaged += usize::from(matches!(branch.state, State::Damaged(_)));
+        for (id, branch) in &self.branches {
+            let (count, oldest) = match branch.state {
+                State::InDoubt(_) => (&mut tables.in_doubt, &mut tables.oldest_in_doubt),
+                State::Damaged(_) => (&mut tables.damaged, &mut tables.oldest_damaged),
+                _ => continue,
+            };
+            *count += 1;
+            oldest.get_or_insert(id.tx);
         }
         tables.other += self.finished.len() + self.enlisting.len() + self.scan.len();
         tables.other += self.syncing.len() + self.unsynced.len();

@@ -113,7 +113,12 @@ impl<'a> Nemesis<'a> {
         self.stage.kill(node).await?;
         self.record(node, "killed", "")?;
         let is_node = self.cluster().settings().expect_node(node).is_ok();
-        self.count(if node.ends_with(SERVER) && !is_node { "database-kill" } else { "kill" }, node);
+        let kind = match node {
+            _ if is_node => "kill",
+            _ if node.ends_with(SERVER) => "database-kill",
+            _ => "etcd-leader-kill",
+        };
+        self.count(kind, node);
         self.survey(Some(node)).await
     }
 
@@ -129,6 +134,11 @@ impl<'a> Nemesis<'a> {
         let runs = |node: &String| !self.down.contains(node) && !self.frozen.contains(node);
         match fault {
             Fault::Kill(node) if !self.down.contains(&node) => self.kill(&node).await?,
+            Fault::KillEtcdLeader => {
+                if let Some(leader) = self.stage.etcd_leader().await {
+                    self.kill(&leader).await?;
+                }
+            }
             Fault::Freeze(node) if runs(&node) => {
                 self.stage.freeze(&node).await?;
                 self.record(&node, "frozen", "")?;

@@ -17,6 +17,8 @@ const REACH: Duration = Duration::from_secs(2);
 pub enum Fault {
     /// Ends the node with SIGKILL, until healing.
     Kill(String),
+    /// Ends whichever member leads etcd, until healing.
+    KillEtcdLeader,
     /// Suspends the node, until healing.
     Freeze(String),
     /// Stops the node with SIGTERM, and starts it again.
@@ -45,6 +47,7 @@ enum Kind {
     Kill,
     KillMany,
     KillDatabase,
+    KillEtcdLeader,
     Freeze,
     Restart,
     Crash,
@@ -97,6 +100,9 @@ impl Plan {
         let databases: Vec<_> = with_database.map(|p| format!("{}{SERVER}", p.name)).collect();
         if !databases.is_empty() {
             kinds.extend([Kind::KillDatabase; 4]);
+        }
+        if repertoire.etcd {
+            kinds.extend([Kind::KillEtcdLeader; 4]);
         }
         let mut points = Point::ALL.to_vec();
         points.retain(|point| three_phase || *point != Point::ParticipantAfterPrecommit);
@@ -153,6 +159,7 @@ impl Plan {
                 let participant = participant.map(str::to_owned);
                 [server].into_iter().chain(participant).map(Fault::Kill).collect()
             }
+            Kind::KillEtcdLeader => vec![Fault::KillEtcdLeader],
             Kind::Freeze => vec![Fault::Freeze(self.victim())],
             Kind::Restart => vec![Fault::Restart(self.victim())],
             Kind::Partition(cut) => {

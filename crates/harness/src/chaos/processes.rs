@@ -10,7 +10,7 @@ use async_trait::async_trait;
 
 use super::databases::{InDatabase, SERVER};
 use super::{Bank, BuiltIn, CLIENTS, Cut, Life, Network, Repertoire, Stage, amnesia};
-use crate::{Engine, LocalCluster, Shape};
+use crate::{Engine, Etcd, LocalCluster, Shape};
 
 /// A [`LocalCluster`] behind a [`Network`].
 pub struct Processes {
@@ -22,7 +22,12 @@ pub struct Processes {
     amnesiac: Option<String>,
     /// By their participants' names.
     databases: BTreeMap<String, InDatabase>,
+    /// The etcd that holds the decision log. Its members are the nodes `etcd-0` and so on.
+    pub etcd: Option<Etcd>,
 }
+
+/// What the names of etcd's members begin with.
+const MEMBER: &str = "etcd-";
 
 impl Processes {
     /// A shape for chaos. Its logs rotate and compact within seconds, and witnesses forget
@@ -61,7 +66,7 @@ impl Processes {
         let clients = Cluster::load(file_of(&local, CLIENTS))?;
         let amnesiac = amnesiac.map(str::to_owned);
         let mut processes =
-            Processes { local, network, clients, amnesiac, databases: BTreeMap::new() };
+            Processes { local, network, clients, amnesiac, databases: BTreeMap::new(), etcd: None };
         for node in processes.local.names() {
             processes.start_with(&node, &[])?;
         }
@@ -89,6 +94,10 @@ impl Processes {
 
     fn database(&self, node: &str) -> Option<&InDatabase> {
         self.databases.get(node.strip_suffix(SERVER)?)
+    }
+
+    fn member(&mut self, node: &str) -> Option<(&mut Etcd, usize)> {
+        self.etcd.as_mut().zip(node.strip_prefix(MEMBER)?.parse().ok())
     }
 
     /// Starts a node behind the proxies, with more flags.
@@ -137,7 +146,7 @@ impl Stage for Processes {
 
     fn repertoire(&self) -> Repertoire {
         let cuts = &[Cut::Reset, Cut::Silent, Cut::OneWay, Cut::HalfOpen];
-        Repertoire { crash_points: true, cuts }
+        Repertoire { crash_points: true, etcd: self.etcd.is_some(), cuts }
     }
 
     async fn survey(&mut self) -> Result<BTreeMap<String, Life>> {
@@ -151,12 +160,25 @@ impl Stage for Processes {
             let life = if running { Life::Alive } else { Life::Exited(None) };
             lives.insert(format!("{name}{SERVER}"), life);
         }
+        if let Some(etcd) = &mut self.etcd {
+            for member in 0..etcd.endpoints().len() {
+                let life = if etcd.is_running(member) { Life::Alive } else { Life::Exited(None) };
+                lives.insert(format!("{MEMBER}{member}"), life);
+            }
+        }
         Ok(lives)
+    }
+
+    async fn etcd_leader(&mut self) -> Option<String> {
+        Some(format!("{MEMBER}{}", self.etcd.as_mut()?.current_leader().await?))
     }
 
     async fn start(&mut self, node: &str, crash_at: Option<&str>) -> Result<()> {
         if let Some(database) = self.database(node) {
             return database.server.lock().await.restart().await;
+        }
+        if let Some((etcd, member)) = self.member(node) {
+            return etcd.start_member(member);
         }
         match crash_at {
             Some(point) => self.start_with(node, &["--crash-at", point]),
@@ -165,6 +187,9 @@ impl Stage for Processes {
     }
 
     async fn kill(&mut self, node: &str) -> Result<()> {
+        if let Some((etcd, member)) = self.member(node) {
+            return etcd.kill(member);
+        }
         match self.database(node) {
             Some(database) => database.server.lock().await.kill(),
             None => self.local.kill(node),

@@ -36,6 +36,8 @@ pub enum Life {
 pub struct Repertoire {
     /// Whether [`Stage::start`] takes a crash point.
     pub crash_points: bool,
+    /// Whether [`Stage::etcd_leader`] names anything.
+    pub etcd: bool,
     /// What [`Stage::cut`] takes.
     pub cuts: &'static [Cut],
 }
@@ -64,6 +66,11 @@ pub trait Stage {
 
     /// How each node is. A database server counts as one, which can only be killed and started.
     async fn survey(&mut self) -> Result<BTreeMap<String, Life>>;
+
+    /// The member of etcd that leads it now, as [`survey`](Self::survey) names it.
+    async fn etcd_leader(&mut self) -> Option<String> {
+        None
+    }
 
     /// Starts a node that has exited, on its old data. `crash_at` is `POINT:N`.
     async fn start(&mut self, node: &str, crash_at: Option<&str>) -> Result<()>;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use assent_client::{Client, Cluster, admin};
-use assent_cluster::settings::role_name;
+use assent_cluster::settings::{ETCD, role_name};
 use assent_history::Report;
 use assent_runtime::history::History;
 use rustix::process::{Pid, Signal, kill_process};
@@ -94,11 +94,19 @@ impl LocalCluster {
             ports.insert(name, usual.map_or_else(Port::pick, Ok)?);
         }
         let path = dir.join("cluster.toml");
-        fs::write(&path, shape.file(|name| ports[name].address()))
+        fs::write(&path, shape.file(|name, _| ports[name].address()))
             .with_context(|| format!("cannot write {}", path.display()))?;
+        let (program, cluster): (PathBuf, _) = (program.into(), Cluster::load(&path)?);
+        if cluster.settings().security.ca_file.is_some() {
+            let nodes = cluster.settings().nodes.iter().map(|node| node.name.as_str());
+            let mut issue = Command::new(&program);
+            issue.args(["issue", "--force", "operator:admin"]).args(nodes);
+            let issued = issue.env("ASSENT_CONFIG", &path).output()?;
+            ensure!(issued.status.success(), "{}", String::from_utf8_lossy(&issued.stderr));
+        }
         Ok(LocalCluster {
-            program: program.into(),
-            cluster: Cluster::load(&path)?,
+            program,
+            cluster,
             dir,
             shape,
             children: BTreeMap::new(),
@@ -133,6 +141,13 @@ impl LocalCluster {
     pub fn data_dir(&self, name: &str) -> Result<PathBuf> {
         let settings = self.cluster.settings();
         Ok(settings.data_dir(settings.expect_node(name)?.name))
+    }
+
+    /// Rewrites the cluster file, for nodes that start from now on and for new clients.
+    pub fn rewrite(&mut self, edit: impl FnOnce(String) -> String) -> Result<()> {
+        fs::write(self.config(), edit(fs::read_to_string(self.config())?))?;
+        self.cluster = Cluster::load(self.config())?;
+        Ok(())
     }
 
     /// The names of all nodes in the file.
@@ -257,6 +272,9 @@ impl LocalCluster {
                     .await
                     .map_err(|e| anyhow!("{}: {e}", node.name))?;
                 ensure!(seen.ready, "{} is not ready", node.name);
+                let has_etcd = seen.peers.iter().any(|seen| seen.name == ETCD);
+                let needs_etcd = node.role.is_tm() && cluster.settings().etcd.is_some();
+                ensure!(has_etcd || !needs_etcd, "{} cannot write to etcd", node.name);
                 let peers = nodes().filter(|peer| node.role.is_tm() || peer.address.is_some());
                 for peer in peers.filter(|peer| peer.name != node.name) {
                     let linked = seen.peers.iter().any(|seen| seen.name == peer.name.as_str());
@@ -325,7 +343,7 @@ impl LocalCluster {
 
 impl Drop for LocalCluster {
     fn drop(&mut self) {
-        for name in self.names() {
+        for name in self.children.keys().cloned().collect::<Vec<_>>() {
             let _ = self.kill(&name);
             if std::thread::panicking() {
                 eprintln!("--- {name} printed:\n{}", self.log(&name));

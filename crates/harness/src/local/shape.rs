@@ -8,6 +8,8 @@ use anyhow::{Context, Result};
 use assent_cluster::settings::role_name;
 use assent_core::Role;
 
+use crate::Etcd;
+
 /// The nodes and settings of a [`LocalCluster`](crate::LocalCluster). TMs are called `tm1`, `tm2`
 /// and so on, coordinators first; participants `a`, `b` and so on.
 #[derive(Clone, Debug)]
@@ -60,6 +62,20 @@ impl Shape {
         self
     }
 
+    /// Turns TLS on. The keys are made with the cluster, and its clients are operators.
+    #[must_use]
+    pub fn with_tls(self) -> Shape {
+        self.with("security.ca_file", "keys/ca.pem")
+            .with("security.credential_file", "keys/admin.operator.pem")
+    }
+
+    /// Puts the decision log in this etcd.
+    #[must_use]
+    pub fn with_etcd(mut self, etcd: &Etcd) -> Shape {
+        self.settings.push(format!("etcd.endpoints = {:?}", etcd.endpoints()));
+        self
+    }
+
     /// Adds the `KEY=VALUE` pairs of `--set`.
     pub fn with_all(self, pairs: &[String]) -> Result<Shape> {
         pairs.iter().try_fold(self, |shape, pair| {
@@ -78,14 +94,14 @@ impl Shape {
         tms.chain(names.map(|(name, port)| (name.to_string(), Role::Participant, port))).collect()
     }
 
-    /// The cluster file, given each node's address.
-    pub fn file(&self, mut address: impl FnMut(&str) -> String) -> String {
+    /// The cluster file, given each node's address from its name and usual port.
+    pub fn file(&self, mut address: impl FnMut(&str, u16) -> String) -> String {
         let mut file = format!("name = {:?}\n", self.name);
         for line in &self.settings {
             let _ = writeln!(file, "{line}");
         }
-        for (name, role, _) in self.nodes() {
-            let (role, address) = (role_name(role), address(&name));
+        for (name, role, port) in self.nodes() {
+            let (role, address) = (role_name(role), address(&name, port));
             let _ = write!(
                 file,
                 "\n[[node]]\nname = {name:?}\nrole = {role:?}\naddress = {address:?}\n"

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use assent_cluster::dial::{connect, pause};
+use assent_cluster::dial::{Caller, connect, pause};
 use assent_cluster::settings::NodeSettings;
 use assent_cluster::text::{printable, root_cause};
 use assent_core::Link;
@@ -67,10 +67,11 @@ async fn open(
     node: &NodeSettings,
     output: impl Stream<Item = Envelope> + Send + 'static,
 ) -> Result<(Link, Streaming<Envelope>), String> {
-    let channel = connect(&shared.cluster, node).await?;
+    let me = Caller::Node(shared.me.peer.name);
+    let channel = connect(&shared.cluster, node, me).await.map_err(|failure| failure.reason)?;
     let mut client = NodesClient::new(channel).max_decoding_message_size(MAX_MESSAGE);
     let mut input = client.link(output).await.map_err(|status| root_cause(&status))?.into_inner();
-    let link = read_hello(shared, &mut input).await?;
+    let link = read_hello(shared, &mut input, None).await?;
     if link.peer.name != node.name {
         return Err(format!("its address belongs to {}", link.peer.name));
     }

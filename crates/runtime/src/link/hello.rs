@@ -29,22 +29,26 @@ pub(crate) fn hello(shared: &Shared) -> Kind {
     })
 }
 
-/// Reads and checks the peer's first message.
+/// Reads and checks the peer's first message. `proven` is the name in a caller's credential.
 pub(crate) async fn read_hello(
     shared: &Shared,
     input: &mut Streaming<Envelope>,
+    proven: Option<Name>,
 ) -> Result<Link, String> {
     match tokio::time::timeout(shared.config.timeouts.connect, input.message()).await {
-        Ok(Ok(Some(Envelope { kind: Some(Kind::Hello(hello)) }))) => check(shared, &hello),
+        Ok(Ok(Some(Envelope { kind: Some(Kind::Hello(hello)) }))) => check(shared, &hello, proven),
         Ok(Ok(_)) => Err("the stream did not begin with a Hello".into()),
         Ok(Err(status)) => Err(root_cause(&status)),
         Err(_) => Err("no Hello came in time".into()),
     }
 }
 
-fn check(shared: &Shared, hello: &Hello) -> Result<Link, String> {
+fn check(shared: &Shared, hello: &Hello, proven: Option<Name>) -> Result<Link, String> {
     let (settings, me) = (shared.cluster.settings(), shared.me.peer.name);
     let name = hello.name.parse::<Name>().map_err(|error| error.to_string())?;
+    if let Some(proven) = proven.filter(|proven| *proven != name) {
+        return Err(format!("the credential of {proven} cannot speak for {name}"));
+    }
     let cluster = hello.cluster.parse::<Name>().map_err(|error| error.to_string())?;
     let role = hello.role().known().ok_or("the Hello has no role")?;
     if cluster != settings.name {
@@ -54,7 +58,7 @@ fn check(shared: &Shared, hello: &Hello) -> Result<Link, String> {
         ));
     }
     let listed = settings.node(name).map(|node| node.role);
-    if name == me || listed.map_or(role.is_tm(), |listed| listed != role) {
+    if name == me || listed.map_or(role.is_tm() || shared.config.has_log(name), |l| l != role) {
         let role = role_name(role);
         return Err(format!("the cluster file of {me} has no other {role} called {name}"));
     }

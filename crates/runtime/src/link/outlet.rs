@@ -103,11 +103,11 @@ impl Queue {
         closed.ok().and_then(|signals| signals.closed).unwrap_or_default()
     }
 
-    pub(super) fn on_pong(&self, token: u64) {
+    pub(crate) fn on_pong(&self, token: u64) {
         self.signals.send_modify(|signals| signals.pong = token);
     }
 
-    pub(super) fn outlet(&self) -> Outlet {
+    pub(crate) fn outlet(&self) -> Outlet {
         Outlet { stream: self.stream, queue: self.clone(), batch: Vec::new() }
     }
 }

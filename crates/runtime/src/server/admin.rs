@@ -1,98 +1,159 @@
-//! Looking at a node, and reading its committed data.
+//! Looking at a node, steering it, and reading its committed data.
 
-use assent_core::{Node, TxId, Unsettled};
+use assent_cluster::security::Identity;
+use assent_core::{Fate, Input, Node, Sighting, State, TxId, Unsettled};
 use assent_proto::v1::admin_server::Admin;
 use assent_proto::v1::reads_server::Reads;
 use assent_proto::v1::{self, description, list_response, reply};
-use tokio::sync::oneshot;
 use tonic::{Request, Response, Status};
 
 use super::Service;
 use crate::driver::{Mail, Stage};
+use crate::resolutions::{self, Resolution};
 use crate::wall_clock;
+
+type Answer<T> = Result<Response<T>, Status>;
 
 /// Transactions in one page of a listing.
 const PAGE: usize = 1000;
 
-impl Service {
-    async fn inspect<T: Send + 'static>(
-        &self,
-        look: impl FnOnce(&Node) -> T + Send + 'static,
-    ) -> Result<T, Status> {
-        let (sender, answer) = oneshot::channel();
-        self.post(Mail::Inspect(Box::new(|node| drop(sender.send(look(node)))))).await?;
-        answer.await.map_err(|_| self.stopped())
+/// The longest reason for a resolution.
+const REASON_BYTES: usize = 1024;
+
+fn parse(id: &str) -> Result<TxId, Status> {
+    id.parse().map_err(|error| Status::invalid_argument(format!("{error}")))
+}
+
+pub(super) fn row(item: Unsettled) -> list_response::Transaction {
+    list_response::Transaction {
+        id: item.id.to_string(),
+        state: item.state.to_owned(),
+        age_ms: wall_clock().saturating_sub(item.id.stamp().time) / 1000,
+        awaiting: item.awaiting.iter().map(ToString::to_string).collect(),
+        error: item.error.unwrap_or_default(),
     }
+}
+
+fn encode(sighting: Sighting) -> Response<v1::Sighting> {
+    let fate = |fate: Option<Fate>| fate.map_or(v1::Fate::Unspecified, Into::into).into();
+    Response::new(v1::Sighting {
+        fate: fate(sighting.fate),
+        unsettled: sighting.unsettled.map(row),
+        branch: sighting.branch.unwrap_or_default().to_owned(),
+        accepted: fate(sighting.accepted),
+        participants: sighting.participants.iter().map(ToString::to_string).collect(),
+        decidable: sighting.decidable,
+    })
+}
+
+impl Service {
+    async fn description(&self) -> Answer<v1::Description> {
+        let (me, cluster) = (self.shared.me, self.shared.cluster.name().to_owned());
+        let ready = *self.shared.stage.borrow() == Stage::Ready;
+        let look = move |node: &Node| {
+            let tables = node.tables();
+            let peers = node.links().skip(1).map(|link| description::Peer {
+                name: link.peer.name.to_string(),
+                role: v1::Role::from(link.role).into(),
+            });
+            v1::Description {
+                cluster,
+                name: me.peer.name.to_string(),
+                role: v1::Role::from(me.role).into(),
+                ready,
+                peers: peers.collect(),
+                unsettled: (tables.rounds + tables.witnessed + tables.branches) as u64,
+                in_doubt: tables.in_doubt as u64,
+                retained: tables.retained as u64,
+                draining: node.is_draining(),
+                quiet: node.is_quiet(),
+                open: tables.open as u64,
+            }
+        };
+        self.inspect(look).await.map(Response::new)
+    }
+}
+
+fn caller<T>(request: &Request<T>) -> String {
+    request.extensions().get::<Identity>().map_or("anonymous".into(), ToString::to_string)
 }
 
 #[tonic::async_trait]
 impl Admin for Service {
-    async fn describe(
-        &self,
-        request: Request<v1::DescribeRequest>,
-    ) -> Result<Response<v1::Description>, Status> {
-        self.admit(request)?;
-        let look = |node: &Node| (node.tables(), node.links().skip(1).copied().collect::<Vec<_>>());
-        let (tables, links) = self.inspect(look).await?;
-        let peers = links.iter().map(|link| description::Peer {
-            name: link.peer.name.to_string(),
-            role: v1::Role::from(link.role).into(),
-        });
-        let me = self.shared.me;
-        Ok(Response::new(v1::Description {
-            cluster: self.shared.cluster.name().to_owned(),
-            name: me.peer.name.to_string(),
-            role: v1::Role::from(me.role).into(),
-            ready: *self.shared.stage.borrow() == Stage::Ready,
-            peers: peers.collect(),
-            unsettled: (tables.rounds + tables.witnessed + tables.branches) as u64,
-            in_doubt: tables.in_doubt as u64,
-            retained: tables.retained as u64,
-        }))
+    async fn describe(&self, _: Request<v1::DescribeRequest>) -> Answer<v1::Description> {
+        self.description().await
     }
 
-    async fn list(
-        &self,
-        request: Request<v1::ListRequest>,
-    ) -> Result<Response<v1::ListResponse>, Status> {
-        let after = self.admit(request)?.after;
-        let after = (!after.is_empty()).then(|| after.parse::<TxId>()).transpose();
-        let after = after.map_err(|error| Status::invalid_argument(error.to_string()))?;
+    async fn list(&self, request: Request<v1::ListRequest>) -> Answer<v1::ListResponse> {
+        let after = request.into_inner().after;
+        let after = (!after.is_empty()).then(|| parse(&after)).transpose()?;
         let page = self.inspect(move |node| node.unsettled(after, PAGE)).await?;
-        let now = wall_clock();
-        let describe = |item: Unsettled| list_response::Transaction {
-            id: item.id.to_string(),
-            state: item.state.to_owned(),
-            age_ms: now.saturating_sub(item.id.stamp().time) / 1000,
-            awaiting: item.awaiting.iter().map(ToString::to_string).collect(),
-            error: item.error.unwrap_or_default(),
-        };
-        Ok(Response::new(v1::ListResponse {
-            transactions: page.into_iter().map(describe).collect(),
-        }))
+        Ok(Response::new(v1::ListResponse { transactions: page.into_iter().map(row).collect() }))
     }
 
-    async fn clear(
-        &self,
-        request: Request<v1::ClearRequest>,
-    ) -> Result<Response<v1::Verdict>, Status> {
-        let id = self.admit(request)?.id.parse::<TxId>();
-        let id = id.map_err(|error| Status::invalid_argument(error.to_string()))?;
+    async fn clear(&self, request: Request<v1::ClearRequest>) -> Answer<v1::Verdict> {
+        let id = parse(&request.get_ref().id)?;
+        tracing::warn!(tx = %id, "{} clears the transaction's damage", caller(&request));
         match self.answer(assent_core::Request::Clear { id }).await? {
             reply::Kind::Verdict(verdict) => Ok(Response::new(verdict)),
             _ => Err(Status::internal("the reply is no verdict")),
         }
     }
+
+    async fn look_up(&self, request: Request<v1::LookUpRequest>) -> Answer<v1::Sighting> {
+        let id = parse(&request.get_ref().id)?;
+        self.inspect(move |node| node.look_up(id)).await.map(encode)
+    }
+
+    async fn drain(&self, request: Request<v1::DrainRequest>) -> Answer<v1::Description> {
+        let (input, verb) = match request.get_ref().cancel {
+            true => (Input::Resume, "cancels the drain of"),
+            false => (Input::Drain, "drains"),
+        };
+        tracing::info!("{} {verb} this node", caller(&request));
+        self.post(Mail::Order(input)).await?;
+        self.description().await
+    }
+
+    async fn resolve(&self, request: Request<v1::ResolveRequest>) -> Answer<v1::Sighting> {
+        let (by, request, me) = (caller(&request), request.into_inner(), self.shared.me);
+        let (id, name) = (parse(&request.id)?, me.peer.name);
+        let fate = request.fate().known().filter(|fate| *fate != Fate::Expired);
+        let fate = fate.ok_or_else(|| Status::invalid_argument("give commit or abort"))?;
+        if request.reason.trim().is_empty() || request.reason.len() > REASON_BYTES {
+            let message = format!("give a reason of 1 to {REASON_BYTES} bytes");
+            return Err(Status::invalid_argument(message));
+        }
+        let seen = self.inspect(move |node| node.look_up(id)).await?;
+        if let Some(known) = seen.fate.filter(|known| *known != fate) {
+            let known = State::from(known);
+            return Err(Status::failed_precondition(format!("{name} has seen it {known}")));
+        } else if seen.decidable {
+            let message =
+                format!("{name} hears enough witnesses to decide it: see `assent status`");
+            return Err(Status::failed_precondition(message));
+        } else if seen.fate.is_none() && id.stamp().time > wall_clock() {
+            return Err(Status::invalid_argument(format!("{id} is dated in the future")));
+        }
+        let resolution = Resolution::new(id, fate, by, request.reason);
+        // The record comes first, so that no outcome is ever imposed without one.
+        let dir = me.birth.map(|_| self.shared.data_dir.clone());
+        let recorded = tokio::task::spawn_blocking(move || resolutions::record(dir, &resolution));
+        let recorded = recorded.await.map_err(|_| self.stopped())?;
+        recorded.map_err(|error| Status::unavailable(error.0))?;
+        self.shared.metrics.resolutions.inc();
+        self.post(Mail::Order(Input::Resolve { id, fate })).await?;
+        self.inspect(move |node| node.look_up(id)).await.map(encode)
+    }
 }
 
 #[tonic::async_trait]
 impl Reads for Service {
-    async fn read(&self, request: Request<v1::Command>) -> Result<Response<v1::Output>, Status> {
-        let command = self.admit(request)?.into();
+    async fn read(&self, request: Request<v1::Command>) -> Answer<v1::Output> {
         let me = self.shared.me.peer.name;
         let reader = self.reader.as_ref().ok_or_else(|| {
             Status::invalid_argument(format!("{me} is a TM and holds no data: name a participant"))
         })?;
-        Ok(Response::new(reader(command).await?.into()))
+        Ok(Response::new(reader(request.into_inner().into()).await?.into()))
     }
 }

@@ -1,25 +1,32 @@
-//! A node's gRPC server. Handlers only pass requests to the node's task.
+//! A node's server: gRPC, metrics and the status page, on one port. Handlers only pass requests to
+//! the node's task.
 
 mod admin;
+mod gate;
 mod nodes;
+mod port;
+mod replies;
 mod transactions;
+mod web;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use assent_cluster::dial::WINDOW;
+use assent_core::Node;
 use assent_proto::v1::admin_server::AdminServer;
 use assent_proto::v1::nodes_server::NodesServer;
 use assent_proto::v1::reads_server::ReadsServer;
 use assent_proto::v1::transactions_server::TransactionsServer;
-use assent_proto::{CLUSTER_HEADER, DESCRIPTORS, MAX_MESSAGE, MAX_REQUEST};
-use futures_util::StreamExt;
-use tokio::net::TcpListener;
+use assent_proto::{DESCRIPTORS, MAX_MESSAGE, MAX_REQUEST};
+use tonic::Status;
+use tonic::service::Routes;
 use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
-use tonic::{Request, Status};
 use tonic_health::ServingStatus;
 
+use self::gate::Gate;
+pub(crate) use self::port::Port;
+pub(crate) use self::replies::Replier;
 use crate::driver::{Mail, Reader, Stage};
 use crate::node::Shared;
 
@@ -30,20 +37,11 @@ const KEEPALIVE: Duration = Duration::from_secs(10);
 struct Service {
     shared: Arc<Shared>,
     reader: Option<Reader>,
+    /// When the node's certificate expires, in seconds since the Unix epoch.
+    expiry: Option<u64>,
 }
 
 impl Service {
-    /// Refuses a caller that means another cluster.
-    fn admit<T>(&self, request: Request<T>) -> Result<T, Status> {
-        let (cluster, me) = (self.shared.cluster.name(), self.shared.me.peer.name);
-        match request.metadata().get(CLUSTER_HEADER) {
-            Some(meant) if meant != cluster => Err(Status::failed_precondition(format!(
-                "this address belongs to {me} of another cluster, {cluster}: check the cluster file"
-            ))),
-            _ => Ok(request.into_inner()),
-        }
-    }
-
     fn stopped(&self) -> Status {
         Status::unavailable(format!("{} has stopped", self.shared.me.peer.name))
     }
@@ -51,11 +49,18 @@ impl Service {
     async fn post(&self, mail: Mail) -> Result<(), Status> {
         self.shared.mail.send(mail).await.map_err(|_| self.stopped())
     }
+
+    async fn inspect<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> Result<T, Status> {
+        self.shared.inspect(look).await.ok_or_else(|| self.stopped())
+    }
 }
 
 /// Serves until the node has stopped and its last replies are sent.
-pub(crate) async fn serve(shared: Arc<Shared>, listener: TcpListener, reader: Option<Reader>) {
-    let service = Service { shared: shared.clone(), reader };
+pub(crate) async fn serve(shared: Arc<Shared>, port: Port, reader: Option<Reader>) {
+    let service = Service { shared: shared.clone(), reader, expiry: port.expiry };
     let (health, health_service) = tonic_health::server::health_reporter();
     health.set_service_status("", ServingStatus::NotServing).await;
     let reflection = || {
@@ -72,30 +77,27 @@ pub(crate) async fn serve(shared: Arc<Shared>, listener: TcpListener, reader: Op
         }
         shared.reached(Stage::Stopped).await;
     };
-    // Out of file descriptors, `accept` fails at once, again and again.
-    let connections = TcpIncoming::from(listener).with_nodelay(Some(true)).then(|accepted| async {
-        if let Err(error) = &accepted {
-            tracing::warn!("cannot accept a connection: {error}");
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-        accepted
-    });
-    let served = Server::builder()
-        .initial_stream_window_size(WINDOW)
-        .initial_connection_window_size(2 * WINDOW)
-        .http2_keepalive_interval(Some(KEEPALIVE))
-        .http2_keepalive_timeout(Some(KEEPALIVE))
-        .max_concurrent_streams(1024)
-        .add_service(health_service)
-        .add_optional_service(reflection().build_v1().ok())
-        .add_optional_service(reflection().build_v1alpha().ok())
+    let mut routes = Routes::new(health_service)
         .add_service(NodesServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE))
         .add_service(
             TransactionsServer::new(service.clone()).max_decoding_message_size(MAX_REQUEST),
         )
         .add_service(AdminServer::new(service.clone()))
-        .add_service(ReadsServer::new(service))
-        .serve_with_incoming_shutdown(connections, life)
+        .add_service(ReadsServer::new(service.clone()));
+    if let (Ok(v1), Ok(v1alpha)) = (reflection().build_v1(), reflection().build_v1alpha()) {
+        routes = routes.add_service(v1).add_service(v1alpha);
+    }
+    let gate = axum::middleware::from_fn_with_state(Gate::new(shared.clone()), gate::guard);
+    let router = web::add_routes(routes.into_axum_router(), service).layer(gate);
+    let served = Server::builder()
+        .accept_http1(true)
+        .initial_stream_window_size(WINDOW)
+        .initial_connection_window_size(2 * WINDOW)
+        .http2_keepalive_interval(Some(KEEPALIVE))
+        .http2_keepalive_timeout(Some(KEEPALIVE))
+        .max_concurrent_streams(1024)
+        .add_routes(router.into())
+        .serve_with_incoming_shutdown(port.connections(&shared.cluster), life)
         .await;
     if let Err(error) = served {
         tracing::error!("the server has failed: {error}");

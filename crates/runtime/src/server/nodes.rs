@@ -1,5 +1,6 @@
 //! Streams that other nodes open.
 
+use assent_cluster::security::Identity;
 use assent_proto::v1::Envelope;
 use assent_proto::v1::nodes_server::Nodes;
 use futures_util::StreamExt;
@@ -19,9 +20,10 @@ impl Nodes for Service {
         request: Request<Streaming<Envelope>>,
     ) -> Result<Response<Self::LinkStream>, Status> {
         let shared = self.shared.clone();
-        let mut input = self.admit(request)?;
-        let peer =
-            link::read_hello(&shared, &mut input).await.map_err(Status::failed_precondition)?;
+        let proven = request.extensions().get::<Identity>().map(|identity| identity.name);
+        let mut input = request.into_inner();
+        let peer = link::read_hello(&shared, &mut input, proven).await;
+        let peer = peer.map_err(Status::failed_precondition)?;
         let ready = shared.reached(Stage::Ready);
         if tokio::time::timeout(shared.config.timeouts.connect, ready).await.is_err() {
             return Err(Status::unavailable(format!("{} is recovering", shared.me.peer.name)));

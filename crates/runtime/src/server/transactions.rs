@@ -6,11 +6,11 @@ use assent_proto::v1::{self, refusal, reply, request};
 use assent_proto::{decode_request, encode_reply};
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
-use tokio::sync::mpsc;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Service;
-use crate::driver::{Mail, Replier, Stage};
+use super::replies::{Replies, replies};
+use crate::driver::{Mail, Stage};
 
 /// How many requests of one stream may be unanswered, or have replies that its client has not
 /// read. Past that the stream is not read, which pushes back on the client.
@@ -27,10 +27,11 @@ impl Service {
         &self,
         request: assent_core::Request,
     ) -> Result<reply::Kind, Status> {
-        let (sender, mut replies) = mpsc::channel(1);
-        let slot = sender.reserve_owned().await.map_err(|_| self.stopped())?;
-        self.post(Mail::Requests(vec![(request, Replier { token: 0, slot })])).await?;
-        match replies.recv().await.and_then(|reply| reply.kind) {
+        let (places, mut answer) = replies(1, 0);
+        let replier = places.reserve(0).await.ok_or_else(|| self.stopped())?;
+        drop(places);
+        self.post(Mail::Requests(vec![(request, replier)])).await?;
+        match answer.next().await.and_then(|reply| reply.ok()?.kind) {
             Some(reply::Kind::Refusal(refusal)) => Err(match refusal.kind() {
                 refusal::Kind::Invalid => Status::invalid_argument(refusal.message),
                 refusal::Kind::Busy => Status::resource_exhausted(refusal.message),
@@ -49,24 +50,18 @@ impl Service {
     }
 
     /// Passes a stream's requests to the node, until either ends.
-    async fn forward(
-        &self,
-        input: Streaming<v1::Request>,
-        replies: mpsc::Sender<v1::Reply>,
-    ) -> Option<()> {
+    async fn forward(&self, input: Streaming<v1::Request>, replies: &Replies) -> Option<()> {
         let mut input = input.ready_chunks(256);
         loop {
             let mut batch = Vec::new();
             for request in input.next().await? {
                 let v1::Request { token, kind } = request.ok()?;
-                let slot = replies.clone().reserve_owned().await.ok()?;
+                let replier = replies.reserve(token).await?;
                 match decode_request(kind) {
-                    Ok(request) => batch.push((request, Replier { token, slot })),
+                    Ok(request) => batch.push((request, replier)),
                     Err(error) => {
-                        slot.send(encode_reply(
-                            token,
-                            Reply::refused(RefusalKind::Invalid, error.0),
-                        ));
+                        let refusal = Reply::refused(RefusalKind::Invalid, error.0);
+                        replier.send(encode_reply(token, refusal));
                     }
                 }
             }
@@ -83,7 +78,7 @@ impl Transactions for Service {
         &self,
         request: Request<v1::BeginRequest>,
     ) -> Result<Response<v1::BeginResponse>, Status> {
-        match self.ask(request::Kind::Begin(self.admit(request)?)).await? {
+        match self.ask(request::Kind::Begin(request.into_inner())).await? {
             reply::Kind::Begun(begun) => Ok(Response::new(begun)),
             _ => Err(Status::internal("the reply is no id")),
         }
@@ -93,36 +88,37 @@ impl Transactions for Service {
         &self,
         request: Request<v1::CommitRequest>,
     ) -> Result<Response<v1::Verdict>, Status> {
-        self.verdict(request::Kind::Commit(self.admit(request)?)).await
+        self.verdict(request::Kind::Commit(request.into_inner())).await
     }
 
     async fn abort(
         &self,
         request: Request<v1::AbortRequest>,
     ) -> Result<Response<v1::Verdict>, Status> {
-        self.verdict(request::Kind::Abort(self.admit(request)?)).await
+        self.verdict(request::Kind::Abort(request.into_inner())).await
     }
 
     async fn status(
         &self,
         request: Request<v1::StatusRequest>,
     ) -> Result<Response<v1::Verdict>, Status> {
-        self.verdict(request::Kind::Status(self.admit(request)?)).await
+        self.verdict(request::Kind::Status(request.into_inner())).await
     }
 
     async fn session(
         &self,
         request: Request<Streaming<v1::Request>>,
     ) -> Result<Response<Self::SessionStream>, Status> {
-        let (service, input) = (self.clone(), self.admit(request)?);
-        let (sender, mut replies) = mpsc::channel(SESSION_REQUESTS);
+        let (service, input) = (self.clone(), request.into_inner());
+        let limit = self.shared.cluster.settings().limits.queue_bytes;
+        let (places, output) = replies(SESSION_REQUESTS, limit);
         tokio::spawn(async move {
             tokio::select! {
-                _ = service.forward(input, sender) => {}
+                _ = service.forward(input, &places) => {}
+                () = places.overflowed() => {}
                 () = service.shared.reached(Stage::Stopped) => {}
             }
         });
-        let output = futures_util::stream::poll_fn(move |cx| replies.poll_recv(cx));
-        Ok(Response::new(output.map(Ok).boxed()))
+        Ok(Response::new(output.boxed()))
     }
 }

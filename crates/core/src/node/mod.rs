@@ -1,16 +1,17 @@
 //! One node: routes each input to the witness, the manager or the participant.
 
-use std::collections::BTreeMap;
-use std::ops::Bound::{Excluded, Unbounded};
+mod inspect;
+
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use self::inspect::{Sighting, Tables};
 use crate::chase::{self, Chaser};
 use crate::context::Context;
 use crate::manager::Manager;
 use crate::participant::Participant;
 use crate::{
-    Config, Effect, Event, Fate, Input, Link, Message, Now, Peer, Stamp, TxId, Unsettled, Witness,
+    Config, Effect, Event, Fate, Input, Link, Message, Now, Peer, Role, Stamp, TxId, Witness,
 };
 
 /// A coordinator, a backup TM or a participant.
@@ -22,27 +23,6 @@ pub struct Node {
     participant: Option<Participant>,
     chaser: Chaser,
     next_sweep: Duration,
-}
-
-/// The sizes of a node's tables. All are zero once every transaction is over and forgotten.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tables {
-    /// Ids that this TM has issued and that are still open.
-    pub open: usize,
-    /// Other transactions that this node drives.
-    pub rounds: usize,
-    /// Witness records that are not settled.
-    pub witnessed: usize,
-    /// Branches that are not settled.
-    pub branches: usize,
-    /// Branches that have voted and await the outcome.
-    pub in_doubt: usize,
-    /// Transactions known to be damaged.
-    pub damaged: usize,
-    /// Settled outcomes that the witness retains.
-    pub retained: usize,
-    /// Everything else: finished ids, waiting requests, held messages and timers.
-    pub other: usize,
 }
 
 impl Node {
@@ -57,7 +37,7 @@ impl Node {
             birth: witness.as_ref().map(Witness::birth),
         };
         Node {
-            participant: (!config.role.is_tm()).then(Participant::default),
+            participant: (config.role == Role::Participant).then(Participant::default),
             cx: Context::new(config, me),
             witness,
             manager: Manager::default(),
@@ -88,47 +68,14 @@ impl Node {
         self.witness.as_ref()
     }
 
+    /// Whether the node refuses new work.
+    pub fn is_draining(&self) -> bool {
+        self.cx.draining
+    }
+
     /// Whether stopping now would leave no client or branch waiting on this node's own work.
     pub fn is_quiet(&self) -> bool {
         self.manager.is_quiet() && self.participant.as_ref().is_none_or(Participant::is_quiet)
-    }
-
-    /// The sizes of the tables.
-    pub fn tables(&self) -> Tables {
-        let mut tables = Tables { other: self.cx.held() + self.chaser.len(), ..Tables::default() };
-        self.manager.count(&mut tables);
-        if let Some(witness) = &self.witness {
-            tables.witnessed = witness.unsettled_count();
-            tables.retained = witness.retained_count();
-        }
-        if let Some(participant) = &self.participant {
-            participant.count(&mut tables);
-        }
-        tables
-    }
-
-    /// The first `limit` unsettled transactions after `after`, in the order of their ids.
-    pub fn unsettled(&self, after: Option<TxId>, limit: usize) -> Vec<Unsettled> {
-        let mut all = BTreeMap::new();
-        let range = (after.map_or(Unbounded, Excluded), Unbounded);
-        let entries = self.witness.iter().flat_map(|witness| witness.unsettled.range(range));
-        for (&id, _) in entries.take(limit) {
-            all.insert(id, Unsettled { id, state: "witnessed", awaiting: vec![], error: None });
-        }
-        let branches = self.participant.iter().flat_map(|p| p.unsettled(after, limit));
-        for mut item in branches.chain(self.manager.unsettled(after, limit, &self.cx)) {
-            if item.state == "prepared" && self.is_precommitted(item.id) {
-                item.state = "precommitted";
-            }
-            all.insert(item.id, item);
-        }
-        all.into_values().take(limit).collect()
-    }
-
-    fn is_precommitted(&self, id: TxId) -> bool {
-        let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
-        let accepted = entry.and_then(|entry| entry.accepted.as_ref());
-        id.is_three_phase() && accepted.is_some_and(|(_, outcome)| outcome.fate() == Fate::Commit)
     }
 
     fn on_input(&mut self, input: Input) {
@@ -164,6 +111,8 @@ impl Node {
             }
             (Input::Durable(position), _) => cx.on_durable(position),
             (Input::Drain, _) => cx.draining = true,
+            (Input::Resume, _) => cx.draining = false,
+            (Input::Resolve { id, fate }, _) => self.resolve(id, fate),
             (Input::Answer(answer), Some(participant)) => {
                 for id in participant.on_answer(answer, cx) {
                     self.chaser.hurry(id, cx.now);
@@ -174,6 +123,23 @@ impl Node {
                 participant.release(branch, failure, cx);
             }
             _ => {}
+        }
+    }
+
+    /// Settles a transaction by hand. Witnesses then give this outcome to whoever asks, so a
+    /// participant that is away gets the same one. A TM passes it on, since a 2PC participant may
+    /// have no port where an operator could reach it.
+    fn resolve(&mut self, id: TxId, fate: Fate) {
+        let sighting = self.look_up(id);
+        if sighting.decidable || sighting.fate.is_some_and(|known| known != fate) {
+            return;
+        }
+        let cx = &mut self.cx;
+        let ballot = cx.clock.stamp(cx.me);
+        let everyone = cx.config.role.is_tm() && !id.is_three_phase();
+        let peers = cx.links.iter().map(|link| link.peer).filter(|peer| everyone || *peer == cx.me);
+        for peer in peers.collect::<Vec<_>>() {
+            cx.send(peer, Message::Settled { id, fate, ballot });
         }
     }
 

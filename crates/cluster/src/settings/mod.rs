@@ -1,5 +1,7 @@
 //! The keys of the cluster file. `docs/settings.md` describes each.
 
+mod tables;
+
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -7,7 +9,11 @@ use std::time::Duration;
 use assent_core::{Config, Name, Role, StoreId};
 use serde::{Deserialize, Deserializer};
 
+pub use self::tables::{Etcd, Limits, Security, Storage, Timeouts, Token, Tracing, parse_duration};
 use crate::ClusterError;
+
+/// The name under which etcd is a witness.
+pub const ETCD: &str = "etcd";
 
 /// A whole cluster file.
 #[derive(Clone, Deserialize)]
@@ -30,6 +36,17 @@ pub struct Settings {
     /// The `[storage]` table.
     #[serde(default)]
     pub storage: Storage,
+    /// The `[security]` table.
+    #[serde(default)]
+    pub security: Security,
+    /// The `[[token]]` tables.
+    #[serde(default, rename = "token")]
+    pub tokens: Vec<Token>,
+    /// The `[etcd]` table. With it, etcd is the one witness of 2PC.
+    pub etcd: Option<Etcd>,
+    /// The `[tracing]` table.
+    #[serde(default)]
+    pub tracing: Tracing,
     /// Where relative paths start: the cluster file's folder.
     #[serde(skip)]
     pub base: PathBuf,
@@ -51,6 +68,10 @@ pub struct NodeSettings {
     pub listen: Option<String>,
     /// Where it keeps its log and store.
     pub data_dir: Option<PathBuf>,
+    /// A file that holds its certificate and key, or its token.
+    pub credential_file: Option<PathBuf>,
+    /// An environment variable that holds the same.
+    pub credential_env: Option<String>,
     /// The URL of a participant's database. It may hold a password.
     pub resource: Option<String>,
     /// A file that holds that URL.
@@ -66,7 +87,7 @@ pub struct NodeSettings {
     /// How many branches may use the database at once.
     pub pool_size: Option<usize>,
     /// The longest wait for one lock in the database.
-    #[serde(default, deserialize_with = "some_duration")]
+    #[serde(default, deserialize_with = "tables::some_duration")]
     pub lock_timeout: Option<Duration>,
 }
 
@@ -106,88 +127,7 @@ pub fn role_name(role: Role) -> &'static str {
         Role::Coordinator => "coordinator",
         Role::Backup => "backup-tm",
         Role::Participant => "participant",
-    }
-}
-
-fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    let text = String::deserialize(deserializer)?;
-    parse_duration(&text).map_err(serde::de::Error::custom)
-}
-
-fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
-    duration(deserializer).map(Some)
-}
-
-/// Reads a duration such as `500ms` or `15m`, between a millisecond and a year.
-pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    let range = Duration::from_millis(1)..=Duration::from_secs(365 * 24 * 3600);
-    humantime::parse_duration(text).ok().filter(|duration| range.contains(duration)).ok_or_else(
-        || format!("{text:?} is not a duration from 1ms to 365d: write it like 500ms, 10s or 15m"),
-    )
-}
-
-/// Declares a table of settings: first the keys that the core reads, which take its defaults, and
-/// then the others.
-macro_rules! table {
-    ($table:ident, $kind:ty, $read:literal, { $($core:ident)* } { $($own:ident = $default:expr;)* }) => {
-        #[derive(Clone, Debug, Deserialize)]
-        #[serde(default, deny_unknown_fields)]
-        #[allow(missing_docs)]
-        pub struct $table {
-            $(#[serde(deserialize_with = $read)] pub $core: $kind,)*
-            $(#[serde(deserialize_with = $read)] pub $own: $kind,)*
-        }
-
-        impl Default for $table {
-            fn default() -> Self {
-                let core = assent_core::$table::default();
-                $table { $($core: core.$core,)* $($own: $default,)* }
-            }
-        }
-
-        impl $table {
-            fn core(&self) -> assent_core::$table {
-                assent_core::$table { $($core: self.$core,)* }
-            }
-
-            /// Every key, with its value.
-            pub fn entries(&self) -> Vec<(&'static str, $kind)> {
-                vec![$((stringify!($core), self.$core),)* $((stringify!($own), self.$own),)*]
-            }
-        }
-    };
-}
-
-table!(Timeouts, Duration, "duration",
-    { transaction max_transaction connect apply retry stagger scan retention clock_skew }
-    {
-        heartbeat = Duration::from_millis(100);
-        suspect = Duration::from_millis(600);
-        read = Duration::from_secs(5);
-        lock_grace = Duration::from_millis(20);
-        lazy_sync = Duration::from_millis(5);
-        stop = Duration::from_secs(5);
-    }
-);
-
-table!(Limits, usize, "usize::deserialize",
-    { work_bytes branches open in_flight unsettled inquiries }
-    { queue_bytes = 64 << 20; }
-);
-
-/// The sizes of a node's logs.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Storage {
-    /// The size of one file.
-    pub segment_bytes: u64,
-    /// How much is written before a snapshot replaces it, at the least.
-    pub compact_after_bytes: u64,
-}
-
-impl Default for Storage {
-    fn default() -> Self {
-        Storage { segment_bytes: 16 << 20, compact_after_bytes: 32 << 20 }
+        Role::Store => ETCD,
     }
 }
 
@@ -227,6 +167,9 @@ impl Settings {
 
     /// The witnesses of 2PC: the TMs and, to break a tie, the first participant with an address.
     pub fn two_phase_witnesses(&self) -> Result<Vec<Name>, ClusterError> {
+        if self.etcd.is_some() {
+            return Ok(ETCD.parse().into_iter().collect());
+        }
         if let Some(witnesses) = &self.witnesses {
             return Ok(witnesses.clone());
         }

@@ -1,0 +1,177 @@
+//! `issue`: the cluster's own small certificate authority, and tokens.
+
+use std::fs::{self, DirBuilder};
+use std::io::Write;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use assent_client::Cluster;
+use assent_cluster::read_text;
+use assent_cluster::security::{Authority, Identity, Kind, TOKEN_PREFIX, hex, token_hash};
+use assent_cluster::settings::{Settings, parse_duration};
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose,
+};
+use serde_json::json;
+
+use crate::output::{Exit, Output, note};
+
+pub const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A node's name, or client:NAME, monitor:NAME or operator:NAME
+    #[arg(required = true, value_name = "WHO")]
+    identities: Vec<Identity>,
+    /// Make tokens, and print what the nodes' cluster file needs for them
+    #[arg(long)]
+    token: bool,
+    /// How long a certificate lasts
+    #[arg(long, value_name = "DURATION", default_value = "365d", value_parser = parse_duration, conflicts_with = "token")]
+    valid: Duration,
+    /// Replace files that exist, as to renew a certificate
+    #[arg(long)]
+    force: bool,
+}
+
+/// Writes a file that only its owner can read, whole or not at all.
+fn write_secret(path: &Path, text: &str) -> Result<()> {
+    let write = || {
+        let dir = path.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
+        DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+        let mut file = tempfile::NamedTempFile::new_in(dir)?;
+        file.write_all(text.as_bytes())?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        fs::File::open(dir)?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn params(common_name: String, hosts: Vec<String>, valid: Duration) -> Result<CertificateParams> {
+    let now = rcgen::date_time_ymd(1970, 1, 1) + SystemTime::now().duration_since(UNIX_EPOCH)?;
+    let mut params = CertificateParams::new(hosts)?;
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    // Another machine's clock may be behind.
+    (params.not_before, params.not_after) = (now - Duration::from_secs(3600), now + valid);
+    Ok(params)
+}
+
+/// The folder of `security.ca_file`, and what can be made in it.
+pub struct Keys<'a> {
+    settings: &'a Settings,
+    ca_file: PathBuf,
+}
+
+impl<'a> Keys<'a> {
+    pub fn of(cluster: &'a Cluster) -> Result<Keys<'a>> {
+        let settings = cluster.settings();
+        let fix = "add `security.ca_file = \"keys/ca.pem\"` to it, or begin with `assent init`";
+        let ca_file = settings.security.ca_file.as_ref();
+        let ca_file = ca_file.with_context(|| format!("the cluster file has no TLS: {fix}"))?;
+        Ok(Keys { settings, ca_file: settings.base.join(ca_file) })
+    }
+
+    fn path(&self, identity: Identity, ending: &str) -> PathBuf {
+        self.ca_file.with_file_name(identity.file(ending))
+    }
+
+    /// The authority, which is made if there is none.
+    fn issuer(&self) -> Result<Issuer<'static, KeyPair>> {
+        let key_file = self.ca_file.with_extension("key");
+        let new = !key_file.exists() && !self.ca_file.exists();
+        let key = match new {
+            true => KeyPair::generate()?,
+            false => (read_text(&key_file).ok().and_then(|pem| KeyPair::from_pem(&pem).ok()))
+                .with_context(|| {
+                    let key_file = key_file.display();
+                    format!("cannot read the authority's key {key_file}: run this where it is kept")
+                })?,
+        };
+        // Each authority has its own name, so that one file can hold an old and a new one.
+        let tag = &token_hash(&hex(key.public_key_raw()))[..8];
+        let mut params = params(format!("Assent {} {tag}", self.settings.name), vec![], 10 * YEAR)?;
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+        if new {
+            write_secret(&key_file, &key.serialize_pem())?;
+        }
+        if !self.ca_file.exists() {
+            let written = fs::write(&self.ca_file, params.self_signed(&key)?.pem());
+            written.with_context(|| format!("cannot write {}", self.ca_file.display()))?;
+        }
+        Ok(Issuer::new(params, key))
+    }
+
+    /// Writes a certificate and its key, and returns the file.
+    pub fn certificate(&self, identity: Identity, valid: Duration) -> Result<PathBuf> {
+        let mut hosts = vec![identity.host(self.settings.name).map_err(|e| anyhow!(e))?];
+        let mut purposes = vec![ExtendedKeyUsagePurpose::ClientAuth];
+        if identity.kind == Kind::Node {
+            // For browsers and Prometheus. Assent itself goes by the first name alone.
+            let address = self.settings.node(identity.name).and_then(|n| n.address.as_deref());
+            let host = address.and_then(|address| address.rsplit_once(':')).map(|(host, _)| host);
+            let host = host.map(|host| host.trim_matches(['[', ']']));
+            hosts.extend(host.into_iter().chain(["localhost", "127.0.0.1"]).map(String::from));
+            hosts.dedup();
+            purposes.push(ExtendedKeyUsagePurpose::ServerAuth);
+        }
+        let mut params = params(identity.to_string(), hosts, valid)?;
+        (params.extended_key_usages, params.use_authority_key_identifier_extension) =
+            (purposes, true);
+        let key = KeyPair::generate()?;
+        let pem = params.signed_by(&key, &self.issuer()?)?.pem() + &key.serialize_pem();
+        let ca = Authority::load(self.settings).map_err(|error| anyhow!(error))?;
+        ensure!(
+            ca.is_some_and(|ca| ca.check_pem(&pem).is_ok()),
+            "{} is not the authority that `assent issue` made with that key: have your own \
+             authority sign a certificate for {identity}",
+            self.ca_file.display()
+        );
+        let path = self.path(identity, "pem");
+        write_secret(&path, &pem).map(|()| path)
+    }
+
+    /// Writes a token, and returns the file and the token's table for the cluster file.
+    pub fn token(&self, identity: Identity) -> Result<(PathBuf, String)> {
+        let mut secret = [0; 32];
+        getrandom::fill(&mut secret).map_err(|e| anyhow!("there are no random numbers: {e}"))?;
+        let (token, path) =
+            (format!("{TOKEN_PREFIX}{}", hex(&secret)), self.path(identity, "token"));
+        write_secret(&path, &token)?;
+        let (name, role, hash) = (identity.name, identity.kind.as_str(), token_hash(&token));
+        Ok((
+            path,
+            format!("\n[[token]]\nname = \"{name}\"\nrole = \"{role}\"\nsha256 = \"{hash}\"\n"),
+        ))
+    }
+}
+
+pub fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
+    let keys = Keys::of(cluster)?;
+    for identity in &args.identities {
+        identity.host(keys.settings.name).map_err(|error| anyhow!(error))?;
+        let path = keys.path(*identity, if args.token { "token" } else { "pem" });
+        ensure!(path != keys.ca_file, "the file of {identity} would be the `ca_file`: rename one");
+        ensure!(args.force || !path.exists(), "{} exists: --force replaces it", path.display());
+    }
+    let (mut files, mut tables) = (Vec::new(), String::new());
+    for identity in args.identities {
+        let (path, table) = match args.token {
+            true => keys.token(identity)?,
+            false => (keys.certificate(identity, args.valid)?, String::new()),
+        };
+        note(format!("wrote {} for {identity}", path.display()));
+        files.push(path.display().to_string());
+        tables += &table;
+    }
+    out.value(&json!({"files": files, "toml": tables}));
+    if args.token {
+        note("Add this to the end of the nodes' cluster file, and restart them one by one:");
+        out.line(tables.trim_end());
+    }
+    Ok(Exit::Fine)
+}

@@ -1,0 +1,138 @@
+//! `log`: reading a data directory offline. Nothing in it is changed.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use assent_cluster::settings::join;
+use assent_cluster::text::printable;
+use assent_core::{Record, Stamp, State};
+use assent_participant::store_format;
+use assent_runtime::resolutions::{self, Resolution};
+use assent_runtime::storage::{Stored, WITNESS_DIR, decode};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::output::{Exit, Output, note};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The node's data directory
+    dir: PathBuf,
+    /// Print only the records of this transaction
+    #[arg(long, value_name = "ID")]
+    tx: Option<assent_client::TxId>,
+    /// Print no records, only whether all is intact
+    #[arg(long, conflicts_with = "tx")]
+    verify: bool,
+}
+
+/// What was found in one log.
+#[derive(Default, Serialize)]
+struct Verdict {
+    dir: String,
+    records: u64,
+    /// The bytes of an unfinished write, which a start would cut off.
+    torn_bytes: u64,
+    damage: Option<String>,
+}
+
+fn ballot(Stamp { time, node, incarnation }: Stamp) -> String {
+    format!("{time:014x}-{node:08x}-{incarnation:08x}")
+}
+
+fn witness_record(bytes: &[u8]) -> Result<String, String> {
+    let record = match decode(bytes)? {
+        Stored::Identity(owner, witnesses) => return Ok(format!("{owner}; witnesses {witnesses}")),
+        Stored::Witness(record) => record,
+    };
+    Ok(match record {
+        Record::Born(time) => format!("born {time:014x}"),
+        Record::Floor(floor) => format!("floor {}", ballot(floor)),
+        Record::Enrolled { id, roster } => {
+            format!("enrolled {id} with {}", join(roster.witnesses.iter().copied()))
+        }
+        Record::Promised { id, ballot: at } => format!("promised {id} at {}", ballot(at)),
+        Record::Accepted { id, ballot: at, outcome } => {
+            format!("accepted {id} {} at {}", State::from(outcome.fate()), ballot(at))
+        }
+        Record::Settled { id, fate, .. } => format!("settled {id} {}", State::from(fate)),
+        Record::Retained { first, gaps } => {
+            let line = |(id, fate)| format!("retained {id} {}", State::from(fate));
+            Record::unpack(first, &gaps).map(line).collect::<Vec<_>>().join("\n")
+        }
+    })
+}
+
+fn store_record(bytes: &[u8]) -> Result<String, String> {
+    decode::<store_format::Record>(bytes).map(|record| record.to_string())
+}
+
+fn read(
+    dir: &Path,
+    describe: fn(&[u8]) -> Result<String, String>,
+    show: impl Fn(&str, &str),
+) -> Result<Verdict> {
+    let mut verdict = Verdict { dir: dir.display().to_string(), ..Verdict::default() };
+    let walked = assent_wal::inspect(dir, |position, bytes| {
+        let file = position.file.file_name().unwrap_or_default().display();
+        let at = format!("{file}:{}", position.offset);
+        verdict.records += 1;
+        match describe(bytes) {
+            Ok(text) => text.lines().for_each(|line| show(&at, line)),
+            Err(error) => _ = verdict.damage.get_or_insert(format!("{at}: {error}")),
+        }
+    });
+    match walked {
+        Ok(summary) => verdict.torn_bytes = summary.torn_tail.map_or(0, |tail| tail.bytes),
+        Err(error @ assent_wal::Error::Damaged { .. }) => verdict.damage = Some(error.to_string()),
+        Err(error) => return Err(error.into()),
+    }
+    Ok(verdict)
+}
+
+fn resolutions(dir: &Path) -> Result<Vec<Resolution>> {
+    let path = dir.join(resolutions::FILE);
+    if !path.exists() {
+        return Ok(Vec::new());
+    }
+    let text = String::from_utf8_lossy(&std::fs::read(&path)?).into_owned();
+    let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.is_empty());
+    let parsed = lines.filter_map(|(number, line)| {
+        let torn = |_: &_| note(format!("warning: {}:{number} is unreadable", path.display()));
+        serde_json::from_str(line).inspect_err(torn).ok()
+    });
+    Ok(parsed.collect())
+}
+
+pub fn run(args: Args, out: Output) -> Result<Exit> {
+    let wanted = args.tx.map(|id| id.to_string()).unwrap_or_default();
+    let show = |at: &str, line: &str| {
+        if !args.verify && line.contains(&wanted) {
+            out.line(printable(&format!("{at}  {line}")));
+        }
+    };
+    let mut logs = Vec::new();
+    for (folder, describe) in
+        [(WITNESS_DIR, witness_record as fn(&[u8]) -> _), (store_format::DIR, store_record)]
+    {
+        if args.dir.join(folder).exists() {
+            logs.push(read(&args.dir.join(folder), describe, show)?);
+        }
+    }
+    let dir = args.dir.display();
+    ensure!(!logs.is_empty(), "{dir} is no data directory: name the one that holds log/ or store/");
+    let resolved = resolutions(&args.dir)?;
+    for Resolution { time, tx, outcome, by, reason, .. } in &resolved {
+        show(resolutions::FILE, &format!("resolved {tx} {outcome} at {time} by {by}: {reason}"));
+    }
+    let intact = logs.iter().all(|log| log.damage.is_none());
+    out.value(&json!({"intact": intact, "logs": logs, "resolutions": resolved}));
+    for Verdict { dir, records, torn_bytes, damage } in &logs {
+        out.line(printable(&match (damage, torn_bytes) {
+            (Some(damage), _) => format!("{dir}: DAMAGED after {records} records: {damage}"),
+            (None, 0) => format!("{dir}: intact, {records} records"),
+            (None, _) => format!("{dir}: intact, {records} records, and an unfinished write"),
+        }));
+    }
+    Ok(if intact { Exit::Fine } else { Exit::No })
+}

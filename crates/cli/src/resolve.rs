@@ -1,0 +1,138 @@
+//! `resolve`: the last resort, for a transaction whose witnesses are lost.
+
+use std::io::Write;
+
+use anyhow::{Result, bail, ensure};
+use assent_client::{Client, Cluster, Protocol, State, TxId, admin};
+use assent_cluster::settings::NodeSettings;
+use assent_cluster::text::printable;
+use assent_core::Fate;
+use assent_proto::v1::{self, Sighting};
+use futures_util::future::join_all;
+use serde_json::json;
+
+use crate::inspect::{addressed, permitted};
+use crate::output::{Exit, Output, note};
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Outcome {
+    Commit,
+    Abort,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The transaction, from `assent list`
+    id: TxId,
+    /// What all its prepared branches will do
+    outcome: Outcome,
+    /// Why, for the record
+    #[arg(long, value_name = "TEXT")]
+    reason: String,
+    /// Do not ask for confirmation
+    #[arg(long)]
+    yes: bool,
+}
+
+/// The outcome that a node has seen decided, or that its branch has begun to carry out.
+fn ended(seen: &Sighting) -> Option<State> {
+    seen.fate().known().map(State::from).or(match seen.branch.as_str() {
+        "committing" | "committed" => Some(State::Committed),
+        "aborting" => Some(State::Aborted),
+        _ => None,
+    })
+}
+
+fn evidence(seen: &Sighting) -> String {
+    let branch = (!seen.branch.is_empty()).then(|| format!("its branch is {}", seen.branch));
+    let accepted = seen.accepted().known().map(|fate| {
+        format!("it accepted \"{}\", which the lost witnesses may have decided", State::from(fate))
+    });
+    let outcome = ended(seen).map(|state| format!("it has seen it {state}"));
+    let names = seen.participants.join(", ");
+    let names = (!names.is_empty()).then(|| format!("the participants are {names}"));
+    let facts: Vec<_> = [branch, accepted, outcome, names].into_iter().flatten().collect();
+    if facts.is_empty() { "nothing".into() } else { facts.join("; ") }
+}
+
+/// Asks every node, and fails unless only a person can end the transaction, and as `state`.
+async fn examine(cluster: &Cluster, id: TxId, state: State) -> Result<Vec<&NodeSettings>> {
+    let look = || join_all(addressed(cluster).map(|node| admin::look_up(cluster, node, id)));
+    let before = look().await;
+    permitted(&before)?;
+    // This starts a takeover, so the protocol has its turn first.
+    let status = Client::new(cluster).status(id).await?.state;
+    let answers = look().await;
+    let mut reached = Vec::new();
+    for (node, answer) in addressed(cluster).zip(&answers) {
+        let Ok(seen) = answer else { continue };
+        let name = node.name;
+        ensure!(
+            !seen.decidable,
+            "{id} needs no resolving: {name} hears enough witnesses, and its outcome is {status}"
+        );
+        if let Some(other) = ended(seen).filter(|other| *other != state) {
+            bail!("{id} cannot be {state}: {name} has seen it {other}");
+        }
+        reached.push(node);
+    }
+    // Asking has made the TMs list it, so only what was there before counts.
+    let is_stuck = |seen: &Sighting| seen.unsettled.is_some();
+    ensure!(
+        before.iter().flatten().any(is_stuck),
+        "no node in reach lists {id}: see `assent list`"
+    );
+    ensure!(
+        id.protocol() != Protocol::TwoPhase || reached.iter().any(|node| node.role.is_tm()),
+        "a TM must pass the outcome on: start one, on an empty data directory if its own is lost"
+    );
+    note(format!("What the nodes know of {id}:"));
+    for (node, answer) in addressed(cluster).zip(&answers) {
+        let text = answer.as_ref().map_or_else(|error| format!("no answer ({error})"), evidence);
+        note(printable(&format!("  {}: {text}", node.name)));
+    }
+    Ok(reached)
+}
+
+fn confirm(word: &str) -> Result<()> {
+    note(
+        "If a participant that is not shown has ended the other way, this splits the transaction.",
+    );
+    let _ = write!(std::io::stderr(), "If the witnesses are lost for good, type \"{word}\": ");
+    let mut line = String::new();
+    let _ = std::io::stdin().read_line(&mut line);
+    ensure!(line.trim() == word, "nothing was changed; type \"{word}\", or pass --yes");
+    Ok(())
+}
+
+pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
+    let Args { id, outcome, reason, yes } = args;
+    ensure!((1..=1024).contains(&reason.trim().len()), "give a --reason of 1 to 1024 bytes");
+    let (fate, word) = match outcome {
+        Outcome::Commit => (Fate::Commit, "commit"),
+        Outcome::Abort => (Fate::Abort, "abort"),
+    };
+    let state = State::from(fate);
+    let nodes = examine(cluster, id, state).await?;
+    if !yes {
+        confirm(word)?;
+    }
+    let fate = v1::Fate::from(fate).into();
+    let ask = v1::ResolveRequest { id: id.to_string(), fate, reason: reason.trim().into() };
+    // One by one, so that a refusal, as when a witness has come back, stops the rest.
+    let mut told = Vec::new();
+    for node in nodes {
+        match admin::resolve(cluster, node, ask.clone()).await {
+            Ok(()) => told.push(node.name.as_str()),
+            Err(failure) if told.is_empty() => bail!("nothing was changed: {failure}"),
+            Err(failure) => bail!(
+                "{} took the outcome, but {} did not: {failure}; see `assent list`",
+                told.join(", "),
+                node.name
+            ),
+        }
+    }
+    out.value(&json!({"id": id.to_string(), "outcome": state.as_str(), "nodes": told}));
+    out.line(format!("resolved {id} as {state} on {}", told.join(", ")));
+    Ok(Exit::Fine)
+}

@@ -1,0 +1,39 @@
+//! `assent bench` works. How fast is for the benchmark to say, not for a test.
+
+use assent_harness::scan_all;
+
+use crate::support::*;
+
+const BRIEF: [&str; 8] = [
+    "--json",
+    "bench",
+    "--clients=4",
+    "--duration=1s",
+    "--warmup=1ms",
+    "--keys=50",
+    "--set",
+    "timeouts.suspect=30s",
+];
+
+#[tokio::test]
+async fn it_measures_a_cluster_of_its_own_and_checks_the_stores() {
+    let home = tempfile::tempdir().unwrap();
+    for flags in [&["--protocol=3pc", "--tls"][..], &["--coordinators=2", "--fault=restart"]] {
+        let mut bench = program(ASSENT, home.path());
+        bench.args(BRIEF).args(["--set", "timeouts.connect=20s"]).args(flags);
+        let figures = Ran::of(&mut bench).await.json(0);
+        for key in ["tx_per_s", "p50_ms", "p99_ms", "round_trip_us"] {
+            assert!(figures[key].as_f64() > Some(0.0), "{key}: {figures}");
+        }
+        assert_eq!(figures["mismatches"], serde_json::json!([]));
+    }
+}
+
+#[tokio::test]
+async fn on_a_given_cluster_it_leaves_no_keys_behind() {
+    let local = launch(shape(0, 3)).await;
+    assert!(assent(&local, &BRIEF).await.json(0)["committed"].as_u64() > Some(0));
+    assert!(scan_all(&local.client(), "a", "").await.unwrap().is_empty());
+    assent(&local, &["bench", "--backups", "1"]).await.says(2, &["a cluster of its own"]);
+    assent(&local, &["bench", "--participants", "4"]).await.says(2, &["lower --participants"]);
+}

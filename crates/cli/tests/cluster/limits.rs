@@ -1,0 +1,158 @@
+//! Past a limit, the refusal is clear and nothing is prepared.
+
+use std::time::Duration;
+
+use anyhow::ensure;
+use assent_client::Protocol::TwoPhase;
+use assent_client::{Error, Options, admin};
+use assent_cluster::dial::{Caller, connect};
+use assent_harness::{LocalCluster, eventually};
+use assent_proto::v1::transactions_client::TransactionsClient;
+use assent_proto::v1::{self, request};
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+
+use crate::support::*;
+
+fn prepared(local: &LocalCluster, name: &str) -> usize {
+    let history = std::fs::read_to_string(local.dir().join(format!("{name}.jsonl"))).unwrap();
+    history.matches(r#""prepared""#).count()
+}
+
+#[tokio::test]
+async fn work_branches_timeouts_and_open_ids_are_bounded() {
+    let shape = shape(0, 3).with("limits.work_bytes", "1000").with("limits.branches", "2");
+    let local = launch(shape.with("limits.open", "2")).await;
+    let large = format!("a: put k {}", "x".repeat(1000));
+    for (args, key) in [
+        (&["tx", &large][..], "limits.work_bytes"),
+        (&["tx", "a: put k 1", "b: put k 1", "c: put k 1"], "limits.branches"),
+        (&["tx", "--timeout", "1h", "a: put k 1"], "timeouts.max_transaction"),
+    ] {
+        assent(&local, args).await.says(2, &[key]);
+    }
+    for _ in 0..2 {
+        assent(&local, &["begin"]).await.says(0, &["2pc-"]);
+    }
+    assent(&local, &["tx", "a: put k 1"]).await.says(3, &["limits.open"]);
+    assert_eq!(["a", "b", "c"].map(|name| prepared(&local, name)), [0; 3]);
+}
+
+#[tokio::test]
+async fn transactions_in_flight_are_bounded() {
+    let mut local = launch(shape(0, 2).with("limits.in_flight", "1")).await;
+    local.freeze("b").unwrap();
+    let flight = Flight::start(&local, &local.client(), TwoPhase).await;
+    wait_state(&local, "a", flight.id, "prepared").await;
+    assent(&local, &["tx", "a: put k 1"]).await.says(1, &["limits.in_flight"]);
+    assert_eq!(prepared(&local, "a"), 1);
+    local.thaw("b").unwrap();
+    assert_eq!(flight.heard(&local).await, assent_client::State::Committed);
+}
+
+#[tokio::test]
+async fn clients_past_the_limit_are_refused_and_lock_nobody_else_out() {
+    let mut local = launch(shape(0, 1).with("limits.connections", "2")).await;
+    let clients = [local.client(), local.client()];
+    for client in &clients {
+        commits(&local, client, TwoPhase).await;
+    }
+    let hasty = ["--set", "timeouts.connect=2s", "tx", "a: put k 1"];
+    assent(&local, &hasty).await.says(3, &["limits.connections"]);
+    local.kill("a").unwrap();
+    local.start_rest().await.unwrap();
+    assent(&local, &["nodes"]).await.says(0, &["up"]);
+    commits(&local, &clients[0], TwoPhase).await;
+    drop(clients);
+    assent(&local, &["tx", "a: put k 1"]).await.says(0, &["committed"]);
+}
+
+#[tokio::test]
+async fn a_client_that_reads_no_replies_is_cut_off() {
+    let shape =
+        shape(0, 1).with("limits.work_bytes", "200000").with("limits.queue_bytes", "400000");
+    let local = launch(shape).await;
+    let client = local.client();
+    let mut tx = client.begin().await.unwrap();
+    tx.add("a", "put", [b"big".to_vec(), vec![b'x'; 150_000]]);
+    tx.commit().await.unwrap();
+
+    // 30 MB of replies: far more than the stream's window and the node's queue together.
+    let mut requests = Vec::new();
+    for token in 0..200 {
+        let id =
+            client.begin_with(Options::new().timeout(LONG)).await.unwrap().detach().to_string();
+        let command = Some(v1::Command { name: "get".into(), args: vec![b"big".into()] });
+        let work = vec![v1::Work { participant: "a".into(), command }];
+        let kind = Some(request::Kind::Commit(v1::CommitRequest { id, work, timeout_ms: 0 }));
+        requests.push(v1::Request { token, kind });
+    }
+    let tm = local.cluster().settings().expect_node("tm1").unwrap();
+    let mut stuck =
+        TransactionsClient::new(connect(local.cluster(), tm, Caller::Client).await.unwrap());
+    let replies = stuck.session(stream::iter(requests).chain(stream::pending())).await.unwrap();
+    let answered = eventually("every request to be answered", async || {
+        ensure!(prepared(&local, "a") > 100 && admin::describe(local.cluster(), tm).await?.quiet);
+        Ok(())
+    });
+    answered.await.unwrap();
+    let (mut replies, mut count) = (replies.into_inner(), 0);
+    let end = loop {
+        match replies.message().await {
+            Ok(reply) => count += reply.map(|_| 1).expect("the stream ends with an error"),
+            Err(end) => break end,
+        }
+    };
+    assert!(count < 100 && end.message().contains("limits.queue_bytes"), "{count}: {end}");
+    commits(&local, &client, TwoPhase).await;
+}
+
+#[tokio::test]
+async fn a_participant_that_reads_nothing_is_cut_off() {
+    let shape =
+        shape(0, 1).with("limits.work_bytes", "500000").with("limits.queue_bytes", "1000000");
+    let mut local = launch(shape.with("timeouts.apply", "100ms")).await;
+    let client = local.client();
+    local.freeze("a").unwrap();
+    let commit = async |_| {
+        let mut tx = client.begin().await.unwrap();
+        tx.add("a", "put", [b"k".to_vec(), vec![b'x'; 400_000]])
+            .set_timeout(Duration::from_secs(3));
+        tx.commit().await
+    };
+    let results = join_all((0..50).map(commit)).await;
+    assert!(
+        results.iter().all(|result| matches!(result, Err(Error::Aborted { .. }))),
+        "{results:?}"
+    );
+    wait_log(&local, "tm1", "limits.queue_bytes").await;
+    local.thaw("a").unwrap();
+    local.wait_connected().await.unwrap();
+    local.wait_settled().await.unwrap();
+    assert_eq!(value(&client, "a", "k").await, None);
+}
+
+#[tokio::test]
+async fn listings_are_paged_and_whole() {
+    let mut local = launch(shape(0, 1)).await;
+    let client = local.client();
+    let mut open = Vec::new();
+    for _ in 0..1100 {
+        let mut tx = client.begin_with(Options::new().timeout(LONG)).await.unwrap();
+        mark(&mut tx, &["a"]);
+        open.push(tx);
+    }
+    local.freeze("a").unwrap();
+    let commits = tokio::spawn(join_all(open.into_iter().map(|tx| tx.commit())));
+    let listed = eventually("all to be listed", async || {
+        ensure!(local.unsettled("tm1").await?.len() == 1100);
+        Ok(())
+    });
+    listed.await.unwrap();
+    let tm = local.cluster().settings().expect_node("tm1").unwrap();
+    let channel = connect(local.cluster(), tm, Caller::Client).await.unwrap();
+    let page = v1::admin_client::AdminClient::new(channel).list(v1::ListRequest::default()).await;
+    assert_eq!(page.unwrap().into_inner().transactions.len(), 1000);
+    local.thaw("a").unwrap();
+    assert!(commits.await.unwrap().iter().all(Result::is_ok));
+}

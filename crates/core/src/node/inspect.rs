@@ -1,0 +1,123 @@
+//! What a node shows of itself. Nothing here changes it.
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
+
+use super::Node;
+use crate::{Fate, Name, TxId, Unsettled};
+
+/// More ids than can share one microsecond: each TM issues at most one in it.
+const NEARBY: usize = 256;
+
+/// The sizes of a node's tables. All are zero once every transaction is over and forgotten.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tables {
+    /// Ids that this TM has issued and that are still open.
+    pub open: usize,
+    /// Other transactions that this node drives.
+    pub rounds: usize,
+    /// Witness records that are not settled.
+    pub witnessed: usize,
+    /// Branches that are not settled.
+    pub branches: usize,
+    /// Branches that have voted and await the outcome.
+    pub in_doubt: usize,
+    /// Transactions known to be damaged.
+    pub damaged: usize,
+    /// Settled outcomes that the witness retains.
+    pub retained: usize,
+    /// Everything else: finished ids, waiting requests, held messages and timers.
+    pub other: usize,
+    /// The oldest of `rounds` and `witnessed`.
+    pub oldest_unsettled: Option<TxId>,
+    /// The oldest of `in_doubt`.
+    pub oldest_in_doubt: Option<TxId>,
+    /// The oldest of `damaged`.
+    pub oldest_damaged: Option<TxId>,
+}
+
+/// What one node knows of one transaction.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sighting {
+    /// Its outcome, if this node has seen that decided.
+    pub fate: Option<Fate>,
+    /// Its row in this node's listing, unless it is settled or unknown here.
+    pub unsettled: Option<Unsettled>,
+    /// The state of this participant's own branch, if it has one.
+    pub branch: Option<&'static str>,
+    /// What this witness last accepted. It may or may not have been decided.
+    pub accepted: Option<Fate>,
+    /// Its participants, if this node has the list.
+    pub participants: Vec<Name>,
+    /// Whether this node hears enough witnesses that are older than the id to decide it.
+    pub decidable: bool,
+}
+
+impl Node {
+    /// The sizes of the tables.
+    pub fn tables(&self) -> Tables {
+        let mut tables = Tables { other: self.cx.held() + self.chaser.len(), ..Tables::default() };
+        self.manager.count(&mut tables);
+        if let Some(witness) = &self.witness {
+            tables.witnessed = witness.unsettled_count();
+            tables.retained = witness.retained_count();
+            let oldest = witness.unsettled.keys().next().copied();
+            tables.oldest_unsettled = oldest.into_iter().chain(tables.oldest_unsettled).min();
+        }
+        if let Some(participant) = &self.participant {
+            participant.count(&mut tables);
+        }
+        tables
+    }
+
+    /// The first `limit` unsettled transactions after `after`, in the order of their ids.
+    pub fn unsettled(&self, after: Option<TxId>, limit: usize) -> Vec<Unsettled> {
+        let mut all = BTreeMap::new();
+        let range = (after.map_or(Unbounded, Excluded), Unbounded);
+        let entries = self.witness.iter().flat_map(|witness| witness.unsettled.range(range));
+        for (&id, _) in entries.take(limit) {
+            all.insert(id, Unsettled { id, state: "witnessed", awaiting: vec![], error: None });
+        }
+        let branches = self.participant.iter().flat_map(|p| p.unsettled(after, limit));
+        for mut item in branches.chain(self.manager.unsettled(after, limit, &self.cx)) {
+            if item.state == "prepared" && self.is_precommitted(item.id) {
+                item.state = "precommitted";
+            }
+            all.insert(item.id, item);
+        }
+        all.into_values().take(limit).collect()
+    }
+
+    fn is_precommitted(&self, id: TxId) -> bool {
+        let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
+        let accepted = entry.and_then(|entry| entry.accepted.as_ref());
+        id.is_three_phase() && accepted.is_some_and(|(_, outcome)| outcome.fate() == Fate::Commit)
+    }
+
+    /// What this node knows of `id`. Unlike a Status, this starts no takeover.
+    pub fn look_up(&self, id: TxId) -> Sighting {
+        let (cx, time) = (&self.cx, id.stamp.time);
+        let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
+        let settled = self.witness.as_ref().and_then(|witness| witness.settled(id));
+        let roster = (entry.and_then(|entry| entry.roster.clone()))
+            .or_else(|| self.participant.as_ref()?.waiting(id, cx).roster)
+            .or_else(|| self.manager.roster(id));
+        let possible = &cx.config.participant_witnesses;
+        let decidable = match &roster {
+            _ if !id.is_three_phase() => cx.links.majority(&cx.config.witnesses, time),
+            Some(roster) => cx.links.majority(&roster.witnesses, time),
+            None => possible.iter().all(|name| cx.links.can_witness(*name, time)),
+        };
+        let here = |items: Vec<Unsettled>| items.into_iter().find(|item| item.id == id);
+        let before = Some(id.just_before());
+        let branch = self.participant.as_ref().and_then(|p| here(p.unsettled(before, NEARBY)));
+        Sighting {
+            fate: settled.map(|(fate, _)| fate).or_else(|| self.manager.fate(id)),
+            unsettled: here(self.unsettled(before, NEARBY)),
+            branch: branch.map(|branch| branch.state),
+            accepted: entry.and_then(|entry| Some(entry.accepted.as_ref()?.1.fate())),
+            participants: roster.iter().flat_map(|r| &r.branches).map(|b| b.participant).collect(),
+            decidable,
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Scanning for unsettled records, and forgetting settled ones.
+
+use assent_core::{Protocol, Record, Stamp, TxId};
+use etcd_client::CompareOp::Equal;
+use etcd_client::{Compare, DeleteOptions, GetOptions, KeyValue, Txn, TxnOp};
+
+use super::{Meta, Store, lock, records};
+use crate::node::Shared;
+use crate::wall_clock;
+
+/// Keys in one page of a scan, which also fit in one transaction; and in one deletion of a range.
+const PAGE: i64 = 100;
+const FORGET: i64 = 20_000;
+
+impl Store {
+    async fn range(&self, from: &[u8], options: GetOptions) -> Result<Vec<KeyValue>, String> {
+        Ok(self.ask(self.kv.clone().get(from, Some(options))).await?.take_kvs())
+    }
+
+    /// Returns the unsettled transactions with their highest ballots, and forgets settled ones
+    /// whose retention is over. The floor rises in the same etcd transaction as they go.
+    pub(crate) async fn scan_and_forget(
+        &self,
+        shared: &Shared,
+    ) -> Result<Vec<(TxId, Stamp)>, String> {
+        let meta = self.range(self.key("meta").as_bytes(), GetOptions::new()).await?.pop();
+        let meta = self.refresh(meta)?;
+        let until =
+            wall_clock().saturating_sub(shared.config.timeouts.retention.as_micros() as u64);
+        let (mut unsettled, mut expired) = (Vec::new(), Vec::new());
+        let mut from = self.key("live/").into_bytes();
+        while unsettled.len() < shared.config.limits.unsettled {
+            let page = GetOptions::new().with_range(self.key("live0")).with_limit(PAGE);
+            let page = self.range(&from, page).await?;
+            for pair in &page {
+                from = [pair.key(), b"\0"].concat();
+                match records(pair)?.last() {
+                    Some(Record::Settled { ballot, .. }) if ballot.time <= until => {
+                        expired.push((pair.key().to_vec(), pair.mod_revision(), *ballot));
+                    }
+                    Some(Record::Promised { id, ballot } | Record::Accepted { id, ballot, .. }) => {
+                        unsettled.push((*id, *ballot));
+                    }
+                    _ => {}
+                }
+            }
+            if page.len() < PAGE as usize {
+                break;
+            }
+        }
+        let mut meta = Some(meta);
+        for keys in expired.chunks(PAGE as usize) {
+            let Some(current) = meta else { break };
+            let floor = keys.iter().map(|(.., ballot)| *ballot).max().unwrap_or_default();
+            let same = keys.iter().map(|(key, at, _)| Compare::mod_revision(&key[..], Equal, *at));
+            let deletes = keys.iter().map(|(key, ..)| TxnOp::delete(&key[..], None));
+            meta = self.lift(current, floor, same.collect(), deletes.collect()).await?;
+        }
+        while let Some(current) = meta {
+            meta = self.forget_settled(current, until).await?;
+        }
+        Ok(unsettled)
+    }
+
+    /// Forgets some of the ids up to `until`. Returns the new `meta` if there may be more.
+    async fn forget_settled(&self, meta: Meta, until: u64) -> Result<Option<Meta>, String> {
+        let [_, end] = self.keys(TxId::new(Stamp::last_at(until), Protocol::TwoPhase));
+        let start = self.key("settled/");
+        let old = GetOptions::new().with_range(end).with_limit(FORGET).with_keys_only();
+        let old = self.range(start.as_bytes(), old).await?;
+        let Some(last) = old.last().map(KeyValue::key) else { return Ok(None) };
+        let id = String::from_utf8_lossy(&last[start.len()..]).parse::<TxId>();
+        let floor = id.map_err(|error| format!("{start} has a foreign key: {error}"))?.stamp();
+        let range = DeleteOptions::new().with_range([last, b"\0"].concat());
+        let meta = self.lift(meta, floor, vec![], vec![TxnOp::delete(start, Some(range))]).await?;
+        Ok(meta.filter(|_| old.len() == FORGET as usize))
+    }
+
+    /// Raises the floor and deletes, unless another TM has been quicker.
+    async fn lift(
+        &self,
+        meta: Meta,
+        floor: Stamp,
+        mut compares: Vec<Compare>,
+        mut writes: Vec<TxnOp>,
+    ) -> Result<Option<Meta>, String> {
+        let lifted = Meta::new(meta.birth, meta.floor.max(floor));
+        compares.push(Compare::value(self.key("meta"), Equal, meta.bytes));
+        writes.push(TxnOp::put(self.key("meta"), lifted.bytes.clone(), None));
+        let done = self.txn(Txn::new().when(compares).and_then(writes)).await?.succeeded();
+        Ok(done.then_some(lifted).inspect(|lifted| *lock(&self.meta) = lifted.clone()))
+    }
+}

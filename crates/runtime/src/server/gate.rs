@@ -1,0 +1,165 @@
+//! Who may make which call. Every request to a node's port passes here first.
+
+use std::sync::Arc;
+
+use assent_cluster::security::{Identity, Kind, token_hash};
+use assent_proto::CLUSTER_HEADER;
+use axum::extract::{Request, State};
+use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::http::{HeaderMap, StatusCode};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use tokio::sync::Semaphore;
+use tonic::{Code, Status};
+
+use super::port::{Origin, Seat};
+use crate::node::Shared;
+
+/// What a call needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Right {
+    None,
+    Link,
+    Transact,
+    Look,
+    Operate,
+}
+
+impl Right {
+    /// A path that is not listed is for operators, so a new call starts out closed.
+    fn of(path: &str) -> Right {
+        let (service, method) = path.get(1..).and_then(|p| p.split_once('/')).unwrap_or((path, ""));
+        match (service, method) {
+            ("grpc.health.v1.Health", _) => Right::None,
+            ("grpc.reflection.v1.ServerReflection", _) => Right::None,
+            ("grpc.reflection.v1alpha.ServerReflection", _) => Right::None,
+            ("assent.v1.Nodes", _) => Right::Link,
+            ("assent.v1.Transactions" | "assent.v1.Reads", _) => Right::Transact,
+            ("assent.v1.Admin", "Describe" | "List" | "LookUp") => Right::Look,
+            ("/" | "/metrics" | "/favicon.ico", "") => Right::Look,
+            _ => Right::Operate,
+        }
+    }
+
+    fn holders(self) -> &'static [Kind] {
+        match self {
+            Right::None => &[],
+            Right::Link => &[Kind::Node],
+            Right::Transact => &[Kind::Client, Kind::Operator],
+            Right::Look => &[Kind::Monitor, Kind::Operator],
+            Right::Operate => &[Kind::Operator],
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Gate {
+    shared: Arc<Shared>,
+    /// Clients have seats of their own, so that they cannot lock nodes and operators out.
+    clients: Arc<Semaphore>,
+    others: Arc<Semaphore>,
+}
+
+/// The token of `Bearer TOKEN`, or the password that a browser sends.
+fn token(headers: &HeaderMap) -> Option<String> {
+    let (scheme, value) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("basic") {
+        let pair = String::from_utf8(BASE64_STANDARD.decode(value.trim()).ok()?).ok()?;
+        return Some(pair.split_once(':')?.1.to_owned());
+    }
+    scheme.eq_ignore_ascii_case("bearer").then(|| value.trim().to_owned())
+}
+
+impl Gate {
+    pub(super) fn new(shared: Arc<Shared>) -> Gate {
+        let settings = shared.cluster.settings();
+        let clients = Arc::new(Semaphore::new(settings.limits.connections));
+        let others = settings.limits.connections + settings.nodes.len() + 16;
+        Gate { clients, others: Arc::new(Semaphore::new(others)), shared }
+    }
+
+    fn identify(&self, origin: &Origin, headers: &HeaderMap) -> Result<Identity, Status> {
+        if let Some(identity) = origin.identity {
+            return Ok(identity);
+        }
+        let (settings, me) = (self.shared.cluster.settings(), self.shared.me.peer.name);
+        let hash = token_hash(&token(headers).ok_or_else(|| {
+            let fix = "pass --credential FILE, or set `security.credential_file`";
+            Status::unauthenticated(format!("{me} needs a certificate or a token: {fix}"))
+        })?);
+        // The time that this takes tells only of the hash, which is no help in finding a token.
+        let known = settings.tokens.iter().find(|token| token.sha256.eq_ignore_ascii_case(&hash));
+        known.map(|token| Identity { kind: token.role, name: token.name }).ok_or_else(|| {
+            let fix = "add the `[[token]]` that `assent issue --token` printed, and restart it";
+            Status::unauthenticated(format!("{me} does not know this token: {fix}"))
+        })
+    }
+
+    /// Returns who the caller is, where the cluster authenticates.
+    fn admit(&self, request: &Request) -> Result<Option<Identity>, Status> {
+        let (settings, me) = (self.shared.cluster.settings(), self.shared.me.peer.name);
+        let origin = request.extensions().get::<Origin>();
+        let origin = origin.ok_or_else(|| Status::internal("the call has no connection"))?;
+        let (right, mut caller) = (Right::of(request.uri().path()), None);
+        if settings.security.ca_file.is_some() {
+            if !origin.encrypted {
+                let fix = "set `security.ca_file` in the cluster file, or use https://";
+                return Err(Status::permission_denied(format!("{me} takes only TLS: {fix}")));
+            }
+            if right == Right::None {
+                return Ok(None); // It stays in the lobby, so that strangers cannot take the seats.
+            }
+            let identity = self.identify(origin, request.headers())?;
+            if !right.holders().contains(&identity.kind) {
+                let roles: Vec<_> = right.holders().iter().map(|kind| kind.as_str()).collect();
+                let roles = roles.join(" or ");
+                return Err(Status::permission_denied(format!(
+                    "{identity} may not do this: it takes a credential with the role {roles}"
+                )));
+            }
+            caller = Some(identity);
+        }
+        let cluster = settings.name;
+        if request.headers().get(CLUSTER_HEADER).is_some_and(|meant| meant != cluster.as_str()) {
+            return Err(Status::failed_precondition(format!(
+                "this address belongs to {me} of another cluster, {cluster}: check the cluster file"
+            )));
+        }
+        let mut seat = origin.seat();
+        if let Seat::Lobby(_) = *seat {
+            let seats = if right == Right::Transact { &self.clients } else { &self.others };
+            *seat = Seat::Admitted(seats.clone().try_acquire_owned().map_err(|_| {
+                let limit = settings.limits.connections;
+                Status::resource_exhausted(format!(
+                    "{me} has {limit} connections (limits.connections): share one client among tasks"
+                ))
+            })?);
+        }
+        Ok(caller)
+    }
+}
+
+/// Lets a request through, with its caller's [`Identity`], or refuses it.
+pub(super) async fn guard(State(gate): State<Gate>, mut request: Request, next: Next) -> Response {
+    let status = match gate.admit(&request) {
+        Ok(caller) => {
+            caller.map(|caller| request.extensions_mut().insert(caller));
+            return next.run(request).await;
+        }
+        Err(status) => status,
+    };
+    let (code, reason) = match status.code() {
+        Code::Unauthenticated => (StatusCode::UNAUTHORIZED, "unauthenticated"),
+        Code::PermissionDenied => (StatusCode::FORBIDDEN, "forbidden"),
+        Code::ResourceExhausted => (StatusCode::SERVICE_UNAVAILABLE, "connections"),
+        _ => (StatusCode::BAD_REQUEST, "invalid"),
+    };
+    gate.shared.metrics.refused(reason);
+    let kind = request.headers().get(CONTENT_TYPE).map(|kind| kind.as_bytes());
+    if kind.is_some_and(|kind| kind.starts_with(b"application/grpc")) {
+        return status.into_http();
+    }
+    let challenge = [(WWW_AUTHENTICATE, "Basic realm=\"Assent: the password is a token\"")];
+    (code, challenge, format!("{}\n", status.message())).into_response()
+}

@@ -1,0 +1,168 @@
+//! The metrics and the status page. Both only read.
+
+use std::time::Duration;
+
+use askama::Template;
+use assent_cluster::settings::role_name;
+use assent_cluster::text::printable;
+use assent_core::{Link, Name, Node, Role, Sighting, State, Tables, TxId};
+use assent_proto::v1::list_response::Transaction;
+use axum::Router;
+use axum::extract::Query;
+use axum::http::StatusCode;
+use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use axum::response::{Html, IntoResponse, Response};
+use axum::routing::get;
+use serde::Deserialize;
+
+use super::Service;
+use super::admin::row;
+use crate::driver::Stage;
+use crate::telemetry::Rates;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// The page loads nothing and runs nothing, whatever text it shows.
+const POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'";
+
+/// How many stuck transactions the page shows, oldest first.
+const ROWS: usize = 100;
+
+/// The age from which an unsettled transaction counts as stuck.
+const STUCK: Duration = Duration::from_secs(1);
+
+#[derive(Deserialize)]
+struct Question {
+    #[serde(default)]
+    id: String,
+}
+
+struct PeerRow {
+    name: Name,
+    role: &'static str,
+    /// How many streams it has to this node.
+    streams: usize,
+}
+
+#[derive(Template)]
+#[template(path = "status.html")]
+struct Page {
+    cluster: String,
+    name: Name,
+    role: &'static str,
+    state: &'static str,
+    rates: Rates,
+    tables: Tables,
+    peers: Vec<PeerRow>,
+    stuck: Vec<Transaction>,
+    id: String,
+    found: Option<String>,
+}
+
+impl Page {
+    fn age(tx: &Transaction) -> String {
+        humantime::format_duration(Duration::from_secs(tx.age_ms / 1000)).to_string()
+    }
+}
+
+pub(super) fn add_routes(router: Router, service: Service) -> Router {
+    let stopped = || (StatusCode::SERVICE_UNAVAILABLE, "the node has stopped\n").into_response();
+    let theirs = service.clone();
+    let metrics = async move || theirs.metrics().await.unwrap_or_else(stopped);
+    let page = async move |Query(Question { id })| service.page(id).await.unwrap_or_else(stopped);
+    router
+        .route("/", get(page))
+        .route("/metrics", get(metrics))
+        .route("/favicon.ico", get(async || StatusCode::NO_CONTENT))
+}
+
+fn links(node: &Node) -> Vec<Link> {
+    node.links().skip(1).copied().collect()
+}
+
+fn summary(id: TxId, sighting: Sighting) -> String {
+    match (sighting.unsettled, sighting.fate) {
+        (Some(tx), _) => {
+            let Transaction { state, awaiting, error, .. } = row(tx);
+            let awaiting = if awaiting.is_empty() { "nobody".into() } else { awaiting.join(", ") };
+            format!("{state}, and not settled; awaiting {awaiting}. {}", printable(&error))
+        }
+        (None, Some(fate)) => format!("{}, and settled.", State::from(fate)),
+        (None, None) => format!("This node has no record of it. Ask them all: assent status {id}"),
+    }
+}
+
+impl Service {
+    /// The nodes that this one should hear, and any others that it does.
+    fn peers(&self, links: &[Link]) -> Vec<PeerRow> {
+        let (me, config) = (self.shared.me, &self.shared.config);
+        let listed = self.shared.cluster.settings().nodes.iter().map(|node| (node.name, node.role));
+        let etcd = config.witnesses.iter().map(|name| (*name, Role::Store));
+        let expected = listed.chain(etcd).filter(|(name, role)| {
+            let both_witness = me.birth.is_some() && config.participant_witnesses.contains(name);
+            me.role.is_tm() || role.is_tm() || both_witness
+        });
+        let mut rows: Vec<PeerRow> = Vec::new();
+        for (name, role) in expected.chain(links.iter().map(|link| (link.peer.name, link.role))) {
+            if name != me.peer.name && rows.iter().all(|row| row.name != name) {
+                let streams = links.iter().filter(|link| link.peer.name == name).count();
+                rows.push(PeerRow { name, role: role_name(role), streams });
+            }
+        }
+        rows
+    }
+
+    async fn metrics(&self) -> Option<Response> {
+        let look = |node: &Node| (node.tables(), links(node), node.is_draining());
+        let (tables, links, draining) = self.shared.inspect(look).await?;
+        let peers =
+            self.peers(&links).into_iter().map(|row| (row.name.to_string(), row.streams > 0));
+        let ready = *self.shared.stage.borrow() == Stage::Ready && !draining;
+        let mut gauges = vec![("ready", "Whether the node takes new work", f64::from(ready))];
+        if self.shared.me.role.is_tm() {
+            let witnesses = &self.shared.config.witnesses;
+            let all = links.iter().chain([&self.shared.me]);
+            let up = all.filter(|link| witnesses.contains(&link.peer.name)).count();
+            let help = "Witnesses of 2PC that this TM hears beyond a majority";
+            gauges.push(("spare_witnesses", help, up as f64 - (witnesses.len() / 2 + 1) as f64));
+        }
+        if let Some(expiry) = self.expiry {
+            let help = "When the node's certificate expires";
+            gauges.push(("certificate_expiry_timestamp_seconds", help, expiry as f64));
+        }
+        let text = self.shared.metrics.render(&tables, &peers.collect::<Vec<_>>(), &gauges);
+        Some(([(CONTENT_TYPE, OPEN_METRICS)], text).into_response())
+    }
+
+    async fn page(&self, id: String) -> Option<Response> {
+        let asked = Some(id.trim()).filter(|id| !id.is_empty()).map(str::parse::<TxId>);
+        let look = move |node: &Node| {
+            let found = asked
+                .map(|id| id.map_or_else(|e| e.to_string(), |id| summary(id, node.look_up(id))));
+            (node.tables(), links(node), node.unsettled(None, ROWS), node.is_draining(), found)
+        };
+        let (tables, links, unsettled, draining, found) = self.shared.inspect(look).await?;
+        let is_stuck =
+            |tx: &Transaction| tx.state == "damaged" || u128::from(tx.age_ms) >= STUCK.as_millis();
+        let page = Page {
+            cluster: self.shared.cluster.name().to_owned(),
+            name: self.shared.me.peer.name,
+            role: role_name(self.shared.me.role),
+            state: match *self.shared.stage.borrow() {
+                Stage::Recovering => "starting",
+                Stage::Ready if draining => "draining",
+                Stage::Ready => "ready",
+                Stage::Draining | Stage::Stopped => "stopping",
+            },
+            rates: self.shared.metrics.rates(),
+            peers: self.peers(&links),
+            stuck: unsettled.into_iter().map(row).filter(is_stuck).collect(),
+            tables,
+            id,
+            found,
+        };
+        let headers = [(CONTENT_SECURITY_POLICY, POLICY), (CACHE_CONTROL, "no-store")];
+        Some((headers, Html(page.render().ok()?)).into_response())
+    }
+}

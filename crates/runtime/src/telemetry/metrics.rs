@@ -1,0 +1,173 @@
+//! A node's Prometheus metrics. `docs/monitoring.md` lists them.
+
+use std::collections::VecDeque;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use assent_core::{CauseKind, Fate, State, Tables, TxId};
+use prometheus_client::encoding::text::encode_registry;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use crate::wall_clock;
+
+type Labels<const N: usize> = [(&'static str, &'static str); N];
+
+/// How many seconds [`Rates`] look back.
+const WINDOW: usize = 10;
+
+/// From 50 µs to 26 s.
+fn seconds() -> Histogram {
+    Histogram::new(exponential_buckets(0.00005, 2.0, 20))
+}
+
+/// Collects the times of a node's syncs, from all its logs.
+#[derive(Clone, Debug)]
+pub struct SyncTimer(Histogram);
+
+impl Default for SyncTimer {
+    fn default() -> Self {
+        SyncTimer(seconds())
+    }
+}
+
+impl SyncTimer {
+    pub(crate) fn record(&self, time: Duration) {
+        self.0.observe(time.as_secs_f64());
+    }
+}
+
+/// What a TM has decided per second, lately.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Rates {
+    pub(crate) committed: f64,
+    pub(crate) aborted: f64,
+    pub(crate) takeovers: f64,
+}
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    outcomes: Family<Labels<2>, Counter>,
+    refusals: Family<Labels<1>, Counter>,
+    commits: Counter,
+    aborts: Counter,
+    takeovers: Counter,
+    pub(crate) resolutions: Counter,
+    pub(super) phases: [Histogram; 3],
+    pub(crate) sync: SyncTimer,
+    samples: Mutex<VecDeque<(Instant, [u64; 3])>>,
+}
+
+impl Metrics {
+    pub(crate) fn new(sync: SyncTimer) -> Metrics {
+        let mut registry = Registry::with_prefix("assent");
+        let (outcomes, refusals) = (Family::<Labels<2>, Counter>::default(), Family::default());
+        let (takeovers, resolutions) = (Counter::default(), Counter::default());
+        let phases = Family::<Labels<1>, Histogram>::new_with_constructor(seconds);
+        registry.register("outcomes", "Outcomes that this node decided", outcomes.clone());
+        registry.register("refusals", "Requests that started nothing", refusals.clone());
+        registry.register("takeovers", "Outcomes decided by a takeover", takeovers.clone());
+        registry.register("resolutions", "Outcomes imposed by an operator", resolutions.clone());
+        registry.register("phase_seconds", "Time of each phase, on its owner", phases.clone());
+        registry.register("sync_seconds", "Time of a write and its sync", sync.0.clone());
+        let phase = |name| phases.get_or_create(&[("phase", name)]).clone();
+        // A series that starts at its first event hides that event from `rate`.
+        let commits = outcomes.get_or_create(&[("outcome", "committed"), ("reason", "")]).clone();
+        Metrics {
+            phases: ["vote", "decide", "settle"].map(phase),
+            aborts: Counter::default(),
+            samples: Mutex::default(),
+            registry,
+            outcomes,
+            refusals,
+            commits,
+            takeovers,
+            resolutions,
+            sync,
+        }
+    }
+
+    pub(super) fn decided(&self, fate: Fate, reason: Option<CauseKind>, takeover: bool) {
+        if fate == Fate::Commit {
+            self.commits.inc();
+        } else {
+            let (outcome, reason) = (State::from(fate).as_str(), reason.map_or("", |r| r.as_str()));
+            self.outcomes.get_or_create(&[("outcome", outcome), ("reason", reason)]).inc();
+            self.aborts.inc();
+        }
+        self.takeovers.inc_by(takeover.into());
+    }
+
+    pub(crate) fn refused(&self, reason: &'static str) {
+        self.refusals.get_or_create(&[("reason", reason)]).inc();
+    }
+
+    fn totals(&self) -> (Instant, [u64; 3]) {
+        (Instant::now(), [&self.commits, &self.aborts, &self.takeovers].map(Counter::get))
+    }
+
+    /// Notes the counters for [`Metrics::rates`], at most once a second.
+    pub(crate) fn sample(&self) {
+        let mut samples = self.samples.lock().unwrap_or_else(PoisonError::into_inner);
+        if samples.back().is_none_or(|(at, _)| at.elapsed().as_secs() >= 1) {
+            samples.push_back(self.totals());
+        }
+        if samples.len() > WINDOW {
+            samples.pop_front();
+        }
+    }
+
+    pub(crate) fn rates(&self) -> Rates {
+        let samples = self.samples.lock().unwrap_or_else(PoisonError::into_inner);
+        let (Some((then, before)), (now, after)) = (samples.front(), self.totals()) else {
+            return Rates::default();
+        };
+        let rate =
+            |at: usize| (after[at] - before[at]) as f64 / (now - *then).as_secs_f64().max(1.0);
+        Rates { committed: rate(0), aborted: rate(1), takeovers: rate(2) }
+    }
+
+    /// All metrics as text, with the gauges of this moment.
+    pub(crate) fn render(
+        &self,
+        tables: &Tables,
+        peers: &[(String, bool)],
+        more: &[(&str, &str, f64)],
+    ) -> String {
+        let age = |id: Option<TxId>| {
+            id.map_or(0.0, |id| wall_clock().saturating_sub(id.stamp().time) as f64 / 1e6)
+        };
+        let unsettled = tables.rounds.max(tables.witnessed);
+        let gauges = [
+            ("open", "Ids that await their commit", tables.open as f64),
+            ("unsettled", "Transactions driven or witnessed, and not settled", unsettled as f64),
+            ("unsettled_age_seconds", "Age of the oldest of those", age(tables.oldest_unsettled)),
+            ("in_doubt", "Branches that have voted and await the outcome", tables.in_doubt as f64),
+            ("in_doubt_age_seconds", "Age of the oldest of those", age(tables.oldest_in_doubt)),
+            ("damaged", "Transactions that ended against their outcome", tables.damaged as f64),
+            ("damaged_age_seconds", "Age of the oldest of those", age(tables.oldest_damaged)),
+            ("retained", "Settled outcomes that this witness keeps", tables.retained as f64),
+        ];
+        let mut now = Registry::with_prefix("assent");
+        for (name, help, value) in gauges.iter().chain(more) {
+            let gauge = Gauge::<f64, AtomicU64>::default();
+            gauge.set(*value);
+            now.register(*name, *help, gauge);
+        }
+        // A name has no character that a label would need escaped.
+        let up = Family::<[(&'static str, String); 1], Gauge>::default();
+        for (name, is_up) in peers {
+            up.get_or_create(&[("peer", name.clone())]).set((*is_up).into());
+        }
+        now.register("peer_up", "Whether this node has a stream to the peer", up);
+        let mut text = String::new();
+        for registry in [&self.registry, &now] {
+            let _ = encode_registry(&mut text, registry);
+        }
+        text + "# EOF\n"
+    }
+}
