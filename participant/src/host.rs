@@ -143,7 +143,11 @@ impl<R: Resource> ResourceHost<R> {
         let mut call = Box::pin(call);
         match AssertUnwindSafe(&mut call).catch_unwind().now_or_never() {
             Some(Ok(answer)) => self.ready.push_back(Ok(answer.map(Some))),
-            Some(Err(_)) => self.ready.push_back(Err("it panicked".into())),
+            Some(Err(panic)) => {
+                let text = panic.downcast_ref::<String>().map(String::as_str);
+                let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or_default();
+                self.ready.push_back(Err(format!("it panicked: {text}")));
+            }
             None => self.spawn(call),
         }
     }

@@ -51,7 +51,7 @@ async fn another_clusters_node_and_client_are_refused() {
     stranger.args(["participant", "--node", "a", "--config", "cluster.toml"]).args(other);
     stranger.stderr(fs::File::create(local.dir().join("stranger.log")).unwrap());
     let mut stranger = stranger.spawn().unwrap();
-    wait_log(&local, "stranger", "is in cluster").await;
+    wait_log(&local, "stranger", "another cluster, local").await;
     let tx = assent(&local, &["tx", "--timeout", "300ms", "a: put k 1"]).await;
     tx.says(1, &["not connected"]);
     stranger.kill().await.unwrap();

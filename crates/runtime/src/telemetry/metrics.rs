@@ -65,7 +65,8 @@ pub(crate) struct Metrics {
 impl Metrics {
     pub(crate) fn new(sync: SyncTimer) -> Metrics {
         let mut registry = Registry::with_prefix("assent");
-        let (outcomes, refusals) = (Family::<Labels<2>, Counter>::default(), Family::default());
+        let outcomes = Family::<Labels<2>, Counter>::default();
+        let refusals = Family::<Labels<1>, Counter>::default();
         let (takeovers, resolutions) = (Counter::default(), Counter::default());
         let phases = Family::<Labels<1>, Histogram>::new_with_constructor(seconds);
         registry.register("outcomes", "Outcomes that this node decided", outcomes.clone());
@@ -76,6 +77,14 @@ impl Metrics {
         registry.register("sync_seconds", "Time of a write and its sync", sync.0.clone());
         let phase = |name| phases.get_or_create(&[("phase", name)]).clone();
         // A series that starts at its first event hides that event from `rate`.
+        for reason in ["rejected", "invalid", "conflict", "timeout", "unavailable", "requested"] {
+            drop(outcomes.get_or_create(&[("outcome", "aborted"), ("reason", reason)]));
+        }
+        for reason in
+            ["invalid", "busy", "unavailable", "connections", "unauthenticated", "forbidden"]
+        {
+            drop(refusals.get_or_create(&[("reason", reason)]));
+        }
         let commits = outcomes.get_or_create(&[("outcome", "committed"), ("reason", "")]).clone();
         Metrics {
             phases: ["vote", "decide", "settle"].map(phase),
