@@ -25,8 +25,18 @@ pub(crate) fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T> {
     text.parse().map_err(|error: T::Err| Malformed(error.to_string()))
 }
 
+/// Refuses a list that is longer than any cluster's `limits.branches`, with its owner.
+fn bounded<T>(list: &[T]) -> Result<&[T]> {
+    match list.len() {
+        ..=1025 => Ok(list),
+        length => {
+            Err(crate::Malformed(format!("a list has {length} nodes, over the limit of 1025")))
+        }
+    }
+}
+
 pub(crate) fn names(texts: &[String]) -> Result<Vec<Name>> {
-    texts.iter().map(|text| parse(text)).collect()
+    bounded(texts)?.iter().map(|text| parse(text)).collect()
 }
 
 pub(crate) fn texts(names: &[Name]) -> Vec<String> {
@@ -210,7 +220,7 @@ impl From<&Member> for v1::Member {
 
 pub(crate) fn roster(roster: Option<v1::Roster>) -> Result<Option<Arc<Roster>>> {
     let Some(roster) = roster else { return Ok(None) };
-    let branches = roster.branches.iter().map(member).collect::<Result<_>>()?;
+    let branches = bounded(&roster.branches)?.iter().map(member).collect::<Result<_>>()?;
     Ok(Some(Arc::new(Roster { branches, witnesses: names(&roster.witnesses)? })))
 }
 
@@ -223,6 +233,7 @@ impl From<Arc<Roster>> for v1::Roster {
 
 pub(crate) fn outcome(outcome: Option<v1::Outcome>) -> Result<Outcome> {
     let outcome = required(outcome, "outcome")?;
+    bounded(&outcome.branches)?;
     let branch = |branch: v1::outcome::Branch| {
         let member = member(&required(branch.member, "member")?)?;
         Ok(Committed { member, receipt: branch.receipt })

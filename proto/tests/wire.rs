@@ -123,3 +123,19 @@ fn an_empty_message_or_unknown_value_is_never_a_yes_or_an_acknowledgement() {
     }
     assert!(decode_request(None).is_err() && decode_reply(None).is_err());
 }
+
+#[test]
+fn a_roster_of_too_many_branches_is_malformed() {
+    use assent_proto::v1;
+    let report = |count| {
+        let member = v1::Member { participant: "a".into(), store: 0 };
+        let roster = Some(v1::Roster { branches: vec![member; count], witnesses: vec![] });
+        let id = Some(v1::TxId { time: 1, node: 1, incarnation: 1, protocol: 1 });
+        assent_proto::decode_message(v1::envelope::Kind::Report(v1::Report {
+            id,
+            branch: None,
+            roster,
+        }))
+    };
+    assert!(report(1024).is_ok() && report(2000).is_err());
+}

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use assent_client::{Cluster, admin};
 use assent_cluster::dial::Failure;
-use assent_cluster::settings::{NodeSettings, join, parse_duration};
+use assent_cluster::settings::{ETCD, NodeSettings, join, parse_duration};
 use assent_proto::v1::Description;
 use futures_util::future::join_all;
 use serde_json::json;
@@ -62,6 +62,7 @@ fn against_stopping(node: &NodeSettings, cluster: &Cluster, all: &Survey) -> Res
 
 /// Why the witnesses cannot be changed yet.
 fn against_changing(cluster: &Cluster, all: &Survey) -> Vec<String> {
+    let uses_etcd = cluster.settings().etcd.is_some();
     // One with no port shows what it has in doubt only by reporting that to a TM.
     let portless = cluster.settings().participants().filter(|node| node.address.is_none());
     let portless: Vec<_> = portless.map(|node| node.name).collect();
@@ -70,6 +71,9 @@ fn against_changing(cluster: &Cluster, all: &Survey) -> Vec<String> {
         Ok(seen) if !seen.ready => Some(format!("{} is starting or stopping", node.name)),
         Ok(seen) if node.role.is_tm() && !seen.draining => {
             Some(format!("{} takes new work again", node.name))
+        }
+        Ok(seen) if node.role.is_tm() && uses_etcd && seen.peers.iter().all(|p| p.name != ETCD) => {
+            Some(format!("{} cannot reach etcd", node.name))
         }
         Ok(seen) if seen.unsettled > 0 || seen.open > 0 => {
             Some(format!("{} has open or unsettled transactions: see `assent list`", node.name))

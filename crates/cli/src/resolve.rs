@@ -34,13 +34,8 @@ pub struct Args {
     yes: bool,
 }
 
-/// The outcome that a node has seen decided, or that its branch has begun to carry out.
 fn ended(seen: &Sighting) -> Option<State> {
-    seen.fate().known().map(State::from).or(match seen.branch.as_str() {
-        "committing" | "committed" => Some(State::Committed),
-        "aborting" => Some(State::Aborted),
-        _ => None,
-    })
+    seen.fate().known().map(State::from)
 }
 
 fn evidence(seen: &Sighting) -> String {
@@ -91,13 +86,20 @@ async fn examine(cluster: &Cluster, id: TxId, state: State) -> Result<Vec<&NodeS
         let text = answer.as_ref().map_or_else(|error| format!("no answer ({error})"), evidence);
         note(printable(&format!("  {}: {text}", node.name)));
     }
+    let named =
+        |name: &str| answers.iter().flatten().any(|s| s.participants.iter().any(|p| p == name));
+    for (node, answer) in addressed(cluster).zip(&answers) {
+        let empty = answer.as_ref().is_ok_and(|s| s.branch.is_empty() && ended(s).is_none());
+        if state == State::Committed && empty && named(node.name.as_str()) {
+            let name = node.name;
+            note(format!("warning: {name} has no branch. Unless it only read, it has aborted."));
+        }
+    }
     Ok(reached)
 }
 
 fn confirm(word: &str) -> Result<()> {
-    note(
-        "If a participant that is not shown has ended the other way, this splits the transaction.",
-    );
+    note("If any participant has ended the other way, this splits the transaction.");
     let _ = write!(std::io::stderr(), "If the witnesses are lost for good, type \"{word}\": ");
     let mut line = String::new();
     let _ = std::io::stdin().read_line(&mut line);
@@ -131,6 +133,12 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
                 node.name
             ),
         }
+    }
+    let stored = async || Client::new(cluster).status(id).await.is_ok_and(|s| s.state == state);
+    if id.protocol() == Protocol::TwoPhase && !stored().await {
+        note(
+            "warning: no witness gives this outcome yet: check with `assent status` and `assent list`",
+        );
     }
     out.value(&json!({"id": id.to_string(), "outcome": state.as_str(), "nodes": told}));
     out.line(format!("resolved {id} as {state} on {}", told.join(", ")));

@@ -133,6 +133,11 @@ fn sizes(settings: &Settings) -> Result<(), String> {
 /// No value is quoted here, since a secret in the wrong key would show.
 fn security(settings: &Settings) -> Result<(), String> {
     let (security, mut hashes) = (&settings.security, HashSet::new());
+    let etcd = settings.etcd.iter().flat_map(|etcd| [&etcd.ca_file, &etcd.credential_file]);
+    let paths = etcd.chain([&security.ca_file, &settings.tracing.ca_file]).flatten();
+    if paths.into_iter().any(|path| path.to_string_lossy().contains("-----BEGIN")) {
+        return Err("a `ca_file` or `credential_file` holds PEM: give the name of a file".into());
+    }
     let own = |node: &NodeSettings| node.credential_file.is_some() || node.credential_env.is_some();
     if security.ca_file.is_none() {
         let idle = security.credential_file.is_some()

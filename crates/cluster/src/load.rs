@@ -75,7 +75,10 @@ pub(crate) fn parse(text: &str, overrides: &[String]) -> Result<Settings, String
         // Keys such as `node[9999999]` would make the parser allocate that many.
         let plain = |key: &str| key.bytes().all(|b| b.is_ascii_lowercase() || b"._".contains(&b));
         let (key, value) = pair.split_once('=').filter(|(key, _)| plain(key)).ok_or_else(|| {
-            format!("--set {pair:?} is not KEY=VALUE, such as timeouts.transaction=5s")
+            let key = pair.split(['=', ':']).next().unwrap_or_default();
+            format!(
+                "--set {key:?} is not KEY=VALUE with a plain key, such as timeouts.transaction=5s"
+            )
         })?;
         pairs.push((key.into(), value.into()));
     }
@@ -114,5 +117,12 @@ fn describe(error: config::ConfigError) -> String {
         line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit()).starts_with('|')
     };
     let lines: Vec<&str> = text.lines().filter(|line| !line.is_empty() && !quoted(line)).collect();
-    crate::text::printable(&lines.join(": "))
+    let mut text = lines.join(": ");
+    // A value of the wrong type is quoted too, and may be a token or a URL.
+    if let (Some(start), Some(end)) = (text.find("string \""), text.rfind("\", expected"))
+        && start < end
+    {
+        text.replace_range(start + "string".len()..=end, "");
+    }
+    crate::text::printable(&text)
 }

@@ -39,6 +39,10 @@ pub struct Config {
     pub participant_witnesses: Vec<Name>,
     /// All participants in the cluster file. Others may connect too.
     pub participants: Vec<Name>,
+    /// Whether any participant is believed when it reports a transaction's list of branches. One
+    /// that left others out could have a takeover commit without them (R3). So where nodes
+    /// authenticate, only witnesses are believed.
+    pub trusts_all: bool,
     /// How long things may take.
     pub timeouts: Timeouts,
     /// How large things may grow.

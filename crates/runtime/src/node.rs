@@ -60,9 +60,34 @@ pub(crate) struct Shared {
     pub(crate) untried: watch::Sender<Vec<Name>>,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) data_dir: PathBuf,
+    pub(crate) etcd: watch::Sender<EtcdView>,
+}
+
+/// What a TM knows of the log in etcd.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct EtcdView {
+    /// The latest birth that this TM or another has seen. Two logs in use at once could decide
+    /// one transaction both ways, so an older one counts as lost.
+    pub(crate) latest_birth: u64,
+    /// How many records the last scan found unsettled. `None` while etcd is not linked.
+    pub(crate) unsettled: Option<usize>,
 }
 
 impl Shared {
+    pub(crate) fn hear_of_etcd_log(&self, birth: u64) {
+        self.etcd.send_if_modified(|view| {
+            let later = birth > view.latest_birth;
+            view.latest_birth = view.latest_birth.max(birth);
+            later
+        });
+    }
+
+    /// Whether this TM's witness is etcd, and it cannot see what that holds.
+    pub(crate) fn lacks_etcd(&self) -> bool {
+        let needs = self.me.role.is_tm() && self.cluster.settings().etcd.is_some();
+        needs && self.etcd.borrow().unsettled.is_none()
+    }
+
     /// Waits until the node is at `stage`, or past it.
     pub(crate) async fn reached(&self, stage: Stage) {
         let _ = self.stage.subscribe().wait_for(|now| *now >= stage).await;
@@ -198,6 +223,7 @@ impl Starting {
             untried,
             metrics: metrics.clone(),
             data_dir,
+            etcd: watch::Sender::default(),
         });
         let tracer = Tracer::start(&cluster, me.peer.name.as_str());
         let observer = Observer::new(metrics, tracer, cluster.settings().limits.unsettled);

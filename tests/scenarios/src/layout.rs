@@ -33,6 +33,7 @@ impl Layout {
             witnesses.extend(participant_witnesses.first());
         }
         Config {
+            trusts_all: true,
             name,
             role: role(name),
             store: 0,

@@ -187,6 +187,10 @@ async fn an_etcd_that_is_frozen_or_down_gives_unknown_or_a_refusal() {
         let state = client.status(id).await.unwrap().state;
         assert!(matches!(state, State::Pending | State::Unknown), "{state}");
         holds(&local, &["a", "b"], id).await;
+        let resolve = ["resolve", &id.to_string(), "abort", "--reason=impatience", "--yes"];
+        assent(&local, &resolve).await.says(2, &["etcd may hold the outcome"]);
+        assent(&local, &["drain", "--all", "--wait=1ms"]).await.says(3, &["cannot reach etcd"]);
+        assent(&local, &["drain", "--all", "--cancel"]).await.says(0, &[]);
         if frozen { etcd.freeze(false) } else { etcd.start_rest() }.unwrap();
         ends_as(&mut local, id, Committed).await;
         commit.abort();
@@ -314,4 +318,16 @@ async fn chaos_that_kills_tms_and_the_leader_checks_clean() {
     for fault in ["kill", "etcd-leader-kill"] {
         assert!(summary["faults"][fault].as_u64() > Some(0), "{summary}");
     }
+}
+
+#[tokio::test]
+#[ignore = "needs the packages etcd-server, etcd-client, protobuf-compiler and libprotobuf-dev"]
+async fn two_logs_are_never_in_use_at_once() {
+    let etcd = Etcd::start(1, &[]).await.unwrap();
+    let mut local = start(two_coordinators(&etcd).with("timeouts.connect", "2s")).await;
+    local.stop("tm2").await.unwrap();
+    local.start("tm2", &["--set", "etcd.prefix=/other"]).unwrap();
+    wait_log(&local, "tm1", "a newer log than this one").await;
+    assert!(client_of(&local, "tm1").begin().await.is_err());
+    commits(&local, &client_of(&local, "tm2"), TwoPhase).await;
 }

@@ -59,6 +59,11 @@ async fn clients_past_the_limit_are_refused_and_lock_nobody_else_out() {
     }
     let hasty = ["--set", "timeouts.connect=2s", "tx", "a: put k 1"];
     assent(&local, &hasty).await.says(3, &["limits.connections"]);
+    let connect = |_| std::net::TcpStream::connect(address(&local, "tm1")).unwrap();
+    let mut idle: Vec<_> = (0..300).map(connect).collect();
+    // The oldest are closed to make room.
+    idle[0].set_read_timeout(Some(LONG)).unwrap();
+    assert_eq!(std::io::Read::read(&mut idle[0], &mut [0]).unwrap(), 0);
     local.kill("a").unwrap();
     local.start_rest().await.unwrap();
     assent(&local, &["nodes"]).await.says(0, &["up"]);

@@ -68,7 +68,7 @@ async fn the_steps_for_a_damaged_log() {
     fs::write(&segment, &bytes).unwrap();
     let printed = follow(&mut local, "A damaged log", id).await;
     assert!(printed.contains("DAMAGED") && printed.contains("01.wal at offset 0"), "{printed}");
-    assert_eq!(fs::read(dir.join("log.damaged/0000000000000001.wal")).unwrap(), bytes);
+    assert_eq!(fs::read(local.dir().join("tm2-damaged/log/0000000000000001.wal")).unwrap(), bytes);
     ends_as(&mut local, id, Committed).await;
 }
 
@@ -157,6 +157,25 @@ async fn resolve_refuses_while_the_protocol_can_decide() {
     assert!(refusal.reason.contains("enough witnesses"), "{refusal}");
     assert!(!local.data_dir("tm2").unwrap().join("resolutions.jsonl").exists());
     ends_as(&mut local, id, Committed).await;
+}
+
+#[tokio::test]
+async fn resolve_will_not_commit_what_a_participant_has_refused() {
+    let mut local = cluster(0).await;
+    arm(&mut local, "tm1", Point::CoordinatorAfterDecision).await;
+    let mut tx = local.client().begin().await.unwrap();
+    tx.add("b", "put", ["k", "1"]).add("a", "add", ["n", "-1", "min", "0"]);
+    let (id, commit) = (tx.id(), tokio::spawn(tx.commit()));
+    crashed(&mut local, "tm1").await;
+    commit.abort();
+    lose_disk(&local, "tm1");
+    local.start_rest().await.unwrap();
+    wait_state(&local, "b", id, "prepared").await;
+    let id = id.to_string();
+    let resolve = |outcome| ["resolve", &id, outcome, "--reason=x", "--yes"];
+    assent(&local, &resolve("commit")).await.says(2, &["a has seen it aborted"]);
+    assent(&local, &resolve("abort")).await.says(0, &["resolved"]);
+    assert_eq!(value(&local.client(), "b", "k").await, None);
 }
 
 #[tokio::test]

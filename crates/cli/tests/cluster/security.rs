@@ -10,7 +10,7 @@ use assent_harness::{LocalCluster, Port, eventually};
 use assent_participant::{Participant, Store};
 use assent_proto::v1::nodes_client::NodesClient;
 use assent_proto::v1::{self, envelope};
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use tonic::Code;
 
 use crate::http::fetch;
@@ -215,6 +215,36 @@ async fn nobody_speaks_for_another_node() {
     local.stop("a").await.unwrap();
     fs::write(local.dir().join("keys/a.pem"), key(&local, "b.pem")).unwrap();
     assent(&local, &["participant", "--node", "a"]).await.says(2, &["of node:b, not of node:a"]);
+}
+
+#[tokio::test]
+async fn a_participant_cannot_have_a_takeover_commit_without_the_others() {
+    let local = secured(1).await;
+    let cluster = cluster_as(&local, "shop.token");
+    let tm = cluster.settings().expect_node("tm2").unwrap();
+    let mut nodes = NodesClient::new(connect(&cluster, tm, Caller::Client).await.unwrap());
+    let id = local.client().begin().await.unwrap().detach();
+    let (name, role) = ("shop".to_owned(), v1::Role::Participant.into());
+    let only_me = vec![v1::Member { participant: name.clone(), store: 0 }];
+    let roster = Some(v1::Roster { branches: only_me, witnesses: vec![] });
+    let messages = [
+        envelope::Kind::Hello(v1::Hello {
+            cluster: "local".into(),
+            name,
+            role,
+            ..Default::default()
+        }),
+        envelope::Kind::Report(v1::Report { id: Some(id.into()), branch: Some(0), roster }),
+    ];
+    let messages = stream::iter(messages.map(|kind| v1::Envelope { kind: Some(kind) }));
+    let mut answers = nodes.link(messages.chain(stream::pending())).await.unwrap().into_inner();
+    loop {
+        match answers.message().await.unwrap().unwrap().kind.unwrap() {
+            envelope::Kind::Canvass(_) => panic!("its list was believed"),
+            envelope::Kind::Finish(finish) => return assert_eq!(finish.fate(), v1::Fate::Abort),
+            _ => {}
+        }
+    }
 }
 
 #[tokio::test]

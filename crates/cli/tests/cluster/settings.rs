@@ -66,6 +66,25 @@ async fn a_wrong_cluster_file_names_its_key() {
 }
 
 #[test]
+fn a_secret_in_the_wrong_place_is_not_quoted() {
+    for line in [
+        "token = 'hunter2'",
+        "security = 'hunter2'",
+        "limits.open = 'hunter2'",
+        "etcd = { endpoints = ['https://me:hunter2@localhost:2379'] }",
+        "etcd = { endpoints = ['localhost:2379'], ca_file = '-----BEGIN hunter2' }",
+        "security.ca_file = 'hunter2",
+    ] {
+        let error = load(format!("{line}\n{FILE}").as_bytes()).unwrap_err();
+        assert!(!error.contains("hunter2"), "{error}");
+    }
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let set = ["node[1].resource=postgres://me:hunter2@localhost".into()];
+    let error = Cluster::load_with(Some(file.path()), &set).unwrap_err().to_string();
+    assert!(error.contains("node[1]") && !error.contains("hunter2"), "{error}");
+}
+
+#[test]
 fn byte_order_marks_crlf_and_utf_16_give_the_same_cluster() {
     let summary = |bytes: &[u8]| {
         let cluster = load(bytes).unwrap();

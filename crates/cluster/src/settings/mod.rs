@@ -204,6 +204,7 @@ impl Settings {
             witnesses: if listed { self.two_phase_witnesses()? } else { Vec::new() },
             participant_witnesses: self.participant_witnesses(),
             participants: self.participants().map(|node| node.name).collect(),
+            trusts_all: self.security.ca_file.is_none(),
             timeouts: self.timeouts.core(),
             limits: self.limits.core(),
         })

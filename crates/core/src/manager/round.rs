@@ -172,7 +172,8 @@ impl Round {
         let Some(member) = cx.links.get(from).map(|link| link.member()) else { return };
         // Only a node that a roster names, or that witnesses it, can have got it from the owner.
         let credible = |roster: &Arc<Roster>| {
-            roster.branches.contains(&member) || cx.config.has_log(from.name)
+            cx.config.has_log(from.name)
+                || (cx.config.trusts_all && roster.branches.contains(&member))
         };
         if let Some(roster) = roster.filter(credible) {
             self.learn_roster(roster, cx);

@@ -112,7 +112,8 @@ impl Node {
         let before = Some(id.just_before());
         let branch = self.participant.as_ref().and_then(|p| here(p.unsettled(before, NEARBY)));
         Sighting {
-            fate: settled.map(|(fate, _)| fate).or_else(|| self.manager.fate(id)),
+            fate: (settled.map(|(fate, _)| fate).or_else(|| self.manager.fate(id)))
+                .or_else(|| self.participant.as_ref()?.fate(id)),
             unsettled: here(self.unsettled(before, NEARBY)),
             branch: branch.map(|branch| branch.state),
             accepted: entry.and_then(|entry| Some(entry.accepted.as_ref()?.1.fate())),

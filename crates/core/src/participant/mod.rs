@@ -161,6 +161,16 @@ impl Participant {
         self.scan.may_find(id) || self.of(id).any(|(_, branch)| branch.state != State::Committed)
     }
 
+    /// How a branch of `id` has lately ended here, or was told to.
+    pub(crate) fn fate(&self, id: TxId) -> Option<Fate> {
+        let told = self.of(id).find_map(|(_, branch)| match branch.state {
+            State::Ending { fate, .. } | State::Damaged(fate) => Some(fate),
+            State::Applied | State::Committed => Some(Fate::Commit),
+            _ => None,
+        });
+        told.or(self.finished.get(id)).filter(|fate| *fate != Fate::Expired)
+    }
+
     pub(crate) fn awaited(&self) -> impl Iterator<Item = TxId> {
         self.branches.iter().filter(|(_, branch)| branch.awaits_news()).map(|(id, _)| id.tx)
     }

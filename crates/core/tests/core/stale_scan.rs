@@ -20,6 +20,7 @@ fn an_ended_branch_is_adopted_only_if_a_later_scan_lists_it_too() {
         witnesses: vec![tm.name],
         participant_witnesses: Vec::new(),
         participants: Vec::new(),
+        trusts_all: true,
         timeouts: Timeouts::default(),
         limits: Limits::default(),
     });

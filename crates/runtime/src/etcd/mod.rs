@@ -28,13 +28,18 @@ use crate::node::Shared;
 /// The most messages that are taken at once. They go to etcd in several transactions, side by side.
 const MESSAGES: usize = 512;
 
+const SUPERSEDED: &str = "a TM has used a newer log than this one: give all TMs the same `[etcd]`, \
+                          and to go back to this log, stop them all at once";
+
 /// Keeps etcd linked for as long as this task runs, through one member after another.
 pub(crate) async fn keep(shared: Arc<Shared>, etcd: Etcd) {
     shared.reached(Stage::Ready).await;
     let (mut failures, mut errors) = (0, BTreeMap::new());
     for endpoint in etcd.endpoints.iter().cycle() {
         let error = match Store::open(&shared, &etcd, endpoint).await {
+            Ok(store) if store.birth() < shared.etcd.borrow().latest_birth => SUPERSEDED.into(),
             Ok(store) => {
+                shared.hear_of_etcd_log(store.birth());
                 (failures, errors) = (0, BTreeMap::new());
                 tracing::info!("connected to etcd at {endpoint}");
                 link(&shared, &store).await
@@ -60,8 +65,13 @@ async fn link(shared: &Shared, store: &Store) -> String {
     let link = Link { peer, role: Role::Store, store: 0, birth: Some(store.birth()) };
     let (queue, input) = link::queue(shared.cluster.settings().limits.queue_bytes);
     let _ = shared.mail.send(Mail::Linked(link, queue.outlet())).await;
-    let Err(error) =
-        tokio::try_join!(answer(shared, store, peer, input, &queue), tend(shared, store, peer));
+    let mut view = shared.etcd.subscribe();
+    let error = tokio::select! {
+        Err(error) = answer(shared, store, peer, input, &queue) => error,
+        Err(error) = tend(shared, store, peer) => error,
+        _ = view.wait_for(|view| view.latest_birth > store.birth()) => SUPERSEDED.into(),
+    };
+    shared.etcd.send_modify(|view| view.unsettled = None);
     queue.close("etcd has failed");
     let _ = shared.mail.send(Mail::Unlinked(peer, queue.stream)).await;
     error
@@ -98,6 +108,7 @@ async fn tend(shared: &Shared, store: &Store, peer: Peer) -> Result<Infallible, 
     let mut suspects = BTreeSet::<TxId>::new();
     loop {
         let unsettled = store.scan_and_forget(shared).await?;
+        shared.etcd.send_modify(|view| view.unsettled = Some(unsettled.len()));
         // A busy cluster always has records that are about to be settled.
         let mut stale = unsettled.clone();
         stale.retain(|(id, _)| suspects.contains(id));

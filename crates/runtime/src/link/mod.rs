@@ -53,7 +53,8 @@ async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Q
                     return format!("silent for {:?}", timeouts.suspect);
                 }
                 silent_beats += 1;
-                queue.send_one(Kind::Ping(Ping { token: 0 }));
+                let etcd_birth = shared.etcd.borrow().latest_birth;
+                queue.send_one(Kind::Ping(Ping { token: 0, etcd_birth }));
                 continue;
             }
             envelopes = input.next() => envelopes,
@@ -64,8 +65,13 @@ async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Q
         let (mut ping, mut end) = (0, None);
         for envelope in envelopes {
             match envelope.map(|envelope| envelope.kind) {
-                Ok(Some(Kind::Ping(Ping { token }))) => ping = ping.max(token),
-                Ok(Some(Kind::Pong(Ping { token }))) => queue.on_pong(token),
+                Ok(Some(Kind::Ping(Ping { token, etcd_birth }))) => {
+                    ping = ping.max(token);
+                    if link.role.is_tm() {
+                        shared.hear_of_etcd_log(etcd_birth);
+                    }
+                }
+                Ok(Some(Kind::Pong(Ping { token, .. }))) => queue.on_pong(token),
                 Ok(Some(kind)) => match assent_proto::decode_message(kind) {
                     Ok(message) => messages.extend(message),
                     Err(error) => end = Some(format!("it sent a malformed message: {error}")),
@@ -85,7 +91,7 @@ async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Q
             return reason;
         }
         if ping != 0 {
-            queue.send_one(Kind::Pong(Ping { token: ping }));
+            queue.send_one(Kind::Pong(Ping { token: ping, etcd_birth: 0 }));
         }
     }
 }

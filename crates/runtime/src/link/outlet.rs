@@ -134,7 +134,7 @@ impl Outlet {
     pub(crate) async fn delivered(&mut self) {
         let mut signals = self.queue.signals.subscribe();
         let token = signals.borrow().pong.wrapping_add(1).max(1);
-        self.queue.send_one(Kind::Ping(Ping { token }));
+        self.queue.send_one(Kind::Ping(Ping { token, etcd_birth: 0 }));
         let _ = signals.wait_for(|signals| signals.pong == token || signals.closed.is_some()).await;
     }
 }

@@ -1,7 +1,7 @@
 //! Looking at a node, steering it, and reading its committed data.
 
 use assent_cluster::security::Identity;
-use assent_core::{Fate, Input, Node, Sighting, State, TxId, Unsettled};
+use assent_core::{Fate, Input, Node, Protocol, Sighting, State, TxId, Unsettled};
 use assent_proto::v1::admin_server::Admin;
 use assent_proto::v1::reads_server::Reads;
 use assent_proto::v1::{self, description, list_response, reply};
@@ -50,6 +50,8 @@ impl Service {
     async fn description(&self) -> Answer<v1::Description> {
         let (me, cluster) = (self.shared.me, self.shared.cluster.name().to_owned());
         let ready = *self.shared.stage.borrow() == Stage::Ready;
+        let in_etcd = self.shared.etcd.borrow().unsettled;
+        let in_etcd = in_etcd.unwrap_or(self.shared.lacks_etcd().into());
         let look = move |node: &Node| {
             let tables = node.tables();
             let peers = node.links().skip(1).map(|link| description::Peer {
@@ -62,7 +64,7 @@ impl Service {
                 role: v1::Role::from(me.role).into(),
                 ready,
                 peers: peers.collect(),
-                unsettled: (tables.rounds + tables.witnessed + tables.branches) as u64,
+                unsettled: (tables.rounds + tables.witnessed + tables.branches + in_etcd) as u64,
                 in_doubt: tables.in_doubt as u64,
                 retained: tables.retained as u64,
                 draining: node.is_draining(),
@@ -123,6 +125,10 @@ impl Admin for Service {
         if request.reason.trim().is_empty() || request.reason.len() > REASON_BYTES {
             let message = format!("give a reason of 1 to {REASON_BYTES} bytes");
             return Err(Status::invalid_argument(message));
+        }
+        if self.shared.lacks_etcd() && id.protocol() == Protocol::TwoPhase {
+            let fix = "bring it back or, if its data is lost, start an empty one";
+            return Err(Status::failed_precondition(format!("etcd may hold the outcome: {fix}")));
         }
         let seen = self.inspect(move |node| node.look_up(id)).await?;
         if let Some(known) = seen.fate.filter(|known| *known != fate) {

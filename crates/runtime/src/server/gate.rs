@@ -13,7 +13,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use tokio::sync::Semaphore;
 use tonic::{Code, Status};
 
-use super::port::{Origin, Seat};
+use super::lobby::Seat;
+use super::port::Origin;
 use crate::node::Shared;
 
 /// What a call needs.
@@ -127,14 +128,15 @@ impl Gate {
             )));
         }
         let mut seat = origin.seat();
-        if let Seat::Lobby(_) = *seat {
+        if let Seat::Lobby { .. } = *seat {
             let seats = if right == Right::Transact { &self.clients } else { &self.others };
-            *seat = Seat::Admitted(seats.clone().try_acquire_owned().map_err(|_| {
+            let permit = seats.clone().try_acquire_owned().map_err(|_| {
                 let limit = settings.limits.connections;
                 Status::resource_exhausted(format!(
                     "{me} has {limit} connections (limits.connections): share one client among tasks"
                 ))
-            })?);
+            })?;
+            *seat = Seat::Admitted { _permit: permit };
         }
         Ok(caller)
     }

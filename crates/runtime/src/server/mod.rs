@@ -3,6 +3,7 @@
 
 mod admin;
 mod gate;
+mod lobby;
 mod nodes;
 mod port;
 mod replies;

@@ -12,21 +12,15 @@ use assent_core::Name;
 use futures_util::{Stream, StreamExt};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream, lookup_host};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Sleep, sleep, timeout};
+use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 use tonic::transport::server::Connected;
 
+use super::lobby::{Dismissal, Lobby, Seat};
 use crate::Error;
-
-/// How long a connection has for its handshake, and then to make a call that is allowed.
-const GRACE: Duration = Duration::from_secs(10);
 
 /// The first byte of a TLS handshake.
 const HANDSHAKE: u8 = 0x16;
-
-/// The fewest connections that may be within their [`GRACE`] at once.
-const LOBBY: usize = 256;
 
 pub(crate) struct Port {
     listener: TcpListener,
@@ -89,40 +83,24 @@ impl Port {
         cluster: &Cluster,
     ) -> impl Stream<Item = io::Result<Connection>> + use<> {
         let (cluster, room) = (cluster.settings().name, cluster.settings().limits.connections);
-        let lobby = Arc::new(Semaphore::new(room.max(LOBBY)));
-        let accepted =
-            futures_util::stream::unfold((self.listener, lobby), |(listener, lobby)| async {
-                let seat = lobby.clone().acquire_owned().await.ok()?;
-                loop {
-                    match listener.accept().await {
-                        Ok((tcp, _)) => return Some(((tcp, seat), (listener, lobby))),
-                        // Out of file descriptors, `accept` fails at once, again and again.
-                        Err(error) => tracing::warn!("cannot accept a connection: {error}"),
-                    }
-                    sleep(Duration::from_millis(100)).await;
+        let (lobby, tls) = (Lobby::new(room), self.tls);
+        let accepted = futures_util::stream::unfold(self.listener, |listener| async {
+            loop {
+                match listener.accept().await {
+                    Ok((tcp, _)) => return Some((tcp, listener)),
+                    // Out of file descriptors, `accept` fails at once, again and again.
+                    Err(error) => tracing::warn!("cannot accept a connection: {error}"),
                 }
-            });
-        let tls = self.tls;
-        accepted
-            .map(move |(tcp, seat)| {
-                timeout(GRACE, Connection::greet(tcp, seat, tls.clone(), cluster))
-            })
-            .buffer_unordered(room.max(LOBBY))
-            .filter_map(|greeted| async {
-                let greeted = greeted.unwrap_or_else(|late| Err(late.into()));
-                greeted
-                    .inspect_err(|error| tracing::debug!("a handshake failed: {error}"))
-                    .ok()
-                    .map(Ok)
-            })
+                sleep(Duration::from_millis(100)).await;
+            }
+        });
+        // The lobby bounds these.
+        let greetings =
+            accepted.map(move |tcp| Connection::greet(tcp, lobby.enter(), tls.clone(), cluster));
+        greetings.buffer_unordered(usize::MAX).filter_map(|greeted| async {
+            greeted.inspect_err(|error| tracing::debug!("a handshake failed: {error}")).ok().map(Ok)
+        })
     }
-}
-
-/// Where a connection counts against `limits.connections`.
-pub(super) enum Seat {
-    /// It has yet to make a call that is allowed.
-    Lobby(#[expect(dead_code, reason = "held for its drop")] OwnedSemaphorePermit),
-    Admitted(#[expect(dead_code, reason = "held for its drop")] OwnedSemaphorePermit),
 }
 
 /// What each request is told of its connection.
@@ -146,41 +124,48 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
 pub(super) struct Connection {
     socket: Box<dyn Socket>,
     origin: Origin,
-    grace: Option<Pin<Box<Sleep>>>,
+    dismissal: Option<Dismissal>,
+    dismissed: bool,
 }
 
 impl Connection {
     async fn greet(
         tcp: TcpStream,
-        seat: OwnedSemaphorePermit,
+        (seat, mut dismissal): (Seat, Dismissal),
         tls: Option<TlsAcceptor>,
         cluster: Name,
     ) -> io::Result<Connection> {
         tcp.set_nodelay(true)?;
-        let seat = Arc::new(Mutex::new(Seat::Lobby(seat)));
-        let (mut origin, mut first) = (Origin { encrypted: false, identity: None, seat }, [0]);
-        let socket: Box<dyn Socket> = match tls {
-            Some(tls) if tcp.peek(&mut first).await? == 1 && first == [HANDSHAKE] => {
-                let stream = tls.accept(tcp).await?;
-                let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-                origin.identity = leaf.and_then(|leaf| Identity::from_certificate(leaf, cluster));
-                origin.encrypted = true;
-                Box::new(stream)
-            }
-            // Where there should be TLS, the gate answers each call with that, and nothing else.
-            _ => Box::new(tcp),
+        let mut origin =
+            Origin { encrypted: false, identity: None, seat: Arc::new(Mutex::new(seat)) };
+        let handshake = async {
+            let mut first = [0];
+            Ok::<Box<dyn Socket>, io::Error>(match tls {
+                Some(tls) if tcp.peek(&mut first).await? == 1 && first == [HANDSHAKE] => {
+                    let stream = tls.accept(tcp).await?;
+                    let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+                    origin.identity =
+                        leaf.and_then(|leaf| Identity::from_certificate(leaf, cluster));
+                    origin.encrypted = true;
+                    Box::new(stream)
+                }
+                // Where there should be TLS, the gate answers each call with that, and nothing else.
+                _ => Box::new(tcp),
+            })
         };
-        Ok(Connection { socket, origin, grace: Some(Box::pin(sleep(GRACE))) })
+        let socket = tokio::select! {
+            socket = handshake => socket?,
+            _ = &mut dismissal => return Err(io::ErrorKind::TimedOut.into()),
+        };
+        Ok(Connection { socket, origin, dismissal: Some(dismissal), dismissed: false })
     }
 
     fn overstayed(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
-        if self.grace.as_mut().is_some_and(|grace| grace.as_mut().poll(cx).is_ready()) {
-            if let Seat::Lobby(_) = *self.origin.seat() {
-                return Err(io::ErrorKind::TimedOut.into());
-            }
-            self.grace = None;
+        if self.dismissal.as_mut().is_some_and(|dismissal| dismissal.as_mut().poll(cx).is_ready()) {
+            self.dismissal = None;
+            self.dismissed = matches!(*self.origin.seat(), Seat::Lobby { .. });
         }
-        Ok(())
+        if self.dismissed { Err(io::ErrorKind::TimedOut.into()) } else { Ok(()) }
     }
 }
 
