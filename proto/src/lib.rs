@@ -6,7 +6,7 @@ mod link;
 mod parts;
 mod transactions;
 
-pub use link::{decode_message, encode_message};
+pub use link::{append_message, decode_message, decode_messages, encode_message};
 pub use transactions::{decode_reply, decode_request, encode_reply, encode_request};
 
 /// The generated code of package `assent.v1`.

@@ -141,11 +141,33 @@ fn decode_vote(answer: Option<vote::Answer>) -> Vote {
     }
 }
 
+/// Reads the messages of an envelope, which may be a batch.
+pub fn decode_messages(kind: Kind, messages: &mut Vec<Message>) -> Result<()> {
+    let Kind::Batch(batch) = kind else {
+        messages.extend(decode_message(kind)?);
+        return Ok(());
+    };
+    let mut rest = batch.as_slice();
+    while !rest.is_empty() {
+        let envelope = <v1::Envelope as prost::Message>::decode_length_delimited(&mut rest);
+        if let Some(kind) = envelope.map_err(|error| Malformed(error.to_string()))?.kind {
+            messages.extend(decode_message(kind)?);
+        }
+    }
+    Ok(())
+}
+
+/// Adds a message to a batch.
+pub fn append_message(message: Message, batch: &mut Vec<u8>) {
+    let appended = prost::Message::encode_length_delimited(&encode_message(message), batch);
+    appended.expect("a vector has room for any message");
+}
+
 /// Reads a message. `None` is one that is not for the core: it belongs to the stream itself.
 pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
     let branch = |tx, number| Ok::<_, Malformed>(BranchId::new(id(tx)?, number));
     Ok(Some(match kind {
-        Kind::Hello(_) | Kind::Ping(_) | Kind::Pong(_) => return Ok(None),
+        Kind::Hello(_) | Kind::Ping(_) | Kind::Pong(_) | Kind::Batch(_) => return Ok(None),
         Kind::Enlist(m) => Message::Enlist { id: id(m.id)?, token: m.token },
         Kind::Enlisted(m) => Message::Enlisted {
             id: id(m.id)?,

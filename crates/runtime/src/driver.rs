@@ -164,6 +164,7 @@ impl Driver {
                 self.step(now, Input::Drain);
             }
             self.carry_out(now).await?;
+            self.flush(tick)?;
             if stop_by.is_some_and(|at| at <= now.monotonic || self.node.is_quiet()) {
                 return Ok(());
             }
@@ -252,7 +253,7 @@ impl Driver {
             match effect {
                 Effect::Send { to, message } => {
                     if let Some((_, outlet)) = state.outlets.iter_mut().find(|(p, _)| *p == to) {
-                        outlet.push(assent_proto::encode_message(message));
+                        outlet.push(message);
                     }
                 }
                 Effect::Append { record, urgent } => {
@@ -299,14 +300,14 @@ impl Driver {
             }
             log.compact_if_due(witness);
         }
-        self.flush()
+        Ok(())
     }
 
     /// Lets out what this turn has produced: the history first, since the rest follows from it.
-    fn flush(&mut self) -> Result<(), Error> {
+    fn flush(&mut self, all: bool) -> Result<(), Error> {
         self.history.as_mut().map_or(Ok(()), History::flush)?;
         for (_, outlet) in &mut self.state.outlets {
-            outlet.flush();
+            outlet.flush(all);
         }
         for (replier, reply) in self.state.replies.drain(..) {
             replier.send(reply);
@@ -316,7 +317,7 @@ impl Driver {
 
     /// Makes what the name of `point` says really so, before the process ends there.
     async fn complete(&mut self, point: Point) -> Result<(), Error> {
-        self.flush()?;
+        self.flush(true)?;
         if let (Point::ParticipantAfterCommit, Some(host)) = (point, &self.host) {
             let _ = timeout(CRASH_WAIT, host.sync()).await;
         }

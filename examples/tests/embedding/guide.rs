@@ -10,7 +10,7 @@ fn lines(text: &str) -> String {
 fn every_rust_block_is_an_excerpt() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
     let read = |path: &str| std::fs::read_to_string(root.join(path)).expect(path);
-    let guide = read("docs/embedding.md");
+    let guide = read("README.md") + &read("docs/embedding.md");
     assert!(guide.contains("```rust\n"));
     for (at, fence) in guide.match_indices("```rust\n") {
         let code = guide[at + fence.len()..].split("```").next().unwrap();

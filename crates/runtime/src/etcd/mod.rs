@@ -64,7 +64,7 @@ async fn link(shared: &Shared, store: &Store) -> String {
     let peer = Peer { name: shared.config.witnesses[0], incarnation: 0 };
     let link = Link { peer, role: Role::Store, store: 0, birth: Some(store.birth()) };
     let (queue, input) = link::queue(shared.cluster.settings().limits.queue_bytes);
-    let _ = shared.mail.send(Mail::Linked(link, queue.outlet())).await;
+    let _ = shared.mail.send(Mail::Linked(link, queue.outlet(false))).await;
     let mut view = shared.etcd.subscribe();
     let error = tokio::select! {
         Err(error) = answer(shared, store, peer, input, &queue) => error,

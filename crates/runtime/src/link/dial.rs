@@ -5,7 +5,6 @@ use std::sync::Arc;
 use assent_cluster::dial::{Caller, connect, pause};
 use assent_cluster::settings::NodeSettings;
 use assent_cluster::text::{printable, root_cause};
-use assent_core::Link;
 use assent_proto::MAX_MESSAGE;
 use assent_proto::v1::Envelope;
 use assent_proto::v1::nodes_client::NodesClient;
@@ -13,6 +12,7 @@ use futures_util::Stream;
 use tokio::time::{sleep, timeout};
 use tonic::Streaming;
 
+use super::hello::Greeting;
 use super::{hello, queue, read_hello, run};
 use crate::driver::Stage;
 use crate::node::Shared;
@@ -41,9 +41,9 @@ pub(crate) async fn dial(shared: Arc<Shared>, node: NodeSettings) {
         let opened = timeout(settings.timeouts.connect, open(&shared, &node, output)).await;
         shared.untried.send_modify(|names| names.retain(|name| *name != node.name));
         match opened {
-            Ok(Ok((link, input))) => {
+            Ok(Ok((greeting, input))) => {
                 (failures, last_error) = (0, String::new());
-                run(shared.clone(), link, input, queue).await;
+                run(shared.clone(), greeting, input, queue).await;
             }
             failure => {
                 queue.close("it did not open");
@@ -66,14 +66,14 @@ async fn open(
     shared: &Shared,
     node: &NodeSettings,
     output: impl Stream<Item = Envelope> + Send + 'static,
-) -> Result<(Link, Streaming<Envelope>), String> {
+) -> Result<(Greeting, Streaming<Envelope>), String> {
     let me = Caller::Node(shared.me.peer.name);
     let channel = connect(&shared.cluster, node, me).await.map_err(|failure| failure.reason)?;
     let mut client = NodesClient::new(channel).max_decoding_message_size(MAX_MESSAGE);
     let mut input = client.link(output).await.map_err(|status| root_cause(&status))?.into_inner();
-    let link = read_hello(shared, &mut input, None).await?;
-    if link.peer.name != node.name {
-        return Err(format!("its address belongs to {}", link.peer.name));
+    let greeting = read_hello(shared, &mut input, None).await?;
+    if greeting.link.peer.name != node.name {
+        return Err(format!("its address belongs to {}", greeting.link.peer.name));
     }
-    Ok((link, input))
+    Ok((greeting, input))
 }

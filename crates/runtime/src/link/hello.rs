@@ -10,6 +10,12 @@ use tonic::Streaming;
 use crate::node::Shared;
 use crate::storage::membership;
 
+/// What a peer's Hello has said.
+pub(crate) struct Greeting {
+    pub(super) link: Link,
+    pub(super) reads_batches: bool,
+}
+
 /// The membership that this node must share with its peers; empty if it need not know it.
 fn own_membership(shared: &Shared) -> String {
     let decides = shared.me.role.is_tm() || shared.me.birth.is_some();
@@ -26,6 +32,7 @@ pub(crate) fn hello(shared: &Shared) -> Kind {
         store,
         birth,
         membership: own_membership(shared),
+        reads_batches: true,
     })
 }
 
@@ -34,9 +41,12 @@ pub(crate) async fn read_hello(
     shared: &Shared,
     input: &mut Streaming<Envelope>,
     proven: Option<Name>,
-) -> Result<Link, String> {
+) -> Result<Greeting, String> {
     match tokio::time::timeout(shared.config.timeouts.connect, input.message()).await {
-        Ok(Ok(Some(Envelope { kind: Some(Kind::Hello(hello)) }))) => check(shared, &hello, proven),
+        Ok(Ok(Some(Envelope { kind: Some(Kind::Hello(hello)) }))) => Ok(Greeting {
+            link: check(shared, &hello, proven)?,
+            reads_batches: hello.reads_batches,
+        }),
         Ok(Ok(_)) => Err("the stream did not begin with a Hello".into()),
         Ok(Err(status)) => Err(root_cause(&status)),
         Err(_) => Err("no Hello came in time".into()),

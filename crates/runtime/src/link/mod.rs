@@ -15,15 +15,22 @@ use tokio::time::MissedTickBehavior;
 use tonic::Streaming;
 
 pub(crate) use self::dial::{dial, peers_to_dial};
+use self::hello::Greeting;
 pub(crate) use self::hello::{hello, read_hello};
 pub(crate) use self::outlet::{Outlet, Queue, queue};
 use crate::driver::Mail;
 use crate::node::Shared;
 
 /// Serves a stream whose hellos are done, until it breaks or goes silent.
-pub(crate) async fn run(shared: Arc<Shared>, link: Link, input: Streaming<Envelope>, queue: Queue) {
+pub(crate) async fn run(
+    shared: Arc<Shared>,
+    greeting: Greeting,
+    input: Streaming<Envelope>,
+    queue: Queue,
+) {
+    let Greeting { link, reads_batches } = greeting;
     let (peer, stream) = (link.peer, queue.stream);
-    if shared.mail.send(Mail::Linked(link, queue.outlet())).await.is_err() {
+    if shared.mail.send(Mail::Linked(link, queue.outlet(reads_batches))).await.is_err() {
         return;
     }
     tracing::info!("connected to {}", peer.name);
@@ -61,7 +68,7 @@ async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Q
         };
         let Some(envelopes) = envelopes else { return "it closed the stream".into() };
         silent_beats = 0;
-        let mut messages = Vec::with_capacity(envelopes.len());
+        let mut messages = Vec::with_capacity(32);
         let (mut ping, mut end) = (0, None);
         for envelope in envelopes {
             match envelope.map(|envelope| envelope.kind) {
@@ -72,10 +79,11 @@ async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Q
                     }
                 }
                 Ok(Some(Kind::Pong(Ping { token, .. }))) => queue.on_pong(token),
-                Ok(Some(kind)) => match assent_proto::decode_message(kind) {
-                    Ok(message) => messages.extend(message),
-                    Err(error) => end = Some(format!("it sent a malformed message: {error}")),
-                },
+                Ok(Some(kind)) => {
+                    if let Err(error) = assent_proto::decode_messages(kind, &mut messages) {
+                        end = Some(format!("it sent a malformed message: {error}"));
+                    }
+                }
                 Ok(None) => {} // A kind from a later version.
                 Err(status) => end = Some(root_cause(&status)),
             }

@@ -107,31 +107,61 @@ impl Queue {
         self.signals.send_modify(|signals| signals.pong = token);
     }
 
-    pub(crate) fn outlet(&self) -> Outlet {
-        Outlet { stream: self.stream, queue: self.clone(), batch: Vec::new() }
+    pub(crate) fn outlet(&self, batches: bool) -> Outlet {
+        let (queue, batch) = (self.clone(), batches.then(Vec::new));
+        Outlet { stream: self.stream, queue, envelopes: Vec::new(), batch, urgent: false }
     }
 }
+
+/// The size from which a batch takes no more messages.
+const BATCH_BYTES: usize = 256 << 10;
 
 /// The node's end of a [`Queue`]. Dropping it ends the stream.
 pub(crate) struct Outlet {
     pub(crate) stream: u64,
     queue: Queue,
-    batch: Vec<Envelope>,
+    envelopes: Vec<Envelope>,
+    /// The messages after those, if the peer reads batches.
+    batch: Option<Vec<u8>>,
+    urgent: bool,
 }
 
 impl Outlet {
-    pub(crate) fn push(&mut self, envelope: Envelope) {
-        self.batch.push(envelope);
-    }
-
-    pub(crate) fn flush(&mut self) {
-        if !self.batch.is_empty() {
-            self.queue.send(self.batch.drain(..));
+    pub(crate) fn push(&mut self, message: assent_core::Message) {
+        // No client waits for a Settled, so it rides on the next write.
+        self.urgent |= !matches!(message, assent_core::Message::Settled { .. });
+        match &mut self.batch {
+            None => self.envelopes.push(assent_proto::encode_message(message)),
+            Some(batch) => {
+                if batch.is_empty() {
+                    batch.reserve(4096);
+                }
+                assent_proto::append_message(message, batch);
+                if batch.len() >= BATCH_BYTES {
+                    self.close_batch();
+                }
+            }
         }
     }
 
-    /// Waits until the peer has all that was flushed, or the stream has ended.
+    fn close_batch(&mut self) {
+        let batch = self.batch.as_mut().filter(|batch| !batch.is_empty()).map(std::mem::take);
+        self.envelopes.extend(batch.map(|batch| Envelope { kind: Some(Kind::Batch(batch)) }));
+    }
+
+    /// Sends what was pushed if any of it is urgent, or if `all` must go.
+    pub(crate) fn flush(&mut self, all: bool) {
+        if std::mem::take(&mut self.urgent) || all {
+            self.close_batch();
+            if !self.envelopes.is_empty() {
+                self.queue.send(self.envelopes.drain(..));
+            }
+        }
+    }
+
+    /// Waits until the peer has all that was pushed, or the stream has ended.
     pub(crate) async fn delivered(&mut self) {
+        self.flush(true);
         let mut signals = self.queue.signals.subscribe();
         let token = signals.borrow().pong.wrapping_add(1).max(1);
         self.queue.send_one(Kind::Ping(Ping { token, etcd_birth: 0 }));
