@@ -33,7 +33,8 @@ fn sign(name: &str, bytes: &mut [u8]) {
     for (index, block) in (0u64..).zip(bytes.chunks_exact_mut(BLOCK)) {
         let length = usize::from(u16::from_le_bytes([block[6], block[7]]));
         if let Some(body) = block.get(4..16 + length).filter(|_| block[4] != 0) {
-            let sum = crc32fast::hash(&[&number.to_le_bytes(), &index.to_le_bytes(), body].concat());
+            let sum =
+                crc32fast::hash(&[&number.to_le_bytes(), &index.to_le_bytes(), body].concat());
             block[..4].copy_from_slice(&sum.to_le_bytes());
         }
     }
