@@ -52,7 +52,9 @@ fn a_short_run_passes_and_leaves_only_its_report() -> Result<()> {
 fn amnesia_is_caught_in_the_history_and_in_the_stores() -> Result<()> {
     for protocol in ["2pc", "3pc"] {
         let dir = tempfile::tempdir()?;
-        let flags = format!("--bug amnesia --protocol {protocol} --duration 1ms --json");
+        // One client, since a store tells a lost branch from a forgotten one by the order of ids.
+        let flags =
+            format!("--bug amnesia --protocol {protocol} --clients 1 --duration 1ms --json");
         let summary = summary(&chaos(dir.path(), &flags)?, 1)?;
         assert_eq!(summary["history"]["violations"][0]["rule"], "Consistent", "{summary}");
         assert!(failed_checks(&summary).contains(&"Atomic"), "{summary}");

@@ -104,6 +104,8 @@ async fn any_tm_finishes_at_every_crash_point_and_none_has_a_disk() {
         (Point::CoordinatorAfterFirstOutcome, Committed),
     ] {
         let id = strand(&mut local, point).await;
+        // The stores first: a question that overtook the branches' reports would abort it (R3).
+        assert_eq!(in_stores(&mut local, id).await, outcome, "{point}");
         assert_eq!(local.client().wait(id, LONG).await.unwrap().state, outcome, "{point}");
         ends_as(&mut local, id, outcome).await;
     }

@@ -177,7 +177,8 @@ impl Round {
     /// Asks every branch whether it is prepared.
     fn canvass(&mut self, roster: Arc<Roster>, cx: &mut Context) {
         self.phase = Phase::Voting(vec![None; roster.branches.len()]);
-        self.deadline = cx.now + cx.config.timeouts.retry;
+        // As long as for any vote. A branch that is gone ends the wait sooner, with its stream.
+        self.deadline = cx.now + cx.config.timeouts.transaction;
         for target in &mut self.targets {
             let Some(peer) = target.reach(cx) else {
                 let reason = "it was out of reach when its TM was lost";

@@ -211,7 +211,7 @@ impl Participant {
         let start = after.map_or(Unbounded, |tx| Excluded(BranchId::new(tx, u32::MAX)));
         let mut seen = BTreeSet::new();
         let branches = self.branches.range((start, Unbounded)).filter(|(id, _)| seen.insert(id.tx));
-        let describe = |(id, branch): (&BranchId, &Box<Branch>)| {
+        let describe = |id: &BranchId, branch: &Branch| {
             let state = match branch.state {
                 State::Working { .. } => "working",
                 State::Preparing { .. } => "preparing",
@@ -223,6 +223,6 @@ impl Participant {
             };
             Unsettled { id: id.tx, state, awaiting: Vec::new(), error: branch.error.clone() }
         };
-        branches.take(limit).map(describe).collect()
+        branches.take(limit).map(|(id, branch)| describe(id, branch)).collect()
     }
 }
