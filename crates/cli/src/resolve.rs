@@ -50,6 +50,13 @@ fn evidence(seen: &Sighting) -> String {
     if facts.is_empty() { "nothing".into() } else { facts.join("; ") }
 }
 
+/// Whether a node that still answers listed the transaction before. Only that counts, since asking
+/// makes the TMs list it.
+fn is_stuck<E>(before: &[Result<Sighting, E>], now: &[Result<Sighting, E>]) -> bool {
+    let lists = |seen: &Result<Sighting, E>| seen.as_ref().is_ok_and(|s| s.unsettled.is_some());
+    before.iter().zip(now).any(|(before, now)| lists(before) && now.is_ok())
+}
+
 /// Asks every node, and fails unless only a person can end the transaction, and as `state`.
 async fn examine(cluster: &Cluster, id: TxId, state: State) -> Result<Vec<&NodeSettings>> {
     let look = || join_all(addressed(cluster).map(|node| admin::look_up(cluster, node, id)));
@@ -71,12 +78,7 @@ async fn examine(cluster: &Cluster, id: TxId, state: State) -> Result<Vec<&NodeS
         }
         reached.push(node);
     }
-    // Asking has made the TMs list it, so only what was there before counts.
-    let is_stuck = |seen: &Sighting| seen.unsettled.is_some();
-    ensure!(
-        before.iter().flatten().any(is_stuck),
-        "no node in reach lists {id}: see `assent list`"
-    );
+    ensure!(is_stuck(&before, &answers), "no node in reach lists {id}: see `assent list`");
     ensure!(
         id.protocol() != Protocol::TwoPhase || reached.iter().any(|node| node.role.is_tm()),
         "a TM must pass the outcome on: start one, on an empty data directory if its own is lost"
@@ -143,4 +145,17 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     out.value(&json!({"id": id.to_string(), "outcome": state.as_str(), "nodes": told}));
     out.line(format!("resolved {id} as {state} on {}", told.join(", ")));
     Ok(Exit::Fine)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_node_that_can_still_be_told_counts() {
+        let listed = || Ok(Sighting { unsettled: Some(Default::default()), ..Sighting::default() });
+        let unlisted = || Ok::<_, ()>(Sighting::default());
+        assert!(is_stuck(&[listed(), Err(())], &[listed(), Err(())]));
+        assert!(!is_stuck(&[listed(), unlisted()], &[Err(()), listed()]));
+    }
 }

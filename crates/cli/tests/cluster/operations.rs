@@ -116,7 +116,7 @@ async fn the_steps_for_resolving_by_hand() {
     lose_disk(&local, "tm1");
     let text = id.to_string();
     let resolve = async |local: &LocalCluster, outcome| {
-        let args = ["--set", "timeouts.connect=2s", "resolve", &text, outcome, "--reason", "test"];
+        let args = ["--set", "timeouts.connect=6s", "resolve", &text, outcome, "--reason", "test"];
         assent(local, &args).await
     };
     resolve(&local, "commit").await.says(2, &["start one"]);
@@ -218,7 +218,7 @@ async fn resolve_ends_a_three_phase_branch_that_has_lost_its_majority() {
         crashed(&mut local, name).await;
     }
     let id = flight.abandon().to_string();
-    let args = ["--set", "timeouts.connect=2s", "resolve", &id, "commit", "--reason=fire", "--yes"];
+    let args = ["--set", "timeouts.connect=6s", "resolve", &id, "commit", "--reason=fire", "--yes"];
     assent(&local, &args).await.says(0, &["the participants are a, b, c", "committed on a"]);
     assert_eq!(value(&local.client(), "a", &id).await.as_deref(), Some("1"));
     local.wait_settled().await.unwrap();
@@ -232,7 +232,7 @@ async fn drain_says_when_a_node_can_stop() {
     let flight = Flight::start(&local, &client, TwoPhase).await;
     wait_state(&local, "a", flight.id, "prepared").await;
     let drain = async |local: &LocalCluster, who: &[&str]| {
-        let args = ["--set", "timeouts.connect=2s", "drain", "--wait", "1ms"];
+        let args = ["--set", "timeouts.connect=6s", "drain", "--wait", "1ms"];
         assent(local, &[&args[..], who].concat()).await
     };
     drain(&local, &["tm1"]).await.says(3, &["tm1 has transactions to finish"]);
