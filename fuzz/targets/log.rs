@@ -40,7 +40,10 @@ fn sign(name: &str, bytes: &mut [u8]) {
     }
 }
 
-libfuzzer_sys::fuzz_target!(|input: (bool, Vec<(u8, u16, bool, &[u8])>)| {
+/// A file, a place in it, whether to cut it there, and the bytes to put there.
+type Edit<'a> = (u8, u16, bool, &'a [u8]);
+
+libfuzzer_sys::fuzz_target!(|input: (bool, Vec<Edit<'_>>)| {
     let ((signed, edits), (disk, written)) = (input, sample());
     let names = disk.list().unwrap();
     for (file, at, cut, noise) in edits {
