@@ -124,5 +124,12 @@ fn describe(error: config::ConfigError) -> String {
     {
         text.replace_range(start + "string".len()..=end, "");
     }
+    // The parser leaves the dot out of `node[0].role`.
+    if let Some(key) = text.rfind(" for key `")
+        && let Some(bracket) = text[key..].find(']')
+        && text[key + bracket + 1..].starts_with(char::is_alphabetic)
+    {
+        text.insert(key + bracket + 1, '.');
+    }
     crate::text::printable(&text)
 }

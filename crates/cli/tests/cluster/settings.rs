@@ -41,6 +41,7 @@ async fn a_wrong_cluster_file_names_its_key() {
         ("7411", "7401", "tm1 and a share the `address`"),
         ("7411", "74110", "node a: `address`"),
         ("\"coordinator\"", "\"leader\"", "\"leader\" is not a role"),
+        ("\"coordinator\"", "\"leader\"", "`node[0].role`"),
         ("\"coordinator\"", "\"participant\"", "there is no TM"),
         ("\"7s\"", "7", "timeouts.transaction"),
         ("\"7s\"", "\"7s", "line 2"),
