@@ -181,6 +181,9 @@ impl Round {
         };
         let needed = if self.id.is_three_phase() { &witnesses } else { &cx.config.witnesses };
         let time = self.id.stamp.time;
+        let is_too_new = |name: &Name| {
+            *name != me && cx.links.named(*name).is_some() && !cx.links.can_witness(*name, time)
+        };
         let cause = if let Some(name) = names.iter().find(|n| cx.links.named(**n).is_none()) {
             let reason = format!("it is not connected to {me}: start it, or see `assent nodes`");
             Cause::new(*name, CauseKind::Unavailable, reason)
@@ -188,6 +191,11 @@ impl Round {
             let absent = list(needed.iter().copied().filter(|n| !cx.links.can_witness(*n, time)));
             let reason = format!("witnesses are down, or have a log newer than the id: {absent}");
             Cause::new(me, CauseKind::Unavailable, reason)
+        } else if let Some(name) = witnesses.iter().find(|name| is_too_new(name)) {
+            // It would abstain on its own branch. If that were found prepared after the others had
+            // forgotten the list, nobody could tell it from one whose lost log held a commit.
+            let reason = "its log is newer than the id: run the transaction again";
+            return self.abort_unlogged(Cause::new(*name, CauseKind::Unavailable, reason), cx);
         } else if votes_by <= cx.now {
             Cause::new(me, CauseKind::Timeout, "its time ran out before Prepare")
         } else {
