@@ -114,14 +114,20 @@ impl Transaction {
         let votes = self.timeout.unwrap_or(timeouts.transaction).min(timeouts.max_transaction);
         let limit = votes + timeouts.apply + timeouts.retry;
         let deadline = Instant::now() + limit + timeouts.connect;
-        let mut tries = 0;
+        let (mut tries, mut asked) = (0, Vec::new());
         loop {
             let tms = self.client.tms().reach(Some(id), deadline).await;
             let tms = tms.map_err(|failure| match failure.denied && tries == 0 {
                 true => Error::Denied(failure.reason),
                 false => Error::Unknown { id, reason: failure.reason },
             })?;
-            let tm = &tms[tries as usize % tms.len()];
+            // The best one not yet asked. Participants report to the same one, and without their
+            // reports its takeover could only abort.
+            let tm = tms.iter().find(|(name, _)| !asked.contains(name)).unwrap_or_else(|| {
+                asked.clear();
+                &tms[0]
+            });
+            asked.push(tm.0);
             let limit = limit.min(deadline.saturating_duration_since(Instant::now()));
             let reason = match ask(tm, request.clone(), limit).await {
                 Ok(Reply::Verdict(verdict)) if verdict.id == id => match verdict.state {

@@ -136,6 +136,7 @@ async fn writes_are_batched_and_old_outcomes_are_forgotten_under_a_floor() {
     // Nothing reads an old revision.
     Etcd::ctl(&etcd.endpoints(), &["compact", &latest.to_string()]).await.unwrap();
     ids.push(strand(&mut local, Point::CoordinatorAfterVotes).await);
+    assert_eq!(in_stores(&mut local, ids[400]).await, Committed);
     ends_as(&mut local, ids[400], Committed).await;
     assert_eq!(client.status(ids[0]).await.unwrap().state, Committed);
 

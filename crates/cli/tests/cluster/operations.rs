@@ -100,9 +100,7 @@ async fn the_steps_for_growing_from_one_tm_to_three() {
     let before = commits(&local, &local.client(), TwoPhase).await;
     follow(&mut local, "Growing from one TM to three", before).await;
     local.wait_connected().await.unwrap();
-    let id = strand(&mut local, Point::CoordinatorAfterVotes, TwoPhase).await;
-    // The stores first: a question that overtook the branches' reports would abort it (R3).
-    assert_eq!(in_stores(&mut local, id).await, Committed);
+    let id = strand(&mut local, Point::CoordinatorAfterDecision, TwoPhase).await;
     assert_eq!(local.client().wait(id, LONG).await.unwrap().state, Committed);
     assert_eq!(in_stores(&mut local, before).await, Committed);
     assert_ne!(local.client().status(before).await.unwrap().state, Aborted);
