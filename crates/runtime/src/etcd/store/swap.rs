@@ -31,7 +31,9 @@ impl Store {
         let mut by_id = BTreeMap::<TxId, Vec<Message>>::new();
         for message in messages {
             let id = message.id().filter(|id| id.protocol() == Protocol::TwoPhase);
-            id.map(|id| by_id.entry(id).or_default().push(message));
+            if let Some(id) = id {
+                by_id.entry(id).or_default().push(message);
+            }
         }
         let by_id: Vec<_> = by_id.into_iter().collect();
         let answers =
