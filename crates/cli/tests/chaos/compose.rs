@@ -154,6 +154,13 @@ async fn the_manual_works_from_no_image_to_nothing_left() -> Result<()> {
     let image = shell_words::quote(REPOSITORY) + "/crates/cli/tests/chaos/postgres-image.sh";
     project.sh(&format!("{image} \"$ASSENT_POSTGRES_IMAGE\"")).await?;
     assert_eq!(project.remains().await?, "");
+    // Every transfer here must commit, so a debug build's pause on a busy machine, as for a
+    // database's password hash, must not pass for a dead node. The test below has the defaults.
+    for file in ["cluster.toml", "postgres/cluster.toml", "host.toml"] {
+        let file = project.path("deploy").join(file);
+        let patience = "timeouts.suspect = '5s'\ntimeouts.connect = '20s'\n";
+        fs::write(&file, patience.to_owned() + &fs::read_to_string(&file)?)?;
+    }
 
     let printed = project.sh(&commands(&["Start", "Kill the coordinator", "PostgreSQL"])?).await?;
     println!("{printed}");
