@@ -208,7 +208,7 @@ impl Witness {
             let last = self.unsettled.get(&id).and_then(|entry| entry.accepted.as_ref());
             if last.is_none_or(|(accepted, _)| *accepted != ballot) {
                 let precommit = id.is_three_phase()
-                    && outcome.fate() == Fate::Commit
+                    && matches!(&outcome, Outcome::Commit(branches) if !branches.is_empty())
                     && !cx.config.role.is_tm();
                 self.log(Record::Accepted { id, ballot, outcome }, cx);
                 if precommit {

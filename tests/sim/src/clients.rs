@@ -86,6 +86,7 @@ impl World {
         let outvoted = names.len() + usize::from(tms_have_logs) >= 3;
         let involved = |victim: usize| {
             victim < plan.tms
+                || names.is_empty() // If no service enlists, every participant is a witness.
                 || services.contains(&victim)
                 || names.contains(&plan.hosts[victim].name)
         };

@@ -158,6 +158,16 @@ async fn another_tm_gives_the_outcome_by_id_alone_or_unknown() {
 }
 
 #[tokio::test]
+async fn a_commit_that_never_reached_its_dead_owner_is_aborted_and_not_unknown() {
+    let mut local = launch(shape(2, 2)).await;
+    let tx = marking(&local, &local.client(), ThreePhase).await;
+    let id = tx.id();
+    local.kill("tm1").unwrap();
+    assert_eq!(state_of(&tx.commit().await), Aborted);
+    ends_as(&mut local, id, Aborted).await;
+}
+
+#[tokio::test]
 async fn a_participant_that_cannot_be_a_witness_is_refused_before_prepare() {
     let mut shape = shape(0, 1);
     shape.appendix = "\n[[node]]\nname = \"hidden\"\nrole = \"participant\"\n".into();

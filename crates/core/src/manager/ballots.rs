@@ -13,16 +13,25 @@ use crate::{BranchId, Cause, CauseKind, Fate, Message, Name, Outcome, Point, Pro
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Electorate {
     pub(super) names: Vec<Name>,
-    /// The true list is unknown, so these are all that it could hold, and each must answer.
+    /// The true list is unknown, so these are all that it could hold.
     guessed: bool,
 }
 
 impl Electorate {
     /// Whether enough witnesses have agreed. An abstainer never counts toward a majority, which
     /// keeps its size.
-    fn is_satisfied(&self, agreed: impl Fn(Name) -> bool, abstainers: &[Name]) -> bool {
+    fn is_satisfied(
+        &self,
+        agreed: impl Fn(Name) -> bool,
+        abstainers: &[Name],
+        cx: &Context,
+    ) -> bool {
         if self.guessed {
-            self.names.iter().all(|name| agreed(*name) || abstainers.contains(name))
+            // The owner only ever breaks a tie, so the participants are a majority of any list
+            // without it. If one abstains, the owner may be all that is left of a majority.
+            let participants = &cx.config.participant_witnesses;
+            (!participants.is_empty() && participants.iter().all(|name| agreed(*name)))
+                || self.names.iter().all(|name| agreed(*name) || abstainers.contains(name))
         } else {
             2 * self.names.iter().filter(|name| agreed(**name)).count() > self.names.len()
         }
@@ -154,7 +163,7 @@ impl Round {
     fn count_promises(&mut self, cx: &mut Context) {
         let Phase::Claiming(claiming) = &self.phase else { return };
         let electorate = self.electorate(cx);
-        if !electorate.is_satisfied(|name| claiming.has_promise(name), &claiming.abstainers) {
+        if !electorate.is_satisfied(|name| claiming.has_promise(name), &claiming.abstainers, cx) {
             return;
         }
         cx.reached(Point::TakeoverAfterPromises);
@@ -285,7 +294,7 @@ impl Round {
         let (first_ballot, three_phase) = (self.is_first_ballot(), self.id.is_three_phase());
         let Phase::Proposing(proposing) = &mut self.phase else { return };
         let Proposing { electorate, accepted, abstainers, .. } = &*proposing;
-        if !electorate.is_satisfied(|name| accepted.contains(&name), abstainers) {
+        if !electorate.is_satisfied(|name| accepted.contains(&name), abstainers, cx) {
             return;
         }
         let commit = proposing.outcome.fate() == Fate::Commit;

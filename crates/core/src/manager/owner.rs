@@ -160,6 +160,10 @@ impl Round {
         for name in enlisted.chain(participants.iter().copied()) {
             add(&mut witnesses, name);
         }
+        if witnesses.is_empty() {
+            // The owner must not decide alone: a takeover that lacks the list does without it.
+            witnesses.clone_from(&cx.config.participant_witnesses);
+        }
         if witnesses.len() % 2 == 0 && cx.config.has_log(cx.me.name) {
             witnesses.push(cx.me.name);
         }
