@@ -39,6 +39,8 @@ services:
   west-db:
     <<: *server
     volumes: ["west-db-data:/var/lib/postgresql/data", "./postgres/start.sh:/etc/assent/start.sh:ro"]
+  cli:
+    volumes: ["./postgres/cluster.toml:/etc/assent/postgres.toml:ro"]
 
 secrets:
   east.pem: {file: ./keys/east.pem}

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds the image, starts the cluster and waits until it is healthy.
+# Builds the image, starts the cluster and waits until it is healthy and connected.
 set -euo pipefail
 
 usage() {
@@ -11,10 +11,10 @@ ASSENT_BINARY names a static `assent` to use instead of building one.
 END
 }
 
-files=() in_docker=false
+files=() cluster_files=(cluster.toml) in_docker=false
 for flag in "$@"; do
     case $flag in
-    --postgres) files=(-f compose.postgres.yaml) ;;
+    --postgres) files=(-f compose.postgres.yaml) cluster_files+=(postgres.toml) ;;
     --in-docker) in_docker=true ;;
     -h | --help) usage && exit 0 ;;
     *) usage >&2 && exit 2 ;;
@@ -78,11 +78,22 @@ wait_until_healthy() {
     done
 }
 
+# A node is healthy by itself, before the others have found it again.
+wait_until_connected() {
+    local file report
+    for file in "${cluster_files[@]}"; do
+        report=$(compose run --rm -T cli --config "/etc/assent/$file" nodes --wait 1m 2>&1 </dev/null) && continue
+        printf '%s\n' "$report" >&2
+        exit 1
+    done
+}
+
 docker info >/dev/null # Says so now, and not after the build, if Docker is out of reach.
 build >&2
 make_keys >&2
 compose up --detach
 wait_until_healthy
+wait_until_connected
 echo "The cluster is healthy. To use it:"
 printf '  export ASSENT_CONFIG=%q\n' "$here/host.toml"
 echo "  assent tx 'a: add alice 100'"

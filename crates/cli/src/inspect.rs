@@ -1,4 +1,4 @@
-//! `list`, `nodes` and `faults`.
+//! `list` and `faults`.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::Result;
 use assent_client::{Cluster, Error, admin};
 use assent_cluster::dial::Failure;
-use assent_cluster::settings::{ETCD, NodeSettings, role_name};
-use assent_core::{Point, Role};
+use assent_cluster::settings::NodeSettings;
+use assent_core::Point;
 use futures_util::future::join_all;
 use serde::Serialize;
 use serde_json::json;
@@ -100,61 +100,6 @@ pub async fn list(cluster: &Cluster, out: Output) -> Result<Exit> {
     let header = ["ID", "STATE", "AGE", "AWAITING", "LAST ERROR"].map(String::from);
     out.table([header].into_iter().chain(all.into_iter().map(row)));
     Ok(Exit::Fine)
-}
-
-#[derive(Serialize)]
-struct NodeLine {
-    name: String,
-    role: &'static str,
-    address: Option<String>,
-    up: bool,
-    note: String,
-}
-
-pub async fn nodes(cluster: &Cluster, out: Output) -> Result<Exit> {
-    let listed = &cluster.settings().nodes;
-    let answers = join_all(listed.iter().map(|node| admin::describe(cluster, node))).await;
-    permitted(&answers)?;
-    // A participant with no address is up if a TM hears it.
-    let mut heard = BTreeMap::<&str, usize>::new();
-    for description in answers.iter().flatten() {
-        for peer in &description.peers {
-            let replicas = description.peers.iter().filter(|other| other.name == peer.name).count();
-            let most = heard.entry(&peer.name).or_default();
-            *most = replicas.max(*most);
-        }
-    }
-    let replicas = |count| if count > 1 { format!("{count} replicas") } else { String::new() };
-    let mut lines = Vec::new();
-    for (node, answer) in listed.iter().zip(&answers) {
-        let (up, note) = match (answer, heard.remove(node.name.as_str())) {
-            (Ok(description), _) if description.ready => (true, String::new()),
-            (Ok(_), _) => (true, "starting or stopping".into()),
-            (Err(_), Some(count)) if node.address.is_none() => (true, replicas(count)),
-            (Err(_), None) if node.address.is_none() => (false, "no TM hears it".into()),
-            (Err(error), _) => (false, error.to_string()),
-        };
-        let (name, role) = (node.name.to_string(), role_name(node.role));
-        lines.push(NodeLine { name, role, address: node.address.clone(), up, note });
-    }
-    if let Some(etcd) = &cluster.settings().etcd {
-        let (up, address) = (heard.remove(ETCD).is_some(), Some(etcd.endpoints.join(",")));
-        let note = if up { "" } else { "no TM can write to it" }.into();
-        lines.push(NodeLine { name: ETCD.into(), role: ETCD, address, up, note });
-    }
-    for (name, count) in heard {
-        let (name, role) = (name.to_owned(), role_name(Role::Participant));
-        lines.push(NodeLine { name, role, address: None, up: true, note: replicas(count) });
-    }
-    out.value(&lines);
-    let any = lines.iter().any(|line| line.up);
-    let row = |line: NodeLine| {
-        let state = if line.up { "up" } else { "down" }.into();
-        [line.name, line.role.into(), line.address.unwrap_or("-".into()), state, line.note]
-    };
-    let header = ["NAME", "ROLE", "ADDRESS", "STATE", ""].map(String::from);
-    out.table([header].into_iter().chain(lines.into_iter().map(row)));
-    Ok(if any { Exit::Fine } else { Exit::Unknown })
 }
 
 pub fn faults(out: Output) -> Exit {

@@ -12,6 +12,7 @@ mod init;
 mod inspect;
 mod issue;
 mod log;
+mod nodes;
 mod output;
 mod read;
 mod resolve;
@@ -85,7 +86,7 @@ enum Tool {
     /// Print and verify the data directory of a stopped node
     Log(log::Args),
     /// List the nodes, and whether each is up
-    Nodes,
+    Nodes(nodes::Args),
     /// Ask one node whether it is ready, for a health check
     Health(health::Args),
     /// Print a committed value of the built-in store
@@ -125,7 +126,7 @@ impl Tool {
             Tool::Status(args) => tx::status(args, &config.load()?, out).await,
             Tool::List => inspect::list(&config.load()?, out).await,
             Tool::Clear(args) => clear::run(args, &config.load()?, out).await,
-            Tool::Nodes => inspect::nodes(&config.load()?, out).await,
+            Tool::Nodes(args) => nodes::run(args, &config.load()?, out).await,
             Tool::Health(args) => health::run(args, &config.load()?, out).await,
             Tool::Get(args) => read::get(args, &config.load()?, out).await,
             Tool::Scan(args) => read::scan(args, &config.load()?, out).await,

@@ -49,6 +49,35 @@ async fn json_and_exit_status_are_as_documented() {
 }
 
 #[tokio::test]
+async fn nodes_names_who_is_not_heard_and_waits_for_them() {
+    let mut local = launch(shape(1, 1)).await;
+    local.kill("tm2").unwrap();
+    assent(&local, &["nodes", "--wait", "300ms"]).await.says(3, &["down", "not every node"]);
+
+    // Up and ready, but its file sends it to a port of ours where nobody listens.
+    let closed = assent_harness::Port::pick().unwrap();
+    let text = std::fs::read_to_string(local.config()).unwrap();
+    let astray = local.config().with_file_name("astray.toml");
+    std::fs::write(&astray, text.replace(&address(&local, "tm1"), &closed.address())).unwrap();
+    local.start("tm2", &["--config", astray.to_str().unwrap()]).unwrap();
+    assent_harness::eventually("tm2 to be up without tm1", async || {
+        let nodes = assent(&local, &["nodes", "--json"]).await.json(0);
+        let notes = json!([nodes[0]["note"], nodes[1]["note"], nodes[2]["note"]]);
+        anyhow::ensure!(notes == json!(["does not hear tm2", "does not hear tm1", ""]), "{nodes}");
+        Ok(())
+    })
+    .await
+    .unwrap();
+    assent(&local, &["nodes", "--wait", "300ms"]).await.says(3, &["does not hear tm1"]);
+
+    local.kill("tm2").unwrap();
+    local.start("tm2", &[]).unwrap();
+    let waited = assent(&local, &["nodes", "--wait", "1m"]).await;
+    waited.says(0, &["tm2"]);
+    assert!(!waited.out.contains("down") && !waited.out.contains("hear"), "{waited:?}");
+}
+
+#[tokio::test]
 async fn a_participant_that_is_behind_is_named_and_listed() {
     let mut local = launch(shape(0, 2).with("timeouts.apply", "200ms")).await;
     arm(&mut local, "b", Point::ParticipantBeforeCommit).await;

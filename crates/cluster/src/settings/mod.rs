@@ -96,6 +96,12 @@ impl NodeSettings {
     pub fn has_database(&self) -> bool {
         self.resource.is_some() || self.resource_file.is_some() || self.resource_env.is_some()
     }
+
+    /// Whether the two keep a stream: a TM does with every other node, and so do two with addresses.
+    pub fn has_stream_with(&self, peer: &NodeSettings) -> bool {
+        let addressed = self.address.is_some() && peer.address.is_some();
+        self.name != peer.name && (self.role.is_tm() || peer.role.is_tm() || addressed)
+    }
 }
 
 /// One of a participant's `statements`.

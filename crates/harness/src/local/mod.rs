@@ -275,8 +275,7 @@ impl LocalCluster {
                 let has_etcd = seen.peers.iter().any(|seen| seen.name == ETCD);
                 let needs_etcd = node.role.is_tm() && cluster.settings().etcd.is_some();
                 ensure!(has_etcd || !needs_etcd, "{} cannot write to etcd", node.name);
-                let peers = nodes().filter(|peer| node.role.is_tm() || peer.address.is_some());
-                for peer in peers.filter(|peer| peer.name != node.name) {
+                for peer in nodes().filter(|peer| node.has_stream_with(peer)) {
                     let linked = seen.peers.iter().any(|seen| seen.name == peer.name.as_str());
                     ensure!(linked, "{} does not hear {}", node.name, peer.name);
                 }
