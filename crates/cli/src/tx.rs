@@ -121,6 +121,20 @@ impl Heard {
         printable(&format!("{state} {id}{reason}"))
     }
 
+    /// The work, row and column of each result that is not UTF-8, and so is printed escaped.
+    fn escaped(&self) -> Vec<[usize; 3]> {
+        let mut places = Vec::new();
+        for (work, output) in self.outputs.iter().enumerate() {
+            for (row, values) in output.rows.iter().enumerate() {
+                let is_binary =
+                    |at: &usize| values[*at].as_ref().is_some_and(|v| str::from_utf8(v).is_err());
+                places
+                    .extend((0..values.len()).filter(is_binary).map(|column| [work, row, column]));
+            }
+        }
+        places
+    }
+
     fn print(&self, work: &[Work], history: Option<History>, out: Output) -> Exit {
         if let Some(mut history) = history {
             history.told(self.id, self.state);
@@ -128,12 +142,11 @@ impl Heard {
                 crate::output::note(format!("warning: {error}"));
             }
         }
-        let text =
-            |value: &Option<Vec<u8>>| Some(String::from_utf8_lossy(value.as_ref()?).into_owned());
+        let text = |value: &Option<Vec<u8>>| value.as_deref().map(text_of);
         let rows = |output: &assent_client::Output| -> Vec<Vec<Option<String>>> {
             output.rows.iter().map(|row| row.iter().map(text).collect()).collect()
         };
-        out.value(&json!({
+        let mut printed = json!({
             "id": self.id.to_string(),
             "outcome": self.state.as_str(),
             "reason": self.reason,
@@ -141,7 +154,12 @@ impl Heard {
             "by": self.cause.as_ref().map(|cause| cause.by.as_str()),
             "kind": self.cause.as_ref().map(|cause| cause.kind.as_str()),
             "results": self.outputs.iter().map(rows).collect::<Vec<_>>(),
-        }));
+        });
+        let escaped = self.escaped();
+        if !escaped.is_empty() {
+            printed["escaped"] = json!(escaped);
+        }
+        out.value(&printed);
         out.line(self.summary());
         for (work, output) in work.iter().zip(&self.outputs) {
             let what = format!("{}: {} {}", work.participant, work.command, work.args.join(" "));
@@ -162,6 +180,16 @@ impl Heard {
         }
         self.state.into()
     }
+}
+
+/// A result as text. One that is not UTF-8 has `\xNN` for each byte but the printable ones of ASCII,
+/// and for the backslash, so that its bytes can be read back.
+fn text_of(value: &[u8]) -> String {
+    let escape = |byte: &u8| match byte {
+        b' '..=b'~' if *byte != b'\\' => char::from(*byte).to_string(),
+        _ => format!("\\x{byte:02x}"),
+    };
+    str::from_utf8(value).map_or_else(|_| value.iter().map(escape).collect(), String::from)
 }
 
 pub fn add(tx: &mut Transaction, Work { participant, command, args }: &Work) {
