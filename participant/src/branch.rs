@@ -7,6 +7,7 @@ use std::time::Instant;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::host::Errand;
+use crate::resource::Interruption;
 use crate::{BranchId, CauseKind, Error, Resource, Revoker};
 
 /// What the node keeps of a branch while the service has its work.
@@ -40,6 +41,7 @@ pub(crate) struct Lease<W> {
     /// Why the transaction aborts if this is dropped; `None` once the work is handed back.
     pub(crate) failure: Option<Error>,
     pub(crate) loan: Arc<Loan>,
+    interruption: Option<Interruption>,
     errands: mpsc::UnboundedSender<Errand<W>>,
 }
 
@@ -50,7 +52,12 @@ impl<W> Lease<W> {
         errands: mpsc::UnboundedSender<Errand<W>>,
     ) -> Self {
         let failure = Some(Error::rejected("its branch was dropped without `done`"));
-        Lease { id, deadline, failure, loan: Arc::default(), errands }
+        Lease { id, deadline, failure, loan: Arc::default(), interruption: None, errands }
+    }
+
+    /// Why the branch failed: the resource's own reason if it ended the branch, or else `error`.
+    fn cause(&self, error: Error) -> Error {
+        self.interruption.as_ref().and_then(|interruption| interruption()).unwrap_or(error)
     }
 
     /// Waits until the branch has aborted under the service, and says so.
@@ -74,7 +81,7 @@ impl<W> Drop for Lease<W> {
     fn drop(&mut self) {
         self.loan.revoker().take();
         if let Some(error) = self.failure.take() {
-            let _ = self.errands.send(Errand::Failed(self.id, error));
+            let _ = self.errands.send(Errand::Failed(self.id, self.cause(error)));
         }
     }
 }
@@ -91,12 +98,18 @@ pub struct Branch<R: Resource> {
 }
 
 impl<R: Resource> Branch<R> {
-    pub(crate) fn new(resource: &R, lease: Lease<R::Work>, mut work: R::Work) -> Self {
+    pub(crate) fn new(resource: &R, mut lease: Lease<R::Work>, mut work: R::Work) -> Self {
+        lease.interruption = resource.interruption(&work);
         *lease.loan.revoker() = resource.revoker(&mut work);
         if *lease.loan.revoked.borrow() {
             lease.loan.revoke(); // It aborted while the resource was beginning it.
         }
         Branch { lease, work }
+    }
+
+    /// The error to report for work that failed with `error`.
+    pub(crate) fn cause(&self, error: Error) -> Error {
+        self.lease.cause(error)
     }
 
     /// The branch's id.

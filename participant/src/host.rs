@@ -15,6 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::{timeout, timeout_at};
 
 use crate::branch::{Lease, Loan};
+use crate::warnings::Warnings;
 use crate::{Age, Error, NewBranch, Resource, Vote};
 
 /// A task that waits for a branch.
@@ -52,6 +53,7 @@ pub(crate) struct ResourceHost<R: Resource> {
     /// Settled branches. One call at a time forgets all that have gathered.
     settled: Vec<BranchId>,
     forgetting: bool,
+    warnings: Arc<Warnings>,
 }
 
 /// Runs `call` for at most `limit`. The outer error is a fatal one.
@@ -127,6 +129,7 @@ impl<R: Resource> ResourceHost<R> {
             parked: HashMap::new(),
             settled: Vec::new(),
             forgetting: false,
+            warnings: Arc::default(),
         }
     }
 
@@ -159,9 +162,31 @@ impl<R: Resource> ResourceHost<R> {
         self.forgetting = true;
         let (resource, limit) = (self.resource.clone(), self.limit);
         let settled = std::mem::take(&mut self.settled);
-        // After a failure, a later scan finds the evidence again.
-        self.tasks
-            .spawn(async move { bounded(limit, resource.forget(&settled)).await.map(|_| None) });
+        let warnings = self.warnings.clone();
+        self.tasks.spawn(async move {
+            // After a failure, a later scan finds the evidence again.
+            if let Err(error) = bounded(limit, resource.forget(&settled)).await? {
+                warnings.warn("cannot drop the evidence of settled commits", error);
+            }
+            Ok(None)
+        });
+    }
+
+    /// Logs a failure that the core only answers by trying again.
+    fn log_failure(&self, answer: &Answer) {
+        match answer {
+            Answer::Voted(id, core::Vote::Unsure(error)) => {
+                self.warnings.warn("a branch may be prepared", format!("{}: {error}", id.tx));
+            }
+            Answer::Ended(id, Err(error)) => {
+                self.warnings.warn("cannot finish a branch yet", format!("{}: {error}", id.tx));
+            }
+            Answer::Synced(Err(error)) => self.warnings.warn("cannot sync commits", error),
+            Answer::Scanned(Err(error)) => {
+                self.warnings.warn("cannot scan for prepared branches", error);
+            }
+            _ => {}
+        }
     }
 
     fn on_errand(&mut self, errand: Errand<R::Work>) -> Input {
@@ -262,7 +287,10 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
             };
             let failure = match next {
                 None => return Poll::Pending, // Only `call` adds tasks, and the driver polls after it.
-                Some(Ok(Ok(Some(answer)))) => return Poll::Ready(Ok(Input::Answer(answer))),
+                Some(Ok(Ok(Some(answer)))) => {
+                    self.log_failure(&answer);
+                    return Poll::Ready(Ok(Input::Answer(answer)));
+                }
                 Some(Ok(Ok(None))) => {
                     self.forgetting = false;
                     continue;

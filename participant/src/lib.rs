@@ -33,6 +33,7 @@ mod resource;
 #[cfg(any(feature = "mysql", feature = "postgres"))]
 mod sql;
 mod store;
+mod warnings;
 
 pub use assent_cluster::{Cluster, ClusterError, header};
 pub use assent_core::{BranchId, CauseKind, Command, Ending, Found, Output, TxId};

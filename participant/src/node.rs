@@ -144,7 +144,7 @@ impl<R: Resource> Participant<R> {
         let result = tokio::select! {
             biased;
             error = aborted => Err(error),
-            result = work(&mut branch) => result.map_err(Error::from_any),
+            result = work(&mut branch) => result.map_err(|e| branch.cause(Error::from_any(e))),
         };
         match result {
             Ok(value) => branch.done().await.map(|()| value),

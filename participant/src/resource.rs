@@ -57,6 +57,14 @@ pub trait Resource: Sized + Send + Sync + 'static {
         None
     }
 
+    /// Returns a way to learn why the resource itself has ended a branch that a service holds. The
+    /// service only sees a closed connection, which says nothing true about whether to retry.
+    #[doc(hidden)]
+    fn interruption(&self, work: &Self::Work) -> Option<Interruption> {
+        let _ = work;
+        None
+    }
+
     /// Runs a client's commands, and returns one output for each. An error aborts the transaction.
     fn execute(
         &self,
@@ -111,6 +119,9 @@ pub trait Resource: Sized + Send + Sync + 'static {
 
 /// What [`Resource::revoker`] returns.
 pub type Revoker = Box<dyn FnOnce() + Send>;
+
+/// What [`Resource::interruption`] returns.
+pub(crate) type Interruption = Box<dyn Fn() -> Option<Error> + Send + Sync>;
 
 /// A resource's answer to [`Resource::prepare`].
 #[derive(Clone, Debug)]

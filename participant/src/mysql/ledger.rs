@@ -4,12 +4,12 @@
 //! connection, and can even say OK without committing. So each branch inserts a marker row: it is
 //! locked while the branch lasts, there once it has committed, and absent otherwise.
 
-use mysql_async::Conn;
 use mysql_async::prelude::Queryable;
 
-use super::session::{LOCK_NOWAIT, LOCK_WAIT_TIMEOUT, NO_SUCH_TABLE, code, explain, random};
+use super::error::{LOCK_NOWAIT, LOCK_WAIT_TIMEOUT, NO_SUCH_TABLE, code};
+use super::session::{Session, random};
+use crate::sql::during;
 use crate::sql::ids::{self, Ids};
-use crate::sql::{during, require};
 use crate::{BranchId, Error};
 
 /// The version of the tables is in their names.
@@ -23,6 +23,9 @@ const LOST: u8 = 2;
 
 /// How many markers are deleted in one transaction.
 const PURGE: usize = 5000;
+
+/// How many markers are changed in one round trip.
+const BATCH: usize = 100;
 
 /// What a branch's marker shows.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,6 +48,18 @@ pub(super) struct Ledger {
     branches: String,
 }
 
+/// The database's tables that meet `condition` and whose engine cannot roll back.
+pub(super) async fn without_rollback(
+    session: &mut Session,
+    condition: &str,
+) -> Result<Vec<String>, Error> {
+    let sql = format!(
+        "SELECT table_name FROM information_schema.tables JOIN information_schema.engines \
+         USING (engine) WHERE table_schema = DATABASE() AND {condition} AND xa <> 'YES'"
+    );
+    Ok(session.rows(&sql).await?)
+}
+
 impl Ledger {
     pub(super) fn new(schema: &str, owner: String) -> Ledger {
         // In full, since a service may have sent USE.
@@ -54,7 +69,7 @@ impl Ledger {
     }
 
     /// Creates what is missing, and checks that this account can use it.
-    pub(super) async fn install(&self, conn: &mut Conn) -> Result<Ids, Error> {
+    pub(super) async fn install(&self, session: &mut Session) -> Result<Ids, Error> {
         let Ledger { owner, participants, branches, .. } = self;
         let tables = [
             (
@@ -71,55 +86,49 @@ impl Ledger {
         ];
         for (table, columns) in tables {
             let fix = format!("grant CREATE, SELECT, INSERT, UPDATE and DELETE on {table}");
-            let denied = |error| during(&fix, &explain(error));
-            match conn.query_drop(format!("SELECT 1 FROM {table} LIMIT 0")).await {
+            let denied = |error| during(&fix, &Error::from(error));
+            match session.run(&format!("SELECT 1 FROM {table} LIMIT 0")).await {
                 Err(error) if code(&error) == Some(NO_SUCH_TABLE) => {
                     let create =
                         format!("CREATE TABLE IF NOT EXISTS {table} ({columns}) ENGINE=InnoDB");
-                    conn.query_drop(create).await.map_err(denied)?;
+                    session.run(&create).await.map_err(denied)?;
                 }
                 other => other.map_err(denied)?,
             }
-            let rights = format!(
-                "UPDATE {table} SET owner = owner WHERE FALSE; DELETE FROM {table} WHERE FALSE; \
-                 INSERT INTO {table} SELECT * FROM {table} WHERE FALSE"
-            );
-            conn.query_drop(rights).await.map_err(denied)?;
+            // Preparing a statement checks the rights for it, and waits for no row.
+            let writes = [
+                format!("UPDATE {table} SET owner = owner"),
+                format!("DELETE FROM {table}"),
+                format!("INSERT INTO {table} (owner) VALUES ('x')"),
+            ];
+            for sql in writes {
+                session.guard.call(session.conn.prep(sql)).await.map_err(denied)?;
+            }
         }
-        self.check_engines(conn).await?;
-        let enrol =
-            format!("INSERT IGNORE INTO {participants} VALUES ('{owner}', {}, 0)", random()?);
-        conn.query_drop(enrol).await.map_err(explain)?;
-        Ok(Ids { store: self.store(conn).await?, owner: owner.clone() })
-    }
-
-    async fn check_engines(&self, conn: &mut Conn) -> Result<(), Error> {
-        let sql = "SELECT table_name FROM information_schema.tables JOIN information_schema.engines \
-                   USING (engine) WHERE table_schema = DATABASE() AND xa <> 'YES'";
-        let tables: Vec<String> = conn.query(sql).await.map_err(explain)?;
-        for table in [PARTICIPANTS, BRANCHES] {
+        let own = format!("table_name IN ('{PARTICIPANTS}', '{BRANCHES}')");
+        if let Some(table) = without_rollback(session, &own).await?.first() {
             let fix = format!("{table} cannot roll back: run `ALTER TABLE {table} ENGINE=InnoDB`");
-            require(!tables.iter().any(|other| other == table), &fix)?;
+            return Err(Error::invalid(fix));
         }
-        if !tables.is_empty() {
-            tracing::warn!("an abort cannot undo changes to {tables:?}: convert them to InnoDB");
+        if self.own(session, "identity").await?.is_none() {
+            let row = format!("('{owner}', {}, 0)", random()?);
+            session.run(&format!("INSERT IGNORE INTO {participants} VALUES {row}")).await?;
         }
-        Ok(())
+        Ok(Ids { store: self.store(session).await?, owner: owner.clone() })
     }
 
     /// The identity of the data. A copy in another database of the server gets another.
-    pub(super) async fn store(&self, conn: &mut Conn) -> Result<u64, Error> {
-        let identity = match self.own(conn, "identity").await {
+    pub(super) async fn store(&self, session: &mut Session) -> Result<u64, Error> {
+        let identity = match self.own(session, "identity").await {
             Err(error) if code(&error) == Some(NO_SUCH_TABLE) => None,
-            other => other.map_err(explain)?,
+            other => other?,
         };
         Ok(ids::store_id(&format!("{}/{}", identity.unwrap_or(0), self.schema)))
     }
 
-    async fn own(&self, conn: &mut Conn, column: &str) -> mysql_async::Result<Option<u64>> {
+    async fn own(&self, session: &mut Session, column: &str) -> mysql_async::Result<Option<u64>> {
         let Ledger { owner, participants, .. } = self;
-        conn.query_first(format!("SELECT {column} FROM {participants} WHERE owner = '{owner}'"))
-            .await
+        session.first(&format!("SELECT {column} FROM {participants} WHERE owner = '{owner}'")).await
     }
 
     fn row(&self, ids: &Ids, id: BranchId) -> String {
@@ -138,25 +147,34 @@ impl Ledger {
         self.insert(ids, id, COMMITTED, token)
     }
 
+    /// Statements that put a transaction into the binary log, and leave the tables as they were.
+    pub(super) fn empty_write(&self, token: u64) -> String {
+        let Ledger { owner, branches, .. } = self;
+        format!(
+            "START TRANSACTION; INSERT INTO {branches} VALUES ('{owner}', 0, '{token}', {SETTLED}, 0); \
+             DELETE FROM {branches} WHERE owner = '{owner}' AND stamp = 0 AND branch = '{token}'; COMMIT"
+        )
+    }
+
     /// Records damage, so that it still shows when the floor has passed the branch.
     pub(super) async fn mark_lost(
         &self,
-        conn: &mut Conn,
+        session: &mut Session,
         ids: &Ids,
         id: BranchId,
     ) -> Result<(), Error> {
-        conn.query_drop(self.insert(ids, id, LOST, 0)).await.map_err(explain)
+        Ok(session.run(&self.insert(ids, id, LOST, 0)).await?)
     }
 
     pub(super) async fn marker(
         &self,
-        conn: &mut Conn,
+        session: &mut Session,
         ids: &Ids,
         id: BranchId,
     ) -> Result<Marker, Error> {
         let (branches, row) = (&self.branches, self.row(ids, id));
         let sql = format!("SELECT state FROM {branches} WHERE {row} FOR UPDATE NOWAIT");
-        match conn.query_first(sql).await {
+        match session.first(&sql).await {
             Ok(None) => Ok(Marker::Absent),
             Ok(Some(LOST)) => Ok(Marker::Lost),
             Ok(Some(SETTLED)) => Ok(Marker::Settled),
@@ -164,27 +182,29 @@ impl Ledger {
             Err(e) if matches!(code(&e), Some(LOCK_WAIT_TIMEOUT | LOCK_NOWAIT)) => {
                 Ok(Marker::Locked)
             }
-            Err(error) => Err(explain(error)),
+            Err(error) => Err(error.into()),
         }
     }
 
     /// The token of the session that wrote a marker which is still locked.
     pub(super) async fn writer(
         &self,
-        conn: &mut Conn,
+        session: &mut Session,
         ids: &Ids,
         id: BranchId,
     ) -> Result<Option<u64>, Error> {
-        conn.query_drop("SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED")
-            .await
-            .map_err(explain)?;
-        let sql = format!("SELECT session FROM {} WHERE {}", self.branches, self.row(ids, id));
-        conn.query_first(sql).await.map_err(explain)
+        let (branches, row) = (&self.branches, self.row(ids, id));
+        let dirty = "SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED";
+        Ok(session.first(&format!("{dirty}; SELECT session FROM {branches} WHERE {row}")).await?)
     }
 
     /// Whether the marker of a branch this old may have been deleted.
-    pub(super) async fn is_purged(&self, conn: &mut Conn, id: BranchId) -> Result<bool, Error> {
-        Ok(self.own(conn, "floor").await.map_err(explain)? >= Some(id.tx.stamp().time))
+    pub(super) async fn is_purged(
+        &self,
+        session: &mut Session,
+        id: BranchId,
+    ) -> Result<bool, Error> {
+        Ok(self.own(session, "floor").await? >= Some(id.tx.stamp().time))
     }
 
     fn in_state(&self, state: u8) -> String {
@@ -197,56 +217,63 @@ impl Ledger {
     /// The commits that are not settled.
     pub(super) async fn unsettled(
         &self,
-        conn: &mut Conn,
+        session: &mut Session,
         ids: &Ids,
     ) -> Result<Vec<BranchId>, Error> {
-        let rows = conn.query(format!("SELECT branch {}", self.in_state(COMMITTED))).await;
-        let rows: Vec<Vec<u8>> = rows.map_err(explain)?;
+        let rows = session.rows(&format!("SELECT branch {}", self.in_state(COMMITTED))).await;
+        let rows: Vec<Vec<u8>> = rows?;
         Ok(rows.iter().filter_map(|row| ids.read(str::from_utf8(row).ok()?)).collect())
     }
 
     /// Marks commits as settled. Their markers stay a while, to answer a repeated Commit.
     pub(super) async fn settle(
         &self,
-        conn: &mut Conn,
+        session: &mut Session,
         ids: &Ids,
         settled: &[BranchId],
     ) -> Result<(), Error> {
         let keys = settled.iter().map(|id| (id.tx.stamp().time, ids.write(*id).into_bytes()));
         let update = format!("UPDATE {} SET state = {SETTLED}", self.branches);
-        self.for_each(conn, &update, keys.collect(), "DO 0").await
+        self.for_each(session, &update, keys.collect(), "DO 0").await
     }
 
     /// Deletes some settled markers from before `time`, and lifts the floor over them. Returns
     /// whether there may be more.
-    pub(super) async fn purge(&self, conn: &mut Conn, time: u64) -> Result<bool, Error> {
+    pub(super) async fn purge(&self, session: &mut Session, time: u64) -> Result<bool, Error> {
         let Ledger { owner, participants, branches, .. } = self;
         let settled = self.in_state(SETTLED);
         let sql = format!(
             "SELECT stamp, branch {settled} AND stamp < {time} ORDER BY stamp LIMIT {PURGE}"
         );
-        let keys: Vec<(u64, Vec<u8>)> = conn.query(sql).await.map_err(explain)?;
+        let keys: Vec<(u64, Vec<u8>)> = session.rows(&sql).await?;
         let (Some(&(floor, _)), more) = (keys.last(), keys.len() == PURGE) else {
             return Ok(false);
         };
         let lift = format!(
             "UPDATE {participants} SET floor = GREATEST(floor, {floor}) WHERE owner = '{owner}'"
         );
-        self.for_each(conn, &format!("DELETE FROM {branches}"), keys, &lift).await.map(|()| more)
+        self.for_each(session, &format!("DELETE FROM {branches}"), keys, &lift).await.map(|()| more)
     }
 
     /// Runs `change` on each marker and then `last`, in one transaction. It goes key by key, since
     /// a range would wait for the markers of prepared branches.
     async fn for_each(
         &self,
-        conn: &mut Conn,
+        session: &mut Session,
         change: &str,
         keys: Vec<(u64, Vec<u8>)>,
         last: &str,
     ) -> Result<(), Error> {
-        let sql = format!("{change} WHERE owner = '{}' AND stamp = ? AND branch = ?", self.owner);
-        conn.query_drop("BEGIN").await.map_err(explain)?;
-        conn.exec_batch(sql, keys).await.map_err(explain)?;
-        conn.query_drop(format!("{last}; COMMIT")).await.map_err(explain)
+        session.run("START TRANSACTION").await?;
+        // The driver's own batches do not work under MariaDB's `binlog_format = STATEMENT`.
+        for batch in keys.chunks(BATCH) {
+            let statement = |(stamp, branch): &(u64, Vec<u8>)| {
+                let hex: String = branch.iter().map(|byte| format!("{byte:02x}")).collect();
+                let owner = &self.owner;
+                format!("{change} WHERE owner = '{owner}' AND stamp = {stamp} AND branch = X'{hex}'")
+            };
+            session.run(&batch.iter().map(statement).collect::<Vec<_>>().join("; ")).await?;
+        }
+        Ok(session.run(&format!("{last}; COMMIT")).await?)
     }
 }

@@ -1,41 +1,43 @@
 //! MariaDB or MySQL as a resource, through XA.
+//!
+//! The evidence of how a branch ended is a marker row that the branch itself inserts. With
+//! semi-synchronous replication, a branch counts as prepared or committed only once a replica has
+//! that too.
 
+mod dial;
+mod error;
+mod finish;
 mod ledger;
+mod replica;
+mod server;
 mod session;
+mod steps;
+mod syntax;
+mod text;
+mod tunnel;
+mod upkeep;
+mod waits;
 mod work;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
-use assent_cluster::settings::Timeouts;
-use mysql_async::Conn;
-use mysql_async::prelude::Queryable;
-
-use self::ledger::{Ledger, Marker};
-use self::session::{Dialer, Session, UNKNOWN_XID, check_server, code, explain};
+use self::dial::{Dialer, Purpose};
+use self::ledger::Marker;
+use self::server::Server;
 use self::work::Attached;
 pub use self::work::MySqlWork;
-use crate::sql::ids::{self, Ids};
-use crate::sql::pool::{Pool, Pooled, RESERVED, in_time};
-use crate::sql::{Sightings, during, lock, same_store};
+use crate::resource::Interruption;
+use crate::sql::pool::{CONNECT, Pool, RESERVED};
+use crate::sql::{Sightings, Task, in_background, lock, startup, watch};
 use crate::{
     BranchId, Command, Database, Ending, Error, Found, NewBranch, Output, Resource, Revoker, Setup,
     Vote,
 };
 
-/// How long a session is given to let go of its branch in InnoDB, after all else shows that it has
-/// gone. MariaDB answers an XA COMMIT in that gap with OK, and hides the branch until it restarts.
-const DETACH: Duration = Duration::from_millis(200);
-
 /// How long forgetting waits, so that one synced transaction covers many commits.
 const GATHER: Duration = Duration::from_millis(50);
-
-/// How many batches of old markers one scan deletes at most.
-const PURGES: usize = 10;
-
-/// Without gap locks, looking for one marker does not hold up the insert of another.
-const RESERVED_SETTINGS: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED";
 
 /// A database of MariaDB 10.5.2 or MySQL 8.0.30, or later, with InnoDB tables. The participant
 /// keeps two tables of its own in it.
@@ -52,121 +54,13 @@ const RESERVED_SETTINGS: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ CO
 pub struct MySql {
     database: Database,
     server: Arc<Server>,
-    working: Arc<Pool<Session>>,
-    /// Bounded by the pool, since each keeps its place there.
+    /// The connections of prepared branches. Bounded by the pool, since each keeps its place there.
     attached: Mutex<HashMap<BranchId, Attached>>,
-    /// Branches that were prepared, so that their absence is damage however old they are.
+    /// Branches that were durably prepared, so that their absence is damage however old they are.
     seen: Sightings<()>,
-    opened: Instant,
-    timeouts: Timeouts,
+    retention: Duration,
     result_bytes: usize,
-}
-
-/// What a resource shares with its branches.
-struct Server {
-    dialer: Arc<Dialer>,
-    ids: Ids,
-    ledger: Ledger,
-    reserved: Arc<Pool<Session>>,
-    /// Whether plain reads take locks, which must then last until the outcome.
-    reads_lock: bool,
-}
-
-impl Server {
-    fn xid(&self, id: BranchId) -> String {
-        format!("'{}','{}'", self.ids.write(id), self.ids.owner)
-    }
-
-    /// A connection from `pool` that has just run `first`. That finds out those that have died.
-    async fn session(
-        &self,
-        pool: &Arc<Pool<Session>>,
-        first: &str,
-    ) -> Result<Pooled<Session>, Error> {
-        let connect = || async {
-            let mut session = self.dialer.connect().await?;
-            same_store(self.ids.store, self.ledger.store(&mut session.conn).await?)?;
-            Ok(session)
-        };
-        loop {
-            let mut session = pool.get(connect).await?;
-            match session.conn.query_drop(first).await {
-                Ok(()) => return Ok(session),
-                Err(_) if session.reused => {}
-                Err(error) => return Err(explain(error)),
-            }
-        }
-    }
-
-    /// A connection for finishing and recovery. A database can be dropped and made again under a
-    /// connection that stays open, so its identity is checked each time.
-    async fn finisher(&self) -> Result<Pooled<Session>, Error> {
-        let mut session = self.session(&self.reserved, RESERVED_SETTINGS).await?;
-        same_store(self.ids.store, self.ledger.store(&mut session.conn).await?)?;
-        Ok(session)
-    }
-
-    /// Ends one of this process's sessions. If that fails, the session's own timeouts end it.
-    async fn kill(&self, token: u64) {
-        let kill = async {
-            let mut session = self.finisher().await?;
-            if let Some(id) = session.find(token).await? {
-                session.conn.query_drop(format!("KILL CONNECTION {id}")).await.map_err(explain)?;
-            }
-            session.release();
-            Ok(())
-        };
-        let _ = in_time(kill).await;
-    }
-
-    async fn prepared(&self, conn: &mut Conn) -> Result<Vec<BranchId>, Error> {
-        let rows: Vec<(i64, usize, usize, Vec<u8>)> =
-            conn.query("XA RECOVER").await.map_err(explain)?;
-        let ours = |(_, length, _, data): &(i64, usize, usize, Vec<u8>)| {
-            let (first, owner) = str::from_utf8(data).ok()?.split_at_checked(*length)?;
-            self.ids.read(first).filter(|_| owner == self.ids.owner)
-        };
-        Ok(rows.iter().filter_map(ours).collect())
-    }
-
-    /// Finishes a branch whose connection this process does not have. Returns what its marker then
-    /// shows, and whether the branch was still there.
-    async fn finish_detached(&self, verb: &str, id: BranchId) -> Result<(Marker, bool), Error> {
-        let Server { ledger, ids, .. } = self;
-        let mut session = self.finisher().await?;
-        let marker = ledger.marker(&mut session.conn, ids, id).await?;
-        let holder = match marker {
-            Marker::Locked => match ledger.writer(&mut session.conn, ids, id).await? {
-                Some(token) => session.find(token).await?,
-                None => None,
-            },
-            _ => None,
-        };
-        session.release();
-        if marker != Marker::Locked {
-            return Ok((marker, false));
-        }
-        // It may be a live replica's, so it is never killed.
-        if let Some(holder) = holder {
-            return Err(Error::unavailable(format!("connection {holder} still has the branch")));
-        }
-        tokio::time::sleep(DETACH).await;
-        let mut session = self.finisher().await?;
-        match session.conn.query_drop(format!("XA {verb} {}", self.xid(id))).await {
-            Err(error) if code(&error) != Some(UNKNOWN_XID) => return Err(explain(error)),
-            _ => {} // Neither answer proves anything.
-        }
-        let marker = ledger.marker(&mut session.conn, ids, id).await?;
-        session.release();
-        match marker {
-            Marker::Locked => Err(Error::unavailable(format!(
-                "XA {verb} {} has left the branch locked: if this lasts and XA RECOVER does not \
-                 list it, restart the database server",
-                self.xid(id)
-            ))),
-            marker => Ok((marker, true)),
-        }
-    }
+    tasks: Mutex<Vec<Task>>,
 }
 
 impl MySql {
@@ -175,74 +69,60 @@ impl MySql {
         dialer: &Arc<Dialer>,
         setup: &Setup,
     ) -> Result<Self, Error> {
-        let mut session = in_time(dialer.connect()).await?;
-        let conn = &mut session.conn;
-        let reads_lock = check_server(conn).await?;
-        let ledger = Ledger::new(&dialer.schema, ids::owner(setup));
-        let ids = ledger.install(conn).await?;
-        for (name, sql) in database.statements() {
-            conn.prep(sql).await.map_err(|error| during(&name, &explain(error)))?;
-        }
-        if let Err(error) = conn.query_drop("XA RECOVER").await {
-            return Err(match code(&error) {
-                Some(1227 | 1401) => Error::invalid(
-                    "this account may not list prepared branches: GRANT XA_RECOVER_ADMIN ON *.* to it",
-                ),
-                _ => explain(error),
-            });
-        }
-        let reserved = Pool::new(RESERVED);
-        reserved.get(|| async { Ok(session) }).await?.release();
         let settings = setup.cluster.settings();
+        let mut session = dialer.connect(Purpose::Upkeep, None, CONNECT).await?;
+        let ids = dialer.ledger.install(&mut session).await?;
+        let server = Arc::new_cyclic(|me| Server {
+            dialer: dialer.clone(),
+            ids,
+            working: Pool::new(database.pool_size),
+            reserved: Pool::new(RESERVED),
+            longest: settings.timeouts.max_transaction,
+            confirmed: tokio::sync::Mutex::default(),
+            me: me.clone(),
+        });
+        let check = startup::check_statements(&server, database).await?;
+        upkeep::warn_of_limits(&session.facts, database);
+        let upkeep = upkeep::start(server.clone(), &settings.timeouts);
+        let watcher = watch::start(server.clone(), session, database.pool_size, &settings.timeouts);
         Ok(MySql {
             database: database.clone(),
-            server: Arc::new(Server { dialer: dialer.clone(), ids, ledger, reserved, reads_lock }),
-            working: Pool::new(database.pool_size),
+            server,
             attached: Mutex::default(),
             seen: Sightings::new(),
-            opened: Instant::now(),
-            timeouts: settings.timeouts.clone(),
+            retention: settings.timeouts.retention,
             result_bytes: settings.limits.work_bytes,
+            tasks: Mutex::new(check.into_iter().chain([upkeep, watcher]).collect()),
         })
     }
 
-    /// Finishes a branch on the connection that prepared it, and returns whether that worked.
-    async fn finish_attached(&self, verb: &str, id: BranchId) -> bool {
-        let Some(mut attached) = lock(&self.attached).remove(&id) else { return false };
-        let sql = format!("XA {verb} {}", self.server.xid(id));
-        let finished = attached.session.conn.query_drop(sql).await.is_ok();
-        if finished {
-            attached.release();
+    /// Finishes a branch on the connection that prepared it, and returns whether that worked. If it
+    /// did not, the branch's marker tells the rest.
+    async fn finish_attached(&self, verb: &str, id: BranchId) -> Result<bool, Error> {
+        let Some(Attached { entry, mut session }) = lock(&self.attached).remove(&id) else {
+            return Ok(false);
+        };
+        let finished = session.run_on_primary(&format!("XA {verb} {}", self.server.xid(id))).await;
+        drop(entry);
+        let Ok(semi_sync) = finished else { return Ok(false) };
+        let (server, closer) = (self.server.clone(), session.guard.closer.clone());
+        if semi_sync && verb == "COMMIT" {
+            server.await_replica(&closer).await?;
         }
-        finished
+        in_background(async move { server.recycle(session).await });
+        Ok(true)
     }
 
     /// What it means that a branch which must commit has no marker.
     async fn missing(&self, id: BranchId) -> Result<Marker, Error> {
-        let Server { ledger, ids, .. } = &*self.server;
+        let (ledger, ids) = (&self.server.dialer.ledger, &self.server.ids);
         let mut session = self.server.finisher().await?;
-        let purged = self.seen.get(id).is_none() && ledger.is_purged(&mut session.conn, id).await?;
+        let purged = self.seen.get(id).is_none() && ledger.is_purged(&mut session, id).await?;
         if !purged {
-            ledger.mark_lost(&mut session.conn, ids, id).await?;
+            ledger.mark_lost(&mut session, ids, id).await?;
         }
         session.release();
         Ok(if purged { Marker::Absent } else { Marker::Lost })
-    }
-
-    /// Deletes the markers of settled commits that are older than `timeouts.retention`.
-    async fn purge(&self, conn: &mut Conn) -> Result<(), Error> {
-        // After a long absence, the Commits that have waited for this process come first.
-        if self.opened.elapsed() < self.timeouts.max_transaction {
-            return Ok(());
-        }
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let before = now.saturating_sub(self.timeouts.retention).as_micros() as u64;
-        for _ in 0..PURGES {
-            if !self.server.ledger.purge(conn, before).await? {
-                break;
-            }
-        }
-        Ok(())
     }
 }
 
@@ -252,6 +132,7 @@ impl Resource for MySql {
 
     async fn open(database: Database, setup: &Setup) -> Result<Self, Error> {
         let dialer = Arc::new(Dialer::new(&database, setup)?);
+        database.warn_of_uncounted_rows(syntax::first_word);
         database.open(setup, || MySql::try_open(&database, &dialer, setup)).await
     }
 
@@ -260,13 +141,18 @@ impl Resource for MySql {
     }
 
     async fn begin(&self, branch: &NewBranch) -> Result<MySqlWork, Error> {
-        let start = format!("XA START {}", self.server.xid(branch.id));
-        let session = self.server.session(&self.working, &start).await?;
-        Ok(MySqlWork::new(branch, session, self.server.clone()))
+        let entry = self.server.dialer.shared.branches.enter(branch);
+        let start = format!("{}; XA START {}", waits::SHOW_BRANCH, self.server.xid(branch.id));
+        let (session, _) = entry.queue(self.server.session(Purpose::Branches, &start)).await?;
+        Ok(MySqlWork::new(entry, session, self.server.clone()))
     }
 
     fn revoker(&self, work: &mut MySqlWork) -> Option<Revoker> {
-        work.revoker()
+        Some(work.entry().revoker())
+    }
+
+    fn interruption(&self, work: &MySqlWork) -> Option<Interruption> {
+        Some(work.entry().interruption())
     }
 
     async fn execute(
@@ -274,11 +160,11 @@ impl Resource for MySql {
         work: &mut MySqlWork,
         commands: &[Command],
     ) -> Result<Vec<Output>, Error> {
-        work.run(&self.database.steps(commands)?, self.result_bytes).await
+        work.run(&self.database.steps(commands, syntax::first_word)?, self.result_bytes).await
     }
 
     async fn prepare(&self, work: MySqlWork) -> Result<Vote, Error> {
-        let id = work.id;
+        let id = work.entry().id;
         let (vote, attached) = work.vote().await?;
         if let Some(attached) = attached {
             lock(&self.attached).insert(id, attached);
@@ -288,7 +174,7 @@ impl Resource for MySql {
     }
 
     async fn commit(&self, id: BranchId, _receipt: &[u8]) -> Result<Ending, Error> {
-        let marker = match self.finish_attached("COMMIT", id).await {
+        let marker = match self.finish_attached("COMMIT", id).await? {
             true => Marker::Committed,
             false => match self.server.finish_detached("COMMIT", id).await?.0 {
                 Marker::Absent => self.missing(id).await?,
@@ -307,7 +193,7 @@ impl Resource for MySql {
     }
 
     async fn abort(&self, id: BranchId) -> Result<Ending, Error> {
-        let found = match self.finish_attached("ROLLBACK", id).await {
+        let found = match self.finish_attached("ROLLBACK", id).await? {
             true => (Marker::Absent, true),
             false => self.server.finish_detached("ROLLBACK", id).await?,
         };
@@ -326,28 +212,34 @@ impl Resource for MySql {
         let server = &self.server;
         let mut session = server.finisher().await?;
         // In this order, a branch that commits meanwhile is in one list or both.
-        let mut prepared = server.prepared(&mut session.conn).await?;
-        let committed = server.ledger.unsettled(&mut session.conn, &server.ids).await?;
+        let mut prepared = server.prepared(&mut session).await?;
+        let committed = server.dialer.ledger.unsettled(&mut session, &server.ids).await?;
         prepared.retain(|id| !committed.contains(id));
-        match self.purge(&mut session.conn).await {
-            Ok(()) => session.release(),
-            Err(error) => tracing::warn!("cannot delete old markers: {:?}", error.to_string()),
+        let (semi_sync, closer) =
+            (session.run_on_primary("DO 0").await?, session.guard.closer.clone());
+        session.release();
+        // A branch that a scan reports counts as a yes, or as a durable commit.
+        if semi_sync
+            && (!committed.is_empty() || prepared.iter().any(|id| self.seen.get(*id).is_none()))
+        {
+            server.await_replica(&closer).await?;
         }
-        self.seen.scanned(prepared.iter().map(|id| (*id, ())), self.timeouts.retention);
+        self.seen.scanned(prepared.iter().map(|id| (*id, ())), self.retention);
         let prepared = prepared.into_iter().map(|id| Found::Prepared(id, Vec::new()));
         Ok(prepared.chain(committed.into_iter().map(Found::Committed)).collect())
     }
 
     async fn forget(&self, branches: &[BranchId]) -> Result<(), Error> {
         let mut session = self.server.finisher().await?;
-        self.server.ledger.settle(&mut session.conn, &self.server.ids, branches).await?;
+        self.server.dialer.ledger.settle(&mut session, &self.server.ids, branches).await?;
         session.release();
         tokio::time::sleep(GATHER).await;
         Ok(())
     }
 
     async fn close(&self) -> Result<(), Error> {
-        self.working.close();
+        lock(&self.tasks).clear();
+        self.server.working.close();
         self.server.reserved.close();
         lock(&self.attached).clear();
         Ok(())

@@ -1,91 +1,288 @@
-//! Connections to PostgreSQL, and its errors.
+//! One connection to PostgreSQL, and the state that it has on the server.
+//!
+//! A session that Assent has to itself keeps Assent's settings and prepared statements. One that a
+//! pooler has lent goes on to other clients, so it has them only while it is out of Assent's pool.
 
 use std::collections::HashMap;
 use std::future::poll_fn;
+use std::str::FromStr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use assent_cluster::text::root_cause;
-use rustls::{ClientConfig, RootCertStore};
-use tokio_postgres::config::SslMode;
 use tokio_postgres::error::SqlState;
-use tokio_postgres::{AsyncMessage, Client, Config, Statement};
+use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage, SimpleQueryRow, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::sql::url::{self, Url};
-use crate::sql::{self, Task, ids, lock};
-use crate::{CauseKind, Database, Error, Setup};
+use super::error::explain;
+use super::receipt::Run;
+use crate::Error;
+use crate::sql::connections::Closer;
+use crate::sql::pool::{Connection, Pooled};
+use crate::sql::{ids, in_background, lock, require};
 
 /// How many prepared statements one connection keeps.
 const CACHED: usize = 256;
 
-/// The server's cluster and the database in it, and whether the server is a standby.
-const IDENTITY: &str = "SELECT system_identifier || '/' || d.oid, pg_is_in_recovery() \
-                        FROM pg_control_system(), pg_database d WHERE datname = current_database()";
+/// How long a connection that may be busy gets to come clean, before it is closed instead.
+pub(super) const ROLLBACK_GRACE: Duration = Duration::from_millis(250);
 
-/// Gives the error its kind, and its SQLSTATE in the text.
-impl From<tokio_postgres::Error> for Error {
-    fn from(error: tokio_postgres::Error) -> Error {
-        explain(error)
-    }
-}
+/// The longest that a request to cancel may take.
+const CANCEL: Duration = Duration::from_secs(5);
 
-/// What the driver's error means for a transaction.
-pub(super) fn explain(error: tokio_postgres::Error) -> Error {
-    let Some(db) = error.as_db_error() else {
-        return url::refused_tls(&error).unwrap_or_else(|| match root_cause(&error) {
-            cause if cause.contains("does not support TLS") => url::no_tls(),
-            cause if cause.contains("password missing") => {
-                Error::invalid("PostgreSQL wants a password: add it to the URL")
-            }
-            cause if error.to_string() == "invalid configuration" => {
-                Error::invalid(format!("the database's URL is incomplete: {cause}"))
-            }
-            cause if is_lost(&error) => {
-                Error::unavailable(format!("no connection to PostgreSQL: {cause}"))
-            }
-            // Such as a parameter of the wrong type.
-            cause => Error::invalid(format!("{error}: {cause}")),
-        });
-    };
-    let code = db.code().code();
-    let kind = match code {
-        "55P03" => CauseKind::Conflict,
-        "57014" | "25P03" => CauseKind::Timeout,
-        _ => sql::kind_of(code),
-    };
-    let hint = db.hint().map(|hint| format!(" {hint}")).unwrap_or_default();
-    Error::new(kind, format!("{} (SQLSTATE {code}){hint}", db.message()))
-}
+/// Frees a query of Assent's own from the defaults of the role and the database. The statements of
+/// one message are one transaction, so nothing of this stays on the session.
+const OWN: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; \
+                   SET LOCAL statement_timeout = 0; SET LOCAL search_path = pg_catalog";
 
-/// Whether the connection failed. The driver shows its kinds of error only in words.
-fn is_lost(error: &tokio_postgres::Error) -> bool {
-    let (text, mistakes) = (error.to_string(), ["parameter", "column", "number of rows"]);
-    !mistakes.iter().any(|mistake| text.contains(mistake))
-}
+const FITNESS: &str = "SELECT pg_is_in_recovery(), current_setting('fsync')::bool, \
+                       current_setting('max_prepared_transactions')::int > 0";
+
+const IDENTITY: &str = "SELECT system_identifier || '/' || d.oid, pg_backend_pid(), \
+        ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int8, \
+        (extract(epoch FROM pg_postmaster_start_time()) * 1000000)::int8, \
+        current_setting('synchronous_commit') = 'remote_apply' \
+    FROM pg_control_system(), pg_database d WHERE datname = current_database()";
+
+/// Whether a pooler has lent the session, and SQL that puts back what it has set. The driver names
+/// the application when it logs in. A pooler has logged in by itself, and passes on that name, the
+/// encoding and more with SET, which RESET would undo.
+const POOLER: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; \
+    SELECT bool_or(name = 'application_name' AND source <> 'client'), \
+        string_agg(format('SELECT pg_catalog.set_config(%L, %L, false); ', name, setting), '') \
+            FILTER (WHERE source = 'session' AND name NOT LIKE 'transaction%') \
+    FROM (SELECT name, setting, source FROM pg_catalog.pg_settings UNION ALL \
+        SELECT 'role', role, 'session' FROM current_setting('role') role WHERE role <> 'none') s";
 
 /// One connection. Dropping it closes the socket at once, whatever is under way.
 pub(super) struct Session {
     pub(super) client: Client,
+    pub(super) closer: Closer,
+    pub(super) pid: u64,
     pub(super) store: u64,
-    pub(super) driver: Task,
-    /// Someone has cancelled a wait for a synchronous standby, which then looks like a success.
-    pub(super) unreplicated: Arc<AtomicBool>,
+    pub(super) run: Run,
+    /// Whether a pooler has lent the session.
+    pub(super) pooled: bool,
+    /// The statements that put back what a pooler had set.
+    pub(super) login: String,
+    /// The statements that make Assent's settings.
+    settings: String,
+    flags: Arc<Flags>,
     cache: Mutex<HashMap<String, Statement>>,
 }
 
+/// What a session shares with the task that drives its socket.
+#[derive(Default)]
+struct Flags {
+    /// A call is under way that may wait for a synchronous standby.
+    replicating: AtomicBool,
+    /// Someone has cancelled such a wait, which then looks like a success.
+    unreplicated: AtomicBool,
+}
+
+/// A value in the answer to one of Assent's own queries.
+pub(super) fn field<T: FromStr>(row: &SimpleQueryRow, at: usize) -> Result<Option<T>, Error> {
+    let text = row.try_get(at).map_err(explain)?;
+    let odd = |_| Error::invalid(format!("the server gave {text:?} in answer to Assent's own SQL"));
+    text.map(str::parse).transpose().map_err(odd)
+}
+
+/// A [`field`] that is never null.
+pub(super) fn known<T: FromStr>(row: &SimpleQueryRow, at: usize) -> Result<T, Error> {
+    field(row, at)?.ok_or_else(|| Error::invalid("the server gave null to Assent's own SQL"))
+}
+
+/// Whether a [`field`] is true.
+pub(super) fn is_true(row: &SimpleQueryRow, at: usize) -> bool {
+    row.try_get(at).is_ok_and(|text| text == Some("t"))
+}
+
+fn rows(messages: Vec<SimpleQueryMessage>) -> Vec<SimpleQueryRow> {
+    let row = |message| if let SimpleQueryMessage::Row(row) = message { Some(row) } else { None };
+    messages.into_iter().filter_map(row).collect()
+}
+
 impl Session {
-    pub(super) async fn cached(&self, sql: &str) -> Result<Statement, tokio_postgres::Error> {
-        if let Some(statement) = lock(&self.cache).get(sql) {
-            return Ok(statement.clone());
+    /// Connects, and refuses a server that cannot keep a yes.
+    pub(super) async fn open(
+        config: &Config,
+        tls: &MakeRustlsConnect,
+        settings: &str,
+    ) -> Result<Session, Error> {
+        let (client, mut connection) = config.connect(tls.clone()).await.map_err(explain)?;
+        let version = connection.parameter("server_version").unwrap_or_default();
+        let major =
+            version.split(|c: char| !c.is_ascii_digit()).next().and_then(|n| n.parse().ok());
+        require(major >= Some(14u32), "this PostgreSQL is too old: use version 14 or later")?;
+
+        let (closer, flags) = (Closer::default(), Arc::new(Flags::default()));
+        let (closed, seen) = (closer.closed(), flags.clone());
+        let (canceller, tls) = (client.cancel_token(), tls.clone());
+        tokio::spawn(async move {
+            let drive = async {
+                while let Some(Ok(message)) = poll_fn(|cx| connection.poll_message(cx)).await {
+                    // The driver hands over a warning before the reply that follows it.
+                    if let AsyncMessage::Notice(notice) = message
+                        && (notice.code() == &SqlState::ADMIN_SHUTDOWN
+                            || notice.routine() == Some("SyncRepWaitForLSN"))
+                    {
+                        seen.unreplicated.store(true, Ordering::SeqCst);
+                    }
+                }
+            };
+            tokio::select! {
+                biased;
+                _ = closed => {}
+                () = drive => return,
+            }
+            let replicating = seen.replicating.load(Ordering::SeqCst);
+            drop(connection);
+            // A session that waits for a standby does not notice that its socket has closed.
+            if replicating {
+                let _ = tokio::time::timeout(CANCEL, canceller.cancel_query(tls)).await;
+            }
+        });
+
+        let mut session = Session {
+            client,
+            closer,
+            pid: 0,
+            store: 0,
+            run: Run::default(),
+            pooled: false,
+            login: String::new(),
+            settings: String::new(),
+            flags,
+            cache: Mutex::default(),
+        };
+        if let Some(reason) = session.why_unfit().await? {
+            return Err(reason);
         }
-        let statement = Box::pin(self.client.prepare(sql)).await?;
+        let row = session.ask_one(IDENTITY).await?;
+        session.store = ids::store_id(&known::<String>(&row, 0)?);
+        session.pid = known(&row, 1)?;
+        session.run = Run { timeline: known(&row, 2)?, started: known(&row, 3)? };
+        // Any level below `on` would let PREPARE return before a synchronous standby has it.
+        let level = if is_true(&row, 4) { "remote_apply" } else { "on" };
+        session.settings = format!("{settings}; SET synchronous_commit = {level}");
+        let pooler = rows(session.client.simple_query(POOLER).await.map_err(explain)?);
+        match pooler.first().filter(|row| is_true(row, 0)) {
+            Some(row) => {
+                (session.pooled, session.login) = (true, field(row, 1)?.unwrap_or_default())
+            }
+            None => session.execute(&session.settings).await?,
+        }
+        Ok(session)
+    }
+
+    /// Why the server cannot keep a yes, if it cannot.
+    pub(super) async fn why_unfit(&self) -> Result<Option<Error>, Error> {
+        let row = self.ask_one(FITNESS).await?;
+        Ok(match [0, 1, 2].map(|at| is_true(&row, at)) {
+            [true, ..] => Some(Error::unavailable(
+                "this PostgreSQL is a standby: promote it, or give the URL of the primary",
+            )),
+            [_, _, false] => Some(Error::invalid(
+                "PostgreSQL has max_prepared_transactions = 0: run `ALTER SYSTEM SET \
+                 max_prepared_transactions = 100`, and restart the server",
+            )),
+            [_, false, _] => Some(Error::invalid(
+                "PostgreSQL has fsync = off, so it can lose a prepared branch: set fsync = on",
+            )),
+            _ => None,
+        })
+    }
+
+    /// What an error on this session means. If Assent has closed the session, that is the reason.
+    pub(super) fn explain(&self, error: tokio_postgres::Error) -> Error {
+        self.closer.explain(explain(error))
+    }
+
+    pub(super) async fn execute(&self, sql: &str) -> Result<(), Error> {
+        self.client.batch_execute(sql).await.map_err(|error| self.explain(error))
+    }
+
+    /// Runs a query of Assent's own, outside any branch.
+    pub(super) async fn ask(&self, sql: &str) -> Result<Vec<SimpleQueryRow>, Error> {
+        let messages = self.client.simple_query(&format!("{OWN}; {sql}")).await;
+        messages.map(rows).map_err(|error| self.explain(error))
+    }
+
+    pub(super) async fn ask_one(&self, sql: &str) -> Result<SimpleQueryRow, Error> {
+        let none = || Error::invalid("the server gave no row in answer to Assent's own SQL");
+        self.ask(sql).await?.pop().ok_or_else(none)
+    }
+
+    /// Runs SQL that ends by waiting for the synchronous standby, if there is one. The outer error
+    /// says that the wait was cut short: the SQL has taken effect here, and maybe nowhere else.
+    pub(super) async fn replicate(
+        &self,
+        sql: &str,
+    ) -> Result<Result<Vec<SimpleQueryRow>, tokio_postgres::Error>, Error> {
+        self.flags.replicating.store(true, Ordering::SeqCst);
+        let result = self.client.simple_query(sql).await;
+        self.flags.replicating.store(false, Ordering::SeqCst);
+        match self.flags.unreplicated.swap(false, Ordering::SeqCst) {
+            true => Err(Error::unavailable("the wait for a synchronous standby was cancelled")),
+            false => Ok(result.map(rows)),
+        }
+    }
+
+    /// Waits until the synchronous standby has all that this server has shown so far. The standby
+    /// gets the log in order, so any commit will do that has written something. This one needs no
+    /// table, leaves no row, and does not show in logical decoding.
+    pub(super) async fn await_standby(&self) -> Result<(), Error> {
+        let sql = format!("SET TRANSACTION READ WRITE; {OWN}; SELECT lo_unlink(lo_create(0))");
+        self.replicate(&sql).await?.map(drop).map_err(|error| self.explain(error))
+    }
+
+    /// The statements that undo what a branch may have done to the session, and that survives the
+    /// end of its transaction. [`is_clean`](Self::is_clean) reads their rows.
+    pub(super) fn reset(&self) -> String {
+        let Session { login, settings, .. } = self;
+        format!(
+            "SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; DISCARD SEQUENCES; \
+             {login}{settings}; SET LOCAL statement_timeout = 0; \
+             SELECT pg_catalog.count(*) FILTER (WHERE from_sql), pg_catalog.count(*), \
+                 pg_catalog.pg_advisory_unlock_all() FROM pg_catalog.pg_prepared_statement()"
+        )
+    }
+
+    /// Whether the [`reset`](Self::reset) that gave `rows` has left the session fit for another
+    /// branch. It cannot undo SQL's PREPARE or DEALLOCATE without losing the driver's statements.
+    pub(super) fn is_clean(&self, rows: &[SimpleQueryRow]) -> bool {
+        let count = |at| rows.last().and_then(|row| known::<usize>(row, at).ok());
+        count(0) == Some(0) && count(1) >= Some(lock(&self.cache).len())
+    }
+
+    /// Rolls back whatever transaction there is, and returns whether the session is then clean.
+    pub(super) async fn roll_back(&self) -> bool {
+        let sql = format!(
+            "ROLLBACK; SET TRANSACTION READ WRITE; CLOSE ALL; UNLISTEN *; DISCARD TEMP; {}",
+            self.reset()
+        );
+        self.client.simple_query(&sql).await.is_ok_and(|all| self.is_clean(&rows(all)))
+    }
+
+    /// The statement that was kept for `sql`, if any.
+    pub(super) fn kept(&self, sql: &str) -> Option<Statement> {
+        lock(&self.cache).get(sql).cloned()
+    }
+
+    pub(super) fn keep(&self, sql: &str, statement: &Statement) {
         let mut cache = lock(&self.cache);
         if cache.len() >= CACHED {
             cache.clear();
         }
         cache.insert(sql.to_owned(), statement.clone());
+    }
+
+    pub(super) async fn cached(&self, sql: &str) -> Result<Statement, tokio_postgres::Error> {
+        if let Some(statement) = self.kept(sql) {
+            return Ok(statement);
+        }
+        let statement = Box::pin(self.client.prepare(sql)).await?;
+        self.keep(sql, &statement);
         Ok(statement)
     }
 
@@ -93,75 +290,35 @@ impl Session {
     pub(super) fn clear_cache(&self) {
         lock(&self.cache).clear();
     }
-}
 
-pub(super) struct Dialer {
-    config: Config,
-    tls: MakeRustlsConnect,
-    /// The statements that set a session up.
-    pub(super) settings: String,
-}
-
-impl Dialer {
-    pub(super) fn new(database: &Database, setup: &Setup) -> Result<Dialer, Error> {
-        let Url { rest, roots } = Url::parse(&database.url, ["postgres", "postgresql"])?;
-        let mut config: Config = rest.parse().map_err(|_| url::malformed("postgres"))?;
-        config.ssl_mode(if roots.is_some() { SslMode::Require } else { SslMode::Disable });
-        if config.get_application_name().is_none() {
-            config.application_name(format!("assent {}", ids::owner(setup)));
-        }
-        if config.get_keepalives_idle() == Config::new().get_keepalives_idle() {
-            config.keepalives_idle(Duration::from_secs(30));
-        }
-        let mut trusted = RootCertStore::empty();
-        trusted.add_parsable_certificates(roots.unwrap_or_default());
-        let tls = ClientConfig::builder_with_provider(url::provider().into())
-            .with_safe_default_protocol_versions()
-            .map_err(|error| Error::invalid(format!("cannot set up TLS: {error}")))?;
-        let tls = MakeRustlsConnect::new(tls.with_root_certificates(trusted).with_no_client_auth());
-
-        let millis = |time: Duration| time.as_millis().clamp(1, i32::MAX as u128);
-        let longest = millis(setup.cluster.settings().timeouts.max_transaction);
-        // Read-only by default: a statement that finds itself outside its branch cannot commit.
-        // The connection check ends a session whose process has died, even in a lock wait or a
-        // slow PREPARE, so nobody has to guess which sessions are a live replica's. The idle
-        // timeout does the same for a process that is frozen or cut off.
-        let mut settings = format!(
-            "SET default_transaction_read_only = on; SET client_connection_check_interval = 100; \
-             SET idle_in_transaction_session_timeout = {longest}"
-        );
-        if let Some(timeout) = database.lock_timeout {
-            settings += &format!("; SET lock_timeout = {}", millis(timeout));
-        }
-        Ok(Dialer { config, tls, settings })
+    /// Readies a session that has just come out of the pool.
+    pub(super) async fn check_out(&self) -> Result<(), Error> {
+        if self.pooled { self.execute(&self.settings).await } else { Ok(()) }
     }
+}
 
-    pub(super) async fn connect(&self) -> Result<Session, Error> {
-        let (client, mut connection) =
-            self.config.connect(self.tls.clone()).await.map_err(explain)?;
-        let version = connection.parameter("server_version").unwrap_or_default();
-        let major =
-            version.split(|c: char| !c.is_ascii_digit()).next().and_then(|n| n.parse().ok());
-        sql::require(major >= Some(14u32), "this PostgreSQL is too old: use version 14 or later")?;
-        let unreplicated = Arc::new(AtomicBool::new(false));
-        let flag = unreplicated.clone();
-        let driver = tokio::spawn(async move {
-            while let Some(Ok(message)) = poll_fn(|cx| connection.poll_message(cx)).await {
-                // The driver hands over a warning before the reply that follows it.
-                if let AsyncMessage::Notice(notice) = message
-                    && (notice.code() == &SqlState::ADMIN_SHUTDOWN
-                        || notice.routine() == Some("SyncRepWaitForLSN"))
-                {
-                    flag.store(true, Ordering::SeqCst);
-                }
-            }
-        });
-        let driver = Task(driver.abort_handle());
-        let set = client.batch_execute(&self.settings);
-        let ((), row) = tokio::try_join!(set, client.query_one(IDENTITY, &[])).map_err(explain)?;
-        let standby: bool = row.try_get(1).map_err(explain)?;
-        sql::require(!standby, "this PostgreSQL is a standby: give the URL of the primary")?;
-        let store = ids::store_id(row.try_get(0).map_err(explain)?);
-        Ok(Session { client, store, driver, unreplicated, cache: Mutex::default() })
+/// Gives back a session that is in no transaction, and is as [`Session::check_out`] left it.
+pub(super) fn check_in(session: Pooled<Session>) {
+    if !session.pooled {
+        return session.release();
+    }
+    session.clear_cache();
+    in_background(async move {
+        let reset = format!("RESET ALL; {}", session.login);
+        if let Ok(Ok(())) = tokio::time::timeout(ROLLBACK_GRACE, session.execute(&reset)).await {
+            session.release();
+        }
+    });
+}
+
+impl Connection for Session {
+    fn is_closed(&self) -> bool {
+        self.client.is_closed() || self.closer.reason().is_some()
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.closer.close(Error::unavailable("the connection was closed"));
     }
 }

@@ -1,14 +1,20 @@
 //! Arguments and results as text, of whatever type they are.
+//!
+//! The driver always asks for results in binary. Those of the commonest types are turned into text
+//! here, and those of the other built-in types are sent back for the server to write out. Any other
+//! type may have no binary form, or none that the server reads, so such a statement is run by
+//! EXECUTE, which answers in text.
 
 use std::error::Error as StdError;
+use std::fmt::Write;
 use std::pin::pin;
 
 use bytes::BytesMut;
 use futures_util::TryStreamExt;
-use tokio_postgres::types::{Format, FromSql, IsNull, ToSql, Type, to_sql_checked};
-use tokio_postgres::{Client, Row, RowStream};
+use tokio_postgres::types::{Format, FromSql, IsNull, Kind, ToSql, Type, to_sql_checked};
+use tokio_postgres::{Client, Row, RowStream, SimpleQueryMessage, Statement};
 
-use super::session::explain;
+use super::error::explain;
 use crate::sql::{Budget, Step};
 use crate::{Error, Output};
 
@@ -38,12 +44,34 @@ impl ToSql for Value<'_> {
 
     fn encode_format(&self, kind: &Type) -> Format {
         match self {
-            Value::Text(_) if *kind != Type::BYTEA => Format::Text,
+            Value::Text(_) if !is_bytes(kind) => Format::Text,
             _ => Format::Binary,
         }
     }
 
     to_sql_checked!();
+}
+
+fn is_bytes(kind: &Type) -> bool {
+    match kind.kind() {
+        Kind::Domain(base) => is_bytes(base),
+        _ => *kind == Type::BYTEA,
+    }
+}
+
+/// Whether the statement's results can travel in binary, to the client and back.
+pub(super) fn has_binary_results(statement: &Statement) -> bool {
+    fn travels(kind: &Type) -> bool {
+        // The planner's types, whose names begin so, are written out but never read.
+        let one_way = kind.name().starts_with("pg_") || kind.name() == "gtsvector";
+        match kind.kind() {
+            Kind::Array(member) => travels(member),
+            Kind::Enum(_) => true,
+            Kind::Pseudo => *kind == Type::VOID,
+            _ => Type::from_oid(kind.oid()).is_some() && *kind != Type::ACLITEM && !one_way,
+        }
+    }
+    statement.columns().iter().all(|column| travels(column.type_()))
 }
 
 /// A result, in the binary form that the driver always asks for.
@@ -67,7 +95,7 @@ fn raw(row: &Row, column: usize) -> Result<Option<&[u8]>, Error> {
 pub(super) async fn collect(
     step: &Step<'_>,
     stream: RowStream,
-    budget: &mut Budget,
+    budget: &Budget,
 ) -> Result<Vec<Row>, Error> {
     let (mut stream, mut rows) = (pin!(stream), Vec::new());
     while let Some(row) = stream.try_next().await.map_err(explain)? {
@@ -87,6 +115,7 @@ fn plain(kind: &Type, raw: &[u8]) -> Option<Vec<u8>> {
         Type::TEXT | Type::VARCHAR | Type::BPCHAR | Type::NAME | Type::BYTEA | Type::VOID => {
             return Some(raw.to_vec());
         }
+        Type::BOOL => return Some(if raw == [0] { b"f" } else { b"t" }.to_vec()),
         Type::INT2 => i16::from_sql(kind, raw).ok()?.into(),
         Type::INT4 => i32::from_sql(kind, raw).ok()?.into(),
         Type::INT8 => i64::from_sql(kind, raw).ok()?,
@@ -109,7 +138,8 @@ pub(super) async fn render(client: &Client, rows: &[Row]) -> Result<Output, Erro
         }
     }
     for chunk in others.chunks_mut(CHUNK) {
-        let list: Vec<String> = (1..=chunk.len()).map(|n| format!("concat(${n})")).collect();
+        let list: Vec<String> =
+            (1..=chunk.len()).map(|n| format!("pg_catalog.concat(${n})")).collect();
         let values = chunk.iter().map(|(_, value, kind)| (value as _, (*kind).clone()));
         let (sql, values) = (format!("SELECT {}", list.join(",")), values.collect::<Vec<_>>());
         let row = Box::pin(client.query_typed_one(&sql, &values)).await.map_err(explain)?;
@@ -118,4 +148,79 @@ pub(super) async fn render(client: &Client, rows: &[Row]) -> Result<Output, Erro
         }
     }
     Ok(Output::from_rows(texts))
+}
+
+/// An argument of EXECUTE. All but its letters and digits are escaped, so it stays one value
+/// whatever it holds, and whatever the session's settings are.
+fn literal(argument: &[u8], kind: &Type) -> Result<String, Error> {
+    let mut literal = String::from("E'");
+    if is_bytes(kind) {
+        literal += r"\\x";
+        argument.iter().for_each(|byte| _ = write!(literal, "{byte:02x}"));
+    } else {
+        let text =
+            str::from_utf8(argument).map_err(|_| Error::invalid("an argument is not UTF-8"))?;
+        for character in text.chars() {
+            match character.is_ascii_alphanumeric() {
+                true => literal.push(character),
+                false => _ = write!(literal, r"\U{:08x}", u32::from(character)),
+            }
+        }
+    }
+    Ok(literal + "'")
+}
+
+/// The bytes of a `bytea` that the server has written out, under either `bytea_output`.
+fn bytes_in(text: &str) -> Option<Vec<u8>> {
+    if let Some(hex) = text.strip_prefix(r"\x") {
+        let byte = |at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok();
+        return (0..hex.len()).step_by(2).map(byte).collect();
+    }
+    let (mut bytes, mut rest) = (Vec::new(), text);
+    while let Some((plain, escaped)) = rest.split_once('\\') {
+        bytes.extend(plain.bytes());
+        let (byte, length) = match escaped.starts_with('\\') {
+            true => (b'\\', 1),
+            false => (u8::from_str_radix(escaped.get(..3)?, 8).ok()?, 3),
+        };
+        bytes.push(byte);
+        rest = &escaped[length..];
+    }
+    Some([&bytes, rest.as_bytes()].concat())
+}
+
+/// Runs `statement`, which has just been prepared for `step`, by EXECUTE.
+pub(super) async fn execute(
+    client: &Client,
+    step: &Step<'_>,
+    statement: &Statement,
+    budget: &Budget,
+) -> Result<Output, Error> {
+    let name = "SELECT pg_catalog.quote_ident(name) FROM pg_catalog.pg_prepared_statements \
+                WHERE statement = $1 ORDER BY prepare_time DESC LIMIT 1";
+    let name = client.query_typed_one(name, &[(&step.sql, Type::TEXT)]).await;
+    let name: String = name.and_then(|row| row.try_get(0)).map_err(explain)?;
+    let args = step.args.iter().zip(statement.params()).map(|(arg, kind)| literal(arg, kind));
+    let args = args.collect::<Result<Vec<_>, _>>()?.join(", ");
+    let sql =
+        if args.is_empty() { format!("EXECUTE {name}") } else { format!("EXECUTE {name}({args})") };
+
+    let (mut stream, mut rows) =
+        (pin!(client.simple_query_raw(&sql).await.map_err(explain)?), Vec::new());
+    while let Some(message) = stream.try_next().await.map_err(explain)? {
+        let SimpleQueryMessage::Row(row) = message else { continue };
+        budget.spend(None)?;
+        let mut values = Vec::with_capacity(row.len());
+        for (at, column) in statement.columns().iter().enumerate() {
+            let value = row.try_get(at).map_err(explain)?.map(|text| {
+                let bytes = is_bytes(column.type_()).then(|| bytes_in(text)).flatten();
+                bytes.unwrap_or_else(|| text.into())
+            });
+            budget.spend(value.as_deref())?;
+            values.push(value);
+        }
+        rows.push(values);
+    }
+    step.check_rows(rows.len() as u64)?;
+    Ok(Output::from_rows(rows))
 }

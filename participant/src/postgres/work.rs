@@ -1,22 +1,21 @@
 //! A PostgreSQL branch, until it is prepared.
 
-use std::future::poll_fn;
 use std::ops::Deref;
-use std::pin::Pin;
-use std::sync::atomic::Ordering;
-use std::sync::{Arc, Once};
-use std::task::Poll;
+use std::sync::Once;
 
 use futures_util::FutureExt;
-use futures_util::future::maybe_done;
 use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::{Client, Row, Statement};
 
-use super::session::{Dialer, Session, explain};
-use super::text::{self, Value};
+use super::error::explain;
+use super::receipt::{Origin, Receipt};
+use super::session::{ROLLBACK_GRACE, Session, check_in};
+use super::steps::{Failure, Pipeline, send};
+use super::waits;
+use crate::sql::branches::{Activity, Entry};
 use crate::sql::pool::Pooled;
-use crate::sql::{Budget, ROLLBACK_GRACE, Step, Task, during, in_background};
-use crate::{BranchId, CauseKind, Error, NewBranch, Output, Revoker, Vote};
+use crate::sql::{Budget, Step, in_background};
+use crate::{CauseKind, Error, NewBranch, Output, Vote};
 
 const BEGIN: &str = "BEGIN READ WRITE";
 
@@ -24,67 +23,73 @@ const BEGIN: &str = "BEGIN READ WRITE";
 /// one fails, so the COMMIT rolls back. Closing the cursor before PREPARE fails in any other
 /// transaction, and in one that has failed, where PREPARE would roll back and report no error.
 const GUARD: &str = "DECLARE assent_guard CURSOR WITH HOLD FOR \
-                     SELECT current_setting('COMMIT is not allowed in an Assent branch')";
+    SELECT pg_catalog.current_setting('COMMIT is not allowed in an Assent branch')";
 
-/// Deferred triggers run first, while the service's role and settings still hold.
-const UNGUARD: &str = "CLOSE assent_guard; SET CONSTRAINTS ALL IMMEDIATE";
+/// Reads what the receipt needs, and takes the lock that shows the branch's age.
+const PROBE: &str = "SELECT pg_catalog.pg_current_xact_id_if_assigned()::text::int8, \
+    (pg_catalog.pg_current_wal_insert_lsn() - '0/0')::int8, \
+    pg_catalog.current_setting('synchronous_standby_names') <> '', \
+    pg_catalog.pg_advisory_xact_lock_shared($1)";
 
-/// Undoes what a service may have done to the session. A branch that was prepared under another
-/// role could not be finished.
-const RESET: &str = "RESET ROLE; RESET ALL; SELECT pg_advisory_unlock_all()";
-
-const XID: &str = "SELECT pg_current_xact_id_if_assigned()::text::int8";
-
-/// Gives an xid to a branch that wrote nothing but must still last until the outcome.
+/// Gives an xid to a branch that wrote nothing but must still last until the outcome. The lock that
+/// shows its age, whose key is the argument, does not count.
 const XID_IF_NEEDED: &str = "SELECT CASE \
-    WHEN current_setting('transaction_isolation') = 'serializable' OR EXISTS (SELECT FROM pg_locks \
-        WHERE pid = pg_backend_pid() AND locktype <> 'virtualxid' AND mode <> 'AccessShareLock') \
-    THEN pg_current_xact_id()::text::int8 END";
+    WHEN pg_catalog.current_setting('transaction_isolation') = 'serializable' \
+        OR EXISTS (SELECT FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() \
+            AND locktype <> 'virtualxid' AND mode <> 'AccessShareLock' \
+            AND (locktype <> 'advisory' OR (classid::int8 << 32) | objid::int8 <> $1)) \
+    THEN pg_catalog.pg_current_xact_id()::text::int8 END";
 
 /// A PostgreSQL transaction that is part of an Assent one. It dereferences to the driver's
 /// [`Client`].
 ///
 /// An error from the server aborts the Assent transaction even if it is ignored, unless you roll
-/// back to a savepoint. So do `COMMIT` and `ROLLBACK`. At the deadline the connection is closed.
+/// back to a savepoint. So do `COMMIT` and `ROLLBACK`. At the deadline, or to end a deadlock, the
+/// connection is closed.
 pub struct PostgresWork {
-    pub(super) id: BranchId,
     /// `None` only once the branch is over.
-    session: Option<Pooled<Session>>,
-    dialer: Arc<Dialer>,
+    open: Option<(Entry, Pooled<Session>)>,
+    /// The key of the lock that shows the branch's age.
+    age: i64,
     /// BEGIN is sent with the first statement, which saves a round trip.
     begun: Once,
     /// Done once the service has had the client.
     guarded: Once,
-    /// The xid, if commands have been seen to leave the transaction healthy and with one.
-    xid: Option<i64>,
-    _deadline: Task,
+    /// What the probe has read after the last commands, if they left the transaction healthy.
+    probed: Option<Probed>,
+    /// Whether a call was cancelled or timed out, so that the connection must not be used again.
+    spent: bool,
 }
 
-/// Polls a call of the driver once, which queues its request behind those before it.
-async fn send<F: Future>(call: F) -> impl Future<Output = F::Output> {
-    let mut call = Box::pin(maybe_done(call));
-    poll_fn(|cx| Poll::Ready(call.poll_unpin(cx).is_ready())).await;
-    async move {
-        call.as_mut().await;
-        Pin::as_mut(&mut call).take_output().expect("the call has just finished")
+#[derive(Clone, Copy)]
+struct Probed {
+    xid: Option<i64>,
+    origin: Origin,
+}
+
+impl Probed {
+    fn read(session: &Session, row: Result<Row, tokio_postgres::Error>) -> Result<Probed, Error> {
+        let read = row.and_then(|row| {
+            let (position, replicated) = (row.try_get(1)?, row.try_get(2)?);
+            Ok(Probed {
+                xid: row.try_get(0)?,
+                origin: Origin { run: session.run, position, replicated },
+            })
+        });
+        read.map_err(explain)
     }
 }
 
-fn xid_of(row: Result<Row, tokio_postgres::Error>) -> Result<Option<i64>, Error> {
-    row.and_then(|row| row.try_get(0)).map_err(explain)
-}
-
 impl PostgresWork {
-    pub(super) fn new(branch: &NewBranch, session: Pooled<Session>, dialer: Arc<Dialer>) -> Self {
-        let driver = session.driver.0.clone();
+    pub(super) fn new(branch: &NewBranch, mut entry: Entry, session: Pooled<Session>) -> Self {
+        entry.connected(session.pid, &session.closer, Activity::Lent);
         PostgresWork {
-            id: branch.id,
-            session: Some(session),
-            dialer,
+            open: Some((entry, session)),
+            age: waits::key(branch.age),
             begun: Once::new(),
             guarded: Once::new(),
-            xid: None,
-            _deadline: Task::at(branch.deadline, async move { driver.abort() }),
+            probed: None,
+            spent: false,
         }
     }
 
@@ -95,139 +100,151 @@ impl PostgresWork {
         self.session().cached(sql).await
     }
 
-    /// Closes the connection, as the deadline does.
-    pub(super) fn revoker(&self) -> Revoker {
-        let driver = self.session().driver.0.clone();
-        Box::new(move || driver.abort())
+    fn open(&self) -> &(Entry, Pooled<Session>) {
+        self.open.as_ref().expect("the session stays until the work is consumed")
+    }
+
+    pub(super) fn entry(&self) -> &Entry {
+        &self.open().0
     }
 
     fn session(&self) -> &Session {
-        self.session.as_ref().expect("the session stays until the work is consumed")
+        &self.open().1
     }
 
-    /// Queues `sql` and ignores its reply. If BEGIN fails the session stays read-only, and if the
-    /// guard fails it cannot be closed.
-    fn post(&self, sql: &str) {
-        let _ = self.session().client.batch_execute(sql).now_or_never();
-    }
-
+    /// Queues the guard and ignores the reply. If BEGIN fails the session stays read-only, and if
+    /// the guard fails it cannot be closed.
     fn guard(&self) {
         self.guarded.call_once(|| {
             let mut begin = "";
             self.begun.call_once(|| begin = BEGIN);
-            self.post(&format!("{begin}; {GUARD}"));
+            let age = format!("SELECT pg_catalog.pg_advisory_xact_lock_shared({})", self.age);
+            let sql = format!("{begin}; {GUARD}; {age}");
+            let _ = self.session().client.batch_execute(&sql).now_or_never();
         });
     }
 
-    /// Runs all steps in one round trip, once their statements are cached.
+    /// Runs a client's steps, whose results may have so many `bytes`.
     pub(super) async fn run(
         &mut self,
         steps: &[Step<'_>],
-        budget: Budget,
+        bytes: usize,
     ) -> Result<Vec<Output>, Error> {
-        let result = self.pipeline(steps, budget).await;
-        if result.as_ref().is_err_and(|error| error.kind() == CauseKind::Invalid) {
+        let first = !self.begun.is_completed();
+        self.begun.call_once(|| ());
+        self.entry().set(Activity::Running);
+        (self.probed, self.spent) = (None, true); // These stand if the call is dropped.
+        let mut result = self.attempt(steps, bytes, first).await;
+        if let Err(Failure::Outdated) = result {
             self.session().clear_cache();
+            if first && self.session().roll_back().await {
+                result = Box::pin(self.attempt(steps, bytes, first)).await;
+            }
         }
-        self.xid = result.as_ref().ok().and_then(|(_, xid)| *xid);
-        Ok(result?.0)
+        let result = result.map_err(|failure| self.session().closer.explain(failure.into()));
+        self.spent = result.as_ref().is_err_and(|error| error.kind() == CauseKind::Timeout);
+        let (outputs, probed) = result?;
+        self.probed = Some(probed);
+        Ok(outputs)
     }
 
-    async fn pipeline(
+    async fn attempt(
         &self,
         steps: &[Step<'_>],
-        mut budget: Budget,
-    ) -> Result<(Vec<Output>, Option<i64>), Error> {
-        let session = self.session();
-        let (client, probe) = (&session.client, session.cached(XID).await.map_err(explain)?);
-        let mut statements = Vec::with_capacity(steps.len());
+        bytes: usize,
+        begin: bool,
+    ) -> Result<(Vec<Output>, Probed), Failure> {
+        let (session, budget) = (self.session(), Budget::new(bytes));
+        let probe = session.cached(PROBE).await.map_err(explain)?;
+        let mut pipeline = Pipeline::new(session, &budget);
+        if begin {
+            pipeline.own(BEGIN).await;
+        }
         for step in steps {
-            let statement = session.cached(step.sql).await.map_err(explain);
-            let checked = statement.and_then(|s| step.check_args(s.params().len()).map(|()| s));
-            statements.push(checked.map_err(|error| during(step.name, &error))?);
+            pipeline.step(step).await?;
         }
-        let mut first = false;
-        self.begun.call_once(|| first = true);
-        let begin = send(async { if first { client.batch_execute(BEGIN).await } else { Ok(()) } });
-        let (begin, mut calls) = (begin.await, Vec::with_capacity(steps.len()));
-        for (step, statement) in steps.iter().zip(&statements) {
-            let args: Vec<Value> = step.args.iter().map(|arg| Value::Text(arg)).collect();
-            calls.push(send(client.query_raw(statement, args)).await);
-        }
-        let xid = send(client.query_one(&probe, &[])).await;
-
-        begin.await.map_err(explain)?;
-        let mut results = Vec::with_capacity(steps.len());
-        for (step, call) in steps.iter().zip(calls) {
-            let rows = match call.await {
-                Ok(stream) => text::collect(step, stream, &mut budget).await,
-                Err(error) => Err(explain(error)),
-            };
-            results.push(rows.map_err(|error| during(step.name, &error))?);
-        }
-        let (xid, mut outputs) = (xid_of(xid.await)?, Vec::with_capacity(steps.len()));
-        for (step, rows) in steps.iter().zip(&results) {
-            outputs.push(text::render(client, rows).await.map_err(|e| during(step.name, &e))?);
-        }
-        Ok((outputs, xid))
+        let row = send(async { session.client.query_one(&probe, &[&self.age]).await }).await;
+        pipeline.drain().await?;
+        let probed = Probed::read(session, row.await)?;
+        Ok((pipeline.outputs(steps).await?, probed))
     }
 
     /// Shows that the transaction is still the branch's own and has not failed, and returns its
-    /// xid unless it only read.
-    async fn seal(&self) -> Result<Option<i64>, Error> {
-        let (session, mut xid) = (self.session(), self.xid);
-        if self.guarded.is_completed() {
-            let unguard = format!("{UNGUARD}; {RESET}; {}", self.dialer.settings);
-            let unguard = send(session.client.batch_execute(&unguard)).await;
-            let probe = async { session.client.query_one(&session.cached(XID).await?, &[]).await };
-            let (unguarded, probe) = tokio::join!(unguard, probe);
-            unguarded.map_err(|error| match error.code() {
-                Some(&SqlState::IN_FAILED_SQL_TRANSACTION) => {
-                    Error::rejected("a statement in the branch failed (SQLSTATE 25P02)")
-                }
-                Some(&SqlState::INVALID_CURSOR_NAME) => Error::invalid(
-                    "the branch's own SQL ended its transaction: remove COMMIT and ROLLBACK",
-                ),
-                _ => explain(error),
-            })?;
-            xid = xid_of(probe)?;
+    /// receipt unless it only read.
+    async fn receipt(&self) -> Result<Option<Receipt>, Error> {
+        let (session, client) = (self.session(), &self.session().client);
+        if let Some(reason) = session.closer.reason() {
+            return Err(reason);
         }
-        if xid.is_none() && self.begun.is_completed() {
+        let Probed { mut xid, origin } = match self.probed {
+            _ if !self.begun.is_completed() => return Ok(None),
+            _ if self.guarded.is_completed() => {
+                let unguard = send(client.batch_execute("CLOSE assent_guard")).await;
+                let probe =
+                    async { client.query_one(&session.cached(PROBE).await?, &[&self.age]).await };
+                let (unguarded, row) = tokio::join!(unguard, probe);
+                unguarded.map_err(|error| match error.code() {
+                    Some(&SqlState::IN_FAILED_SQL_TRANSACTION) => {
+                        Error::rejected("a statement in the branch failed (SQLSTATE 25P02)")
+                    }
+                    Some(&SqlState::INVALID_CURSOR_NAME) => Error::invalid(
+                        "the branch's own SQL ended its transaction: remove COMMIT and ROLLBACK",
+                    ),
+                    _ => explain(error),
+                })?;
+                Probed::read(session, row)?
+            }
+            Some(probed) => probed,
+            None => return Err(Error::rejected("a command in the branch failed")),
+        };
+        if xid.is_none() {
             let probe = session.cached(XID_IF_NEEDED).await.map_err(explain)?;
-            xid = xid_of(session.client.query_one(&probe, &[]).await)?;
+            let row = client.query_one(&probe, &[&self.age]).await;
+            xid = row.and_then(|row| row.try_get(0)).map_err(explain)?;
         }
-        Ok(xid)
+        Ok(xid.map(|xid| Receipt { xid, origin: Some(origin) }))
     }
 
-    /// Prepares the branch as `gid`. A yes has the xid as its receipt.
+    /// Prepares the branch as `gid`.
     pub(super) async fn vote(mut self, gid: &str) -> Result<Vote, Error> {
-        let xid = match self.seal().await {
-            Ok(Some(xid)) => xid,
+        self.entry().set(Activity::Running);
+        let receipt = match self.receipt().await {
+            Ok(Some(receipt)) => receipt,
             Ok(None) => return Ok(Vote::ReadOnly),
-            Err(error) => return Ok(Vote::No(error)),
+            Err(error) => return Ok(Vote::No(self.session().closer.explain(error))),
         };
         // From here a drop closes the connection, since PREPARE may be under way.
-        let session = self.session.take().expect("only this and `drop` take the session");
-        let prepared = session.client.batch_execute(&format!("PREPARE TRANSACTION '{gid}'")).await;
-        let vote = match prepared {
-            _ if session.unreplicated.load(Ordering::SeqCst) => {
-                return Err(Error::unavailable("the wait for a synchronous standby was cancelled"));
+        self.spent = true;
+        // Deferred triggers run first, while the branch's role and settings still hold. The reset
+        // comes before PREPARE, so that neither decides who may finish the branch, or how durable
+        // it is. An error in any of these statements skips the rest.
+        let session = self.session();
+        let reset = session.reset();
+        let sql = format!("SET CONSTRAINTS ALL IMMEDIATE; {reset}; PREPARE TRANSACTION '{gid}'");
+        match session.replicate(&sql).await? {
+            Ok(rows) => {
+                if session.is_clean(&rows)
+                    && let Some((entry, session)) = self.open.take()
+                {
+                    drop(entry);
+                    check_in(session);
+                }
+                Ok(Vote::Yes(receipt.write()))
             }
-            Ok(()) => Vote::Yes(super::receipt(xid)),
-            // Only a plain error shows that nothing is prepared under this id.
+            // Only a plain error shows that nothing is prepared under this id. A request to cancel
+            // can be answered after PREPARE has taken effect.
             Err(error)
                 if error.as_db_error().is_some_and(|db| {
                     db.parsed_severity() == Some(Severity::Error)
-                        && db.code() != &SqlState::DUPLICATE_OBJECT
+                        && ![SqlState::DUPLICATE_OBJECT, SqlState::QUERY_CANCELED]
+                            .contains(db.code())
                 }) =>
             {
-                Vote::No(explain(error))
+                self.spent = false;
+                Ok(Vote::No(explain(error)))
             }
-            Err(error) => return Err(explain(error)),
-        };
-        drop(self); // Its deadline must not close the connection under the next branch.
-        session.release();
-        Ok(vote)
+            Err(error) => Err(session.explain(error)),
+        }
     }
 }
 
@@ -242,18 +259,16 @@ impl Deref for PostgresWork {
 
 impl Drop for PostgresWork {
     fn drop(&mut self) {
-        let Some(session) = self.session.take() else { return };
-        let mut rollback = String::from("ROLLBACK");
+        let Some((entry, session)) = self.open.take().filter(|_| !self.spent) else { return };
+        drop(entry);
         if self.guarded.is_completed() {
-            rollback += &format!("; {RESET}; {}", self.dialer.settings);
             // The service's error may have come from a statement that a change of schema broke.
             session.clear_cache();
         }
         in_background(async move {
             // Replies come in order, so after this one nothing is under way.
-            let rollback = session.client.batch_execute(&rollback);
-            if let Ok(Ok(())) = tokio::time::timeout(ROLLBACK_GRACE, rollback).await {
-                session.release();
+            if let Ok(true) = tokio::time::timeout(ROLLBACK_GRACE, session.roll_back()).await {
+                check_in(session);
             }
         });
     }

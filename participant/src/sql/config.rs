@@ -6,14 +6,19 @@ use std::time::Duration;
 use assent_cluster::settings::NodeSettings;
 use assent_cluster::text::printable;
 
-use super::{during, require};
+use super::require;
 use crate::{CauseKind, Command, Error, Setup};
 
 /// The command whose first argument is SQL.
 const RAW: &str = "sql";
 
-/// How a statement may begin. This leaves out all that would end the transaction or change the
-/// session.
+/// Finds the keyword that a statement begins with, in capitals. Each server has its own comments.
+pub(crate) type FirstWord = fn(&str) -> String;
+
+/// The statements for which no server says how many rows they matched.
+const UNCOUNTED: [&str; 7] = ["CALL", "DO", "LOCK", "CREATE", "ALTER", "DROP", "TRUNCATE"];
+
+/// How a statement may begin. This leaves out all that would end the transaction.
 const VERBS: [&str; 16] = [
     "SELECT", "INSERT", "UPDATE", "DELETE", "MERGE", "REPLACE", "WITH", "VALUES", "TABLE", "CALL",
     "DO", "LOCK", "CREATE", "ALTER", "DROP", "TRUNCATE",
@@ -74,7 +79,7 @@ impl Database {
     }
 
     /// How many branches may use the database at once; 16 by default. Up to 4 more connections
-    /// are reserved for finishing and recovery.
+    /// are reserved for finishing, recovery and watching the server.
     #[must_use]
     pub fn pool_size(self, pool_size: usize) -> Database {
         Database { pool_size, ..self }
@@ -120,9 +125,6 @@ impl Database {
         require((1..=10_000).contains(&self.pool_size), "`pool_size` must be from 1 to 10000")?;
         let reserved = "the name `sql` is kept for raw SQL: rename that statement";
         require(!self.statements.contains_key(RAW), reserved)?;
-        for (name, sql) in self.statements() {
-            check_verb(sql).map_err(|error| during(&name, &error))?;
-        }
         let timeouts = &setup.cluster.settings().timeouts;
         let mut last = String::new();
         loop {
@@ -147,9 +149,28 @@ impl Database {
         self.statements.iter().map(|(name, s)| (format!("statements.{name}"), s.sql.as_str()))
     }
 
+    /// Warns of each `expect_rows` that cannot count what its statement changes.
+    pub(crate) fn warn_of_uncounted_rows(&self, first_word: FirstWord) {
+        for (name, statement) in self.statements.iter().filter(|(_, s)| s.expect_rows.is_some()) {
+            let verb = first_word(&statement.sql);
+            if UNCOUNTED.contains(&verb.as_str()) {
+                tracing::warn!(
+                    "statements.{}: `expect_rows` cannot count the rows that {verb} changes, and \
+                     its count differs between servers. Raise an error in the SQL instead",
+                    printable(name)
+                );
+            }
+        }
+    }
+
     /// What a client's commands stand for.
-    pub(crate) fn steps<'a>(&'a self, commands: &'a [Command]) -> Result<Vec<Step<'a>>, Error> {
-        commands.iter().map(|command| self.step(command)).collect()
+    pub(crate) fn steps<'a>(
+        &'a self,
+        commands: &'a [Command],
+        first_word: FirstWord,
+    ) -> Result<Vec<Step<'a>>, Error> {
+        let checked = |step: Step<'a>| check_verb(step.sql, first_word).map(|()| step);
+        commands.iter().map(|command| self.step(command).and_then(checked)).collect()
     }
 
     fn step<'a>(&'a self, command: &'a Command) -> Result<Step<'a>, Error> {
@@ -167,7 +188,6 @@ impl Database {
             args.split_first().and_then(|(sql, args)| Some((str::from_utf8(sql).ok()?, args)));
         let (sql, args) =
             text.ok_or_else(|| Error::invalid("write `sql TEXT ARG...`, in UTF-8"))?;
-        check_verb(sql)?;
         Ok(Step { name, sql, args, expect_rows: None })
     }
 }
@@ -185,13 +205,8 @@ impl std::fmt::Debug for Database {
     }
 }
 
-/// The keyword that `sql` begins with, in capitals.
-pub(crate) fn first_word(sql: &str) -> String {
-    let sql = sql.trim_start_matches(|c: char| c.is_ascii_whitespace() || c == '(');
-    sql.chars().take_while(char::is_ascii_alphabetic).map(|c| c.to_ascii_uppercase()).collect()
-}
-
-fn check_verb(sql: &str) -> Result<(), Error> {
+/// Refuses a statement that could end the branch's transaction.
+pub(super) fn check_verb(sql: &str, first_word: FirstWord) -> Result<(), Error> {
     if VERBS.contains(&first_word(sql).as_str()) {
         return Ok(());
     }

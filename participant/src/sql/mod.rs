@@ -1,38 +1,31 @@
 //! What the SQL resources share.
 
+pub(crate) mod branches;
+mod certificate;
 mod config;
+pub(crate) mod connections;
+pub(crate) mod deadlock;
 pub(crate) mod ids;
 pub(crate) mod pool;
+pub(crate) mod startup;
+pub(crate) mod tls;
 pub(crate) mod url;
+pub(crate) mod watch;
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::task::AbortHandle;
 
 pub use self::config::{Database, Statement};
-pub(crate) use self::config::{Step, first_word};
-use crate::{BranchId, CauseKind, Error};
-
-/// How long a connection that may be busy gets to roll back, before it is closed instead.
-pub(crate) const ROLLBACK_GRACE: Duration = Duration::from_millis(250);
+pub(crate) use self::config::{FirstWord, Step};
+use crate::{BranchId, Error};
 
 /// Locks a table that no panic can leave half changed.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// The kind of failure that a standard SQLSTATE stands for.
-pub(crate) fn kind_of(sqlstate: &str) -> CauseKind {
-    match sqlstate.get(..2).unwrap_or_default() {
-        "23" | "27" | "44" | "45" | "P0" => CauseKind::Rejected,
-        "40" => CauseKind::Conflict,
-        "0A" | "21" | "22" | "25" | "26" | "28" | "2D" | "34" | "3D" | "3F" | "42" | "54" => {
-            CauseKind::Invalid
-        }
-        _ => CauseKind::Unavailable,
-    }
 }
 
 /// `error`, with what was being done in front.
@@ -40,7 +33,7 @@ pub(crate) fn during(what: &str, error: &Error) -> Error {
     Error::new(error.kind(), format!("{what}: {error}"))
 }
 
-/// Refuses to start unless the server is as it must be.
+/// Fails with `fix`, as something that no retry will mend, unless the condition holds.
 pub(crate) fn require(holds: bool, fix: &str) -> Result<(), Error> {
     if holds { Ok(()) } else { Err(Error::invalid(fix)) }
 }
@@ -53,16 +46,11 @@ pub(crate) fn same_store(expected: u64, found: u64) -> Result<(), Error> {
 }
 
 /// A task that ends when this is dropped.
-pub(crate) struct Task(pub(crate) AbortHandle);
+pub(crate) struct Task(AbortHandle);
 
 impl Task {
-    /// Runs `action` at `deadline`.
-    pub(crate) fn at(deadline: Instant, action: impl Future<Output = ()> + Send + 'static) -> Task {
-        let task = tokio::spawn(async move {
-            tokio::time::sleep_until(deadline.into()).await;
-            action.await;
-        });
-        Task(task.abort_handle())
+    pub(crate) fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Task {
+        Task(tokio::spawn(work).abort_handle())
     }
 }
 
@@ -80,13 +68,17 @@ pub(crate) fn in_background(cleanup: impl Future<Output = ()> + Send + 'static) 
 }
 
 /// Counts the bytes of a branch's results as they arrive, so that a huge one is never held.
-pub(crate) struct Budget(pub(crate) usize);
+pub(crate) struct Budget(AtomicUsize);
 
 impl Budget {
-    pub(crate) fn spend(&mut self, value: Option<&[u8]>) -> Result<(), Error> {
-        let over = || Error::invalid("its results are too large (limits.work_bytes)");
-        self.0 = self.0.checked_sub(16 + value.map_or(0, <[u8]>::len)).ok_or_else(over)?;
-        Ok(())
+    pub(crate) fn new(bytes: usize) -> Budget {
+        Budget(AtomicUsize::new(bytes))
+    }
+
+    pub(crate) fn spend(&self, value: Option<&[u8]>) -> Result<(), Error> {
+        let take = |left: usize| left.checked_sub(16 + value.map_or(0, <[u8]>::len));
+        let spent = self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take);
+        require(spent.is_ok(), "its results are too large (limits.work_bytes)")
     }
 }
 

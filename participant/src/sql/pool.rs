@@ -14,10 +14,16 @@ use crate::Error;
 
 /// How many connections are kept for finishing and recovery. Branches that wait for locks can
 /// fill their own pool, and only a commit may free those locks.
-pub(crate) const RESERVED: usize = 4;
+pub(crate) const RESERVED: usize = 3;
 
-/// The longest that connecting may take.
-const CONNECT: Duration = Duration::from_secs(15);
+/// The longest that connecting to one host may take.
+pub(crate) const CONNECT: Duration = Duration::from_secs(15);
+
+/// What a pool needs to know of its connections.
+pub(crate) trait Connection {
+    /// Whether it is known to be of no more use.
+    fn is_closed(&self) -> bool;
+}
 
 pub(crate) struct Pool<C> {
     idle: Mutex<Vec<C>>,
@@ -28,14 +34,20 @@ pub(crate) struct Pool<C> {
 pub(crate) struct Pooled<C> {
     connection: C,
     /// Whether it has been idle, and so may have died unnoticed.
+    #[cfg_attr(not(feature = "mysql"), allow(dead_code))]
     pub(crate) reused: bool,
     pool: Arc<Pool<C>>,
     _permit: OwnedSemaphorePermit,
 }
 
-impl<C> Pool<C> {
+impl<C: Connection> Pool<C> {
     pub(crate) fn new(size: usize) -> Arc<Pool<C>> {
         Arc::new(Pool { idle: Mutex::default(), permits: Arc::new(Semaphore::new(size)) })
+    }
+
+    fn take_idle(&self) -> Option<C> {
+        let mut idle = lock(&self.idle);
+        std::iter::from_fn(|| idle.pop()).find(|connection| !connection.is_closed())
     }
 
     /// Waits for room, and takes an idle connection or else makes one.
@@ -45,10 +57,9 @@ impl<C> Pool<C> {
     ) -> Result<Pooled<C>, Error> {
         let permit = self.permits.clone().acquire_owned().await;
         let permit = permit.map_err(|_| Error::unavailable("the participant has stopped"))?;
-        let idle = lock(&self.idle).pop();
-        let (reused, connection) = match idle {
+        let (reused, connection) = match self.take_idle() {
             Some(connection) => (true, connection),
-            None => (false, Box::pin(in_time(connect())).await?),
+            None => (false, Box::pin(connect()).await?),
         };
         Ok(Pooled { connection, reused, pool: self.clone(), _permit: permit })
     }
@@ -57,8 +68,13 @@ impl<C> Pool<C> {
     #[cfg(feature = "postgres")]
     pub(crate) fn spare(self: &Arc<Self>) -> Option<Pooled<C>> {
         let permit = self.permits.clone().try_acquire_owned().ok()?;
-        let connection = lock(&self.idle).pop()?;
+        let connection = self.take_idle()?;
         Some(Pooled { connection, reused: true, pool: self.clone(), _permit: permit })
+    }
+
+    #[cfg(feature = "mysql")]
+    pub(crate) fn is_closed(&self) -> bool {
+        self.permits.is_closed()
     }
 
     pub(crate) fn close(&self) {
@@ -67,17 +83,10 @@ impl<C> Pool<C> {
     }
 }
 
-pub(crate) async fn in_time<C>(
-    connect: impl Future<Output = Result<C, Error>>,
-) -> Result<C, Error> {
-    let late = |_| Error::unavailable(format!("cannot connect to the database within {CONNECT:?}"));
-    tokio::time::timeout(CONNECT, connect).await.map_err(late)?
-}
-
-impl<C> Pooled<C> {
+impl<C: Connection> Pooled<C> {
     /// Gives back a connection that is in no transaction and has nothing under way.
     pub(crate) fn release(self) {
-        if !self.pool.permits.is_closed() {
+        if !self.pool.permits.is_closed() && !self.connection.is_closed() {
             lock(&self.pool.idle).push(self.connection);
         }
     }

@@ -1,93 +1,133 @@
-//! The part of a database's URL that is the same for every driver: TLS. No error quotes the URL.
+//! The parts of a database's URL that are the same for every driver. No error quotes the URL.
 
 use percent_encoding::percent_decode_str;
-use rustls::RootCertStore;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 
 use super::require;
 use crate::Error;
 
+/// A host's name, address or socket, and its port if the URL gives one.
+pub(crate) type Host = (String, Option<u16>);
+
+/// A URL, from which Assent takes the hosts and the parameters that are its own business.
 pub(crate) struct Url {
-    /// The URL for the driver, without `sslmode` and `sslrootcert`.
-    pub(crate) rest: String,
-    /// The authorities to trust, if TLS is on.
-    pub(crate) roots: Option<Vec<CertificateDer<'static>>>,
+    scheme: &'static str,
+    /// `USER:PASSWORD@` or nothing, as it was written.
+    credentials: String,
+    pub(crate) hosts: Vec<Host>,
+    /// `/DATABASE` or nothing, as it was written.
+    path: String,
+    /// Each `KEY=VALUE` that is left for the driver, as it was written.
+    parameters: Vec<String>,
+}
+
+fn decode(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into_owned()
+}
+
+fn host(text: &str) -> Option<Host> {
+    let (name, port) = match text.strip_prefix('[') {
+        Some(bracketed) => bracketed.split_once(']')?,
+        None => text.split_at(text.find(':').unwrap_or(text.len())),
+    };
+    let port = match port {
+        "" | ":" => None,
+        port => Some(port.strip_prefix(':')?.parse().ok()?),
+    };
+    Some((decode(name), port))
 }
 
 impl Url {
     /// Reads a URL that has one of `schemes`, and gives it the first.
-    pub(crate) fn parse(url: &str, schemes: [&str; 2]) -> Result<Url, Error> {
+    pub(crate) fn parse(url: &str, schemes: [&'static str; 2]) -> Result<Url, Error> {
         let scheme = schemes[0];
         let known = url.split_once("://").filter(|(given, _)| schemes.contains(given));
         let (_, rest) = known.ok_or_else(|| malformed(scheme))?;
+        let (credentials, rest) = rest.split_at(rest.rfind('@').map_or(0, |at| at + 1));
         // A driver would take part of such a password for a host or a database, and quote it.
-        let credentials = rest.rsplit_once('@').map_or("", |(credentials, _)| credentials);
+        let stray = credentials.strip_suffix('@').is_some_and(|c| c.contains(['@', '/', '?', '#']));
         let fix =
             "in the database's URL, write @ / ? # within a name or password as %40 %2F %3F %23";
-        require(!credentials.contains(['@', '/', '?', '#']), fix)?;
+        require(!stray, fix)?;
 
         let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
-        let (mut mode, mut file, mut kept) = (None, None, Vec::new());
-        for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-            match pair.split_once('=') {
-                Some(("sslmode", value)) => mode = Some(value),
-                Some(("sslrootcert", path)) => {
-                    file = Some(percent_decode_str(path).decode_utf8_lossy())
-                }
-                _ => kept.push(pair),
+        let (hosts, path) = place.split_at(place.find('/').unwrap_or(place.len()));
+        Ok(Url {
+            scheme,
+            credentials: credentials.to_owned(),
+            hosts: hosts.split(',').map(host).collect::<Option<_>>().ok_or(malformed(scheme))?,
+            path: path.to_owned(),
+            parameters: query.split('&').filter(|pair| !pair.is_empty()).map(Into::into).collect(),
+        })
+    }
+
+    /// Removes the parameter `name`, and returns its last value. Capitals, `-` and `_` make no
+    /// difference, since clients spell one option as `ssl-mode`, `sslMode` and `sslmode`.
+    pub(crate) fn take(&mut self, name: &str) -> Option<String> {
+        let plain = |key: &str| key.replace(['-', '_'], "").to_ascii_lowercase();
+        let mut found = None;
+        self.parameters.retain(|pair| {
+            let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
+            let matches = plain(key) == plain(name);
+            if matches {
+                found = Some(decode(value));
             }
-        }
-        let roots = match (mode, file.as_deref()) {
-            (Some("disable"), _) | (None, None) => None,
-            (None | Some("require" | "verify-ca" | "verify-full"), file) => Some(roots(file)?),
-            _ => return Err(Error::invalid("set the URL's `sslmode` to verify-full or disable")),
-        };
-        let mark = if kept.is_empty() { "" } else { "?" };
-        Ok(Url { rest: format!("{scheme}://{place}{mark}{}", kept.join("&")), roots })
+            !matches
+        });
+        found
+    }
+
+    /// Has the driver read what is left of the URL, with `host` as its only host.
+    pub(crate) fn for_driver<T>(
+        &self,
+        host: &str,
+        read: impl Fn(&str) -> Option<T>,
+    ) -> Result<T, Error> {
+        let Url { scheme, credentials, path, parameters, .. } = self;
+        let with = |query: &str| read(&format!("{scheme}://{credentials}{host}{path}?{query}"));
+        with(&parameters.join("&")).ok_or_else(|| {
+            let bad = parameters.iter().find(|pair| with(pair).is_none());
+            match bad.and_then(|pair| pair.split_once('=')).filter(|_| with("").is_some()) {
+                Some((key, _)) => Error::invalid(format!(
+                    "the database's URL has an unknown parameter, or a bad value for it: remove \
+                     or correct {key:?}"
+                )),
+                None => malformed(scheme),
+            }
+        })
     }
 }
 
 /// The error for a URL that cannot be read. The drivers' own errors quote it.
 pub(crate) fn malformed(scheme: &str) -> Error {
     Error::invalid(format!(
-        "the database's URL is malformed, or has an unknown parameter: write it like \
+        "the database's URL is malformed: write it like \
          {scheme}://USER:PASSWORD@HOST:PORT/DATABASE?sslmode=verify-full"
     ))
 }
 
-fn roots(file: Option<&str>) -> Result<Vec<CertificateDer<'static>>, Error> {
-    let mut roots = match file.filter(|file| *file != "system") {
-        Some(file) => CertificateDer::pem_file_iter(file)
-            .and_then(Iterator::collect)
-            .map_err(|e| Error::invalid(format!("cannot read the `sslrootcert` {file}: {e}")))?,
-        None => rustls_native_certs::load_native_certs().certs,
-    };
-    roots.retain(|root| RootCertStore::empty().add(root.clone()).is_ok());
-    let fix = "there is no authority to trust: set the URL's `sslrootcert` to a PEM certificate";
-    require(!roots.is_empty(), fix).map(|()| roots)
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but is far lighter to build")]
-pub(crate) fn provider() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
+    const SCHEMES: [&str; 2] = ["postgres", "postgresql"];
 
-/// The error for a failed TLS handshake, if `error` is one.
-pub(crate) fn refused_tls(error: &(dyn std::error::Error + 'static)) -> Option<Error> {
-    let inner = error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref);
-    match inner.and_then(|inner| inner.downcast_ref()).or(error.downcast_ref::<rustls::Error>()) {
-        Some(tls) => Some(Error::invalid(format!(
-            "TLS failed ({tls}): the server's certificate must name the URL's host, and be signed \
-             by the URL's `sslrootcert` or an authority that this system trusts"
-        ))),
-        None => refused_tls(error.source()?),
+    #[test]
+    fn hosts_and_own_parameters_are_taken_out() {
+        let text = "postgresql://me:p%40ss@one:1,[::1]:2,%2Frun/db?SSL-Mode=a%20b&x=1&ssl_mode=c";
+        let mut url = Url::parse(text, SCHEMES).unwrap();
+        let hosts = [("one".into(), Some(1)), ("::1".into(), Some(2)), ("/run".into(), None)];
+        assert_eq!(url.hosts, hosts);
+        assert_eq!((url.take("sslmode"), url.take("sslmode")), (Some("c".into()), None));
+        let rest = url.for_driver("h", |url| Some(url.to_owned())).unwrap();
+        assert_eq!(rest, "postgres://me:p%40ss@h/db?x=1");
     }
-}
 
-/// The error for a server that offers no TLS.
-pub(crate) fn no_tls() -> Error {
-    Error::invalid(
-        "the server offers no TLS: turn it on there, or set the URL's `sslmode` to disable",
-    )
+    #[test]
+    fn a_bad_url_is_refused_and_not_quoted() {
+        for bad in ["postgres://h:secret/db", "postgres://[secret/db", "postgres://a:se/cret@h/db"]
+        {
+            let error = Url::parse(bad, SCHEMES).err().unwrap().to_string();
+            assert!(!error.contains("cret"), "{error}");
+        }
+    }
 }

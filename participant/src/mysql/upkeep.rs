@@ -1,0 +1,87 @@
+//! What a participant does beside its branches: it warns of what the server cannot promise, and
+//! deletes old markers. Recovery waits for neither.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use assent_cluster::settings::Timeouts;
+use assent_cluster::text::printable;
+use tokio::time::{sleep, timeout};
+
+use super::server::Server;
+use super::session::Facts;
+use super::{ledger, syntax};
+use crate::sql::Task;
+use crate::sql::watch::Watched;
+use crate::{Database, Error};
+
+/// How many batches of old markers one round deletes at most.
+const PURGES: usize = 10;
+
+/// Warns of the promises that this server cannot keep for these statements.
+pub(super) fn warn_of_limits(facts: &Facts, database: &Database) {
+    let at_prepare = match facts.mariadb {
+        true => {
+            "MariaDB lets go of its locks on gaps between rows when it prepares, unless the \
+                 branch takes a shared lock and so runs as SERIALIZABLE"
+        }
+        false => "under READ COMMITTED, MySQL takes no lock on a gap between rows",
+    };
+    for (name, _) in database.statements().filter(|(_, sql)| syntax::locks_to_read(sql)) {
+        tracing::warn!(
+            "{} locks rows that it only reads. A prepared branch loses such locks in a crash or a \
+             failover of the server, and {at_prepare}. To be sure of a row, UPDATE it",
+            printable(&name)
+        );
+    }
+    if facts.init_connect {
+        tracing::warn!(
+            "the server has `init_connect`, which only a new session runs, so each branch gets a \
+             new connection: move those settings into the server's own to reuse connections"
+        );
+    }
+}
+
+async fn warn_of_engines(server: &Server) -> Result<(), Error> {
+    let mut session = server.finisher().await?;
+    let tables = ledger::without_rollback(&mut session, "TRUE").await?;
+    session.release();
+    if !tables.is_empty() {
+        tracing::warn!("an abort cannot undo changes to {tables:?}: convert them to InnoDB");
+    }
+    Ok(())
+}
+
+/// Deletes the markers of settled commits that are older than `retention`.
+async fn purge(server: &Server, retention: Duration) -> Result<(), Error> {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let before = now.saturating_sub(retention).as_micros() as u64;
+    let mut session = server.finisher().await?;
+    for _ in 0..PURGES {
+        if !server.dialer.ledger.purge(&mut session, before).await? {
+            break;
+        }
+    }
+    session.release();
+    Ok(())
+}
+
+pub(super) fn start(server: Arc<Server>, timeouts: &Timeouts) -> Task {
+    let Timeouts { max_transaction, retention, scan, .. } = *timeouts;
+    Task::spawn(async move {
+        let log = |topic, result: Result<Result<(), Error>, _>| match result {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) => server.shared().warnings.warn(topic, error),
+            Err(_) => server.shared().warnings.warn(topic, "the database did not answer in time"),
+        };
+        let engines = timeout(max_transaction, warn_of_engines(&server)).await;
+        log("cannot check the tables' engines", engines);
+        // After a long absence, the Commits that have waited for this process come first.
+        sleep(max_transaction).await;
+        loop {
+            let purged = timeout(max_transaction, purge(&server, retention)).await;
+            log("cannot delete old markers", purged);
+            sleep(scan).await;
+        }
+    })
+}

@@ -1,0 +1,155 @@
+//! A branch's receipt, and what it proves after a failover.
+//!
+//! The receipt names the branch's xid, and the server's commit log says how that xid ended. But a
+//! server that never got the branch, such as a standby that lagged and was promoted, gives the same
+//! xid to someone else. So the receipt also has a position in the write-ahead log by which the xid
+//! was taken. A server that recovered less than that has lost the branch.
+
+/// One run of a server, from its start to its end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Run {
+    pub(super) timeline: u32,
+    /// Microseconds since the Unix epoch.
+    pub(super) started: i64,
+}
+
+/// Where a branch was prepared.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Origin {
+    pub(super) run: Run,
+    /// A position in the log that is past the xid's first record.
+    pub(super) position: i64,
+    /// Whether the yes waited for a synchronous standby.
+    pub(super) replicated: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Receipt {
+    pub(super) xid: i64,
+    /// Receipts of version 1 have none.
+    pub(super) origin: Option<Origin>,
+}
+
+/// How the server that answers now came by its data.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Present {
+    pub(super) run: Run,
+    /// How far its log goes.
+    pub(super) position: i64,
+    /// Where its recovery ended, if this run began with one.
+    pub(super) recovered: Option<i64>,
+    /// Whether that recovery followed a live primary, and so ended in a promotion.
+    pub(super) promoted: bool,
+}
+
+/// Whether a server's commit log speaks of the branch, when asked about its xid.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Lineage {
+    Same,
+    /// The server never had the branch.
+    Lost,
+    /// It took over from another server, and no longer shows at which position.
+    Unknown,
+}
+
+impl Receipt {
+    /// The first byte is the version.
+    pub(super) fn write(&self) -> Vec<u8> {
+        let Some(Origin { run, position, replicated }) = self.origin else {
+            return [&[1][..], &self.xid.to_be_bytes()].concat();
+        };
+        let numbers = [self.xid, position, run.started].map(i64::to_be_bytes).concat();
+        [&[2], &numbers[..], &run.timeline.to_be_bytes(), &[replicated.into()]].concat()
+    }
+
+    pub(super) fn read(bytes: &[u8]) -> Option<Receipt> {
+        let number = |at: usize| Some(i64::from_be_bytes(bytes.get(at..at + 8)?.try_into().ok()?));
+        let origin = match (bytes.first()?, bytes.len()) {
+            (1, 9) => None,
+            (2, 30) => {
+                let timeline = u32::from_be_bytes(bytes[25..29].try_into().ok()?);
+                let run = Run { timeline, started: number(17)? };
+                Some(Origin { run, position: number(9)?, replicated: bytes[29] != 0 })
+            }
+            _ => return None,
+        };
+        Some(Receipt { xid: number(1)?, origin })
+    }
+
+    pub(super) fn lineage(&self, present: &Present) -> Lineage {
+        let Some(origin) = self.origin.filter(|origin| origin.run != present.run) else {
+            return Lineage::Same;
+        };
+        if present.recovered.unwrap_or(present.position) < origin.position {
+            return Lineage::Lost;
+        }
+        // After a second recovery, the position above is no longer that of the promotion.
+        let promoted_once = present.promoted && present.run.timeline == origin.run.timeline + 1;
+        match present.run.timeline.cmp(&origin.run.timeline) {
+            std::cmp::Ordering::Equal => Lineage::Same,
+            std::cmp::Ordering::Greater if promoted_once || origin.replicated => Lineage::Same,
+            _ => Lineage::Unknown,
+        }
+    }
+}
+
+/// The xid nearest to `recent` that has these low 32 bits.
+pub(super) fn widen(xid: i64, recent: i64) -> i64 {
+    recent + i64::from((xid - recent) as i32)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ORIGIN: Origin =
+        Origin { run: Run { timeline: 3, started: 258 }, position: 1000, replicated: false };
+
+    #[test]
+    fn receipts_of_version_1_stay_readable() {
+        let fixture = [1, 0, 0, 0, 1, 0, 0, 3, 119];
+        let receipt = Receipt { xid: (1 << 32) + 887, origin: None };
+        assert_eq!((receipt.write(), Receipt::read(&fixture)), (fixture.into(), Some(receipt)));
+        assert_eq!([&fixture[..8], &[2; 9], &[]].map(Receipt::read), [None; 3]);
+    }
+
+    #[test]
+    fn receipts_of_version_2_stay_readable() {
+        let fixture = [
+            2, 0, 0, 0, 0, 0, 0, 3, 119, 0, 0, 0, 0, 0, 0, 3, 232, 0, 0, 0, 0, 0, 0, 1, 2, 0, 0, 0,
+            3, 1,
+        ];
+        let receipt = Receipt { xid: 887, origin: Some(Origin { replicated: true, ..ORIGIN }) };
+        assert_eq!((receipt.write(), Receipt::read(&fixture)), (fixture.into(), Some(receipt)));
+    }
+
+    #[test]
+    fn an_xid_counts_only_on_a_server_that_had_it() {
+        let lineage = |replicated, timeline, recovered, promoted| {
+            let receipt = Receipt { xid: 887, origin: Some(Origin { replicated, ..ORIGIN }) };
+            let run = Run { timeline, started: 999 };
+            receipt.lineage(&Present { run, position: 5000, recovered, promoted })
+        };
+        // Restarts, and a copy from before the branch.
+        assert_eq!(lineage(false, 3, None, false), Lineage::Same);
+        assert_eq!(lineage(false, 3, Some(1200), false), Lineage::Same);
+        assert_eq!(lineage(false, 3, Some(999), false), Lineage::Lost);
+        // A promotion.
+        assert_eq!(lineage(false, 4, Some(1000), true), Lineage::Same);
+        assert_eq!(lineage(true, 4, Some(999), true), Lineage::Lost);
+        // A promotion, and then a restart or another promotion.
+        assert_eq!(lineage(false, 4, Some(1200), false), Lineage::Unknown);
+        assert_eq!(lineage(false, 5, Some(1200), true), Lineage::Unknown);
+        assert_eq!(lineage(true, 5, None, false), Lineage::Same);
+        // A former primary.
+        assert_eq!(lineage(true, 2, None, false), Lineage::Unknown);
+    }
+
+    #[test]
+    fn xids_widen_across_a_wraparound() {
+        let epoch = 1 << 32;
+        assert_eq!(widen(epoch - 5, 3 * epoch + 10), 3 * epoch - 5);
+        assert_eq!(widen(4, 3 * epoch - 2), 3 * epoch + 4);
+        assert_eq!(widen(900, 887), 900);
+    }
+}

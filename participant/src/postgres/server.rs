@@ -1,0 +1,148 @@
+//! The server, as a whole resource and its background tasks use it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::dial::Dialer;
+use super::receipt::{Origin, Receipt, widen};
+use super::session::{Session, check_in, field, is_true, known};
+use super::{steps, waits};
+use crate::sql::branches::Snapshot;
+use crate::sql::deadlock::Wait;
+use crate::sql::ids::Ids;
+use crate::sql::pool::{CONNECT, Pool, Pooled};
+use crate::sql::startup::Checked;
+use crate::sql::watch::{Shared, Watched};
+use crate::sql::{FirstWord, during};
+use crate::{BranchId, Error};
+
+/// Whether commits wait for a standby.
+pub(super) const SYNCHRONOUS: &str = "current_setting('synchronous_standby_names') <> ''";
+
+pub(super) struct Server {
+    pub(super) dialer: Arc<Dialer>,
+    pub(super) ids: Ids,
+    pub(super) working: Arc<Pool<Session>>,
+    pub(super) reserved: Arc<Pool<Session>>,
+}
+
+/// One of this participant's branches that the server lists as prepared.
+pub(super) struct Listed {
+    pub(super) id: BranchId,
+    /// It holds only once the synchronous standby, if any, is known to have the branch.
+    pub(super) receipt: Receipt,
+    /// The role that prepared the branch, quoted for SQL.
+    pub(super) owner: String,
+    /// Whether this session may take that role.
+    pub(super) can_finish: bool,
+}
+
+impl Server {
+    pub(super) fn gid(&self, id: BranchId) -> String {
+        format!("{}:{}", self.ids.write(id), self.ids.owner)
+    }
+
+    pub(super) async fn session(
+        &self,
+        pool: &Arc<Pool<Session>>,
+    ) -> Result<Pooled<Session>, Error> {
+        let session = pool.get(|| self.dialer.connect(Some(self.ids.store), CONNECT)).await?;
+        session.check_out().await.map(|()| session)
+    }
+
+    /// A connection for finishing, which never waits behind a branch.
+    pub(super) async fn finisher(&self) -> Result<Pooled<Session>, Error> {
+        match self.working.spare() {
+            Some(session) => session.check_out().await.map(|()| session),
+            None => self.session(&self.reserved).await,
+        }
+    }
+
+    pub(super) async fn list(&self, session: &Session) -> Result<Vec<Listed>, Error> {
+        // The view shows 32 bits of an xid; a recent one in full gives the rest. The log is flushed
+        // before a branch shows, so the position that is read with each row is past its PREPARE.
+        let sql = format!(
+            "SELECT gid, transaction, pg_snapshot_xmax(pg_current_snapshot()), \
+                pg_current_wal_flush_lsn() - '0/0', {SYNCHRONOUS}, quote_ident(owner), \
+                pg_has_role(session_user, owner, 'MEMBER') \
+            FROM pg_prepared_xacts WHERE database = current_database()"
+        );
+        let rows = session.ask(&sql).await.map_err(|e| during("cannot list prepared branches", &e));
+        let mut listed = Vec::new();
+        for row in rows? {
+            let gid: String = known(&row, 0)?;
+            let first = gid.strip_suffix(&self.ids.owner).and_then(|rest| rest.strip_suffix(':'));
+            let Some(id) = first.and_then(|first| self.ids.read(first)) else { continue };
+            let origin = Origin {
+                run: session.run,
+                position: known(&row, 3)?,
+                replicated: is_true(&row, 4),
+            };
+            let receipt =
+                Receipt { xid: widen(known(&row, 1)?, known(&row, 2)?), origin: Some(origin) };
+            let owner = field(&row, 5)?.unwrap_or_default();
+            listed.push(Listed { id, receipt, owner, can_finish: is_true(&row, 6) });
+        }
+        Ok(listed)
+    }
+
+    /// Refuses a pooler that does not give each of its clients a session of its own. There, one
+    /// branch's statements could not be kept from committing outside it.
+    pub(super) async fn refuse_shared_sessions(&self, one: &Session) -> Result<(), Error> {
+        let other = self.dialer.connect(Some(self.ids.store), CONNECT).await?;
+        let mut own = one.pid != other.pid;
+        // An uneven order also finds out a pooler that hands its sessions round in turn.
+        for session in [one, &other, one, one, &other, &other, one] {
+            own &=
+                known::<u64>(&session.ask_one("SELECT pg_backend_pid()").await?, 0)? == session.pid;
+        }
+        let fix = "the URL leads to a pooler in transaction or statement mode: give this database \
+                   `pool_mode = session`, or connect to the server directly";
+        crate::sql::require(own, fix)
+    }
+}
+
+impl Watched for Server {
+    type Session = Session;
+
+    fn shared(&self) -> &Shared {
+        &self.dialer.shared
+    }
+
+    async fn connect_watcher(&self, limit: Duration) -> Result<Session, Error> {
+        self.dialer.connect(Some(self.ids.store), limit).await
+    }
+
+    async fn why_unfit(&self, session: &mut Session) -> Result<Option<Error>, Error> {
+        session.why_unfit().await
+    }
+
+    async fn waits(
+        &self,
+        session: &mut Session,
+        suspects: &[Snapshot],
+        _: &[Snapshot],
+    ) -> Result<Vec<Wait>, Error> {
+        waits::find(session, suspects).await
+    }
+}
+
+impl Checked for Server {
+    const FIRST_WORD: FirstWord = steps::first_word;
+
+    async fn in_doubt(&self) -> Result<Vec<BranchId>, Error> {
+        let session = self.session(&self.reserved).await?;
+        let listed = self.list(&session).await;
+        check_in(session);
+        Ok(listed?.into_iter().map(|branch| branch.id).collect())
+    }
+
+    async fn parse(&self, sql: &str) -> Result<(), Error> {
+        let session = self.session(&self.reserved).await?;
+        session.execute("BEGIN READ WRITE; SET LOCAL lock_timeout = 500").await?;
+        let parsed = session.client.prepare(sql).await.map(drop).map_err(|e| session.explain(e));
+        session.execute("ROLLBACK").await?;
+        check_in(session);
+        parsed
+    }
+}

@@ -1,0 +1,95 @@
+//! Who waits for whom on the server.
+//!
+//! A branch shows its age to every participant on the server by taking a shared advisory lock, whose
+//! key is that age. The lock conflicts with nothing, and lasts as long as the branch does, through
+//! PREPARE and restarts. A branch of named statements takes it after the last of them: until then
+//! it can only be waiting on this server, and such waits are followed to their end.
+
+use std::collections::{HashMap, HashSet};
+
+use super::session::{Session, field, is_true, known};
+use crate::sql::branches::Snapshot;
+use crate::sql::deadlock::{Holder, Wait};
+use crate::{Age, Error};
+
+/// Marks the advisory locks that show an age. An age has 56 bits, and the key's top byte is this.
+const TAG: i64 = 0x5a;
+
+/// The key of the lock that shows `age`.
+pub(super) fn key(age: Age) -> i64 {
+    (TAG << 56) | (age.0.time & assent_core::Stamp::MAX_TIME) as i64
+}
+
+/// A transaction: by its session's process, or by its virtual id once it is prepared.
+type Transaction = String;
+
+#[derive(Default)]
+struct Graph {
+    blockers: HashMap<Transaction, Vec<Transaction>>,
+    keys: HashMap<Transaction, i64>,
+}
+
+impl Graph {
+    async fn read(session: &Session) -> Result<Graph, Error> {
+        let sql = format!(
+            "WITH locks AS MATERIALIZED (SELECT *, CASE WHEN locktype = 'advisory' \
+                AND mode = 'ShareLock' AND classid::int8 >> 24 = {TAG} \
+                THEN (classid::int8 << 32) | objid::int8 END AS key FROM pg_locks) \
+            SELECT coalesce(pid::text, virtualtransaction), pid IS NULL, key, \
+                concat_ws('/', locktype, database, relation, page, tuple, virtualxid, \
+                    transactionid, classid, objid, objsubid), \
+                CASE WHEN NOT granted THEN array_to_string(pg_blocking_pids(pid), ',') END \
+            FROM locks WHERE (NOT granted OR pid IS NULL OR key IS NOT NULL) \
+                AND EXISTS (SELECT FROM locks WHERE NOT granted)"
+        );
+        let (mut graph, mut waiters) = (Graph::default(), Vec::new());
+        let mut prepared_holders = HashMap::<String, Vec<Transaction>>::new();
+        for row in session.ask(&sql).await? {
+            let (transaction, object): (Transaction, String) = (known(&row, 0)?, known(&row, 3)?);
+            graph.keys.extend(field(&row, 2)?.map(|key| (transaction.clone(), key)));
+            match field::<String>(&row, 4)? {
+                Some(pids) => waiters.push((transaction, object, pids)),
+                None if is_true(&row, 1) => {
+                    prepared_holders.entry(object).or_default().push(transaction)
+                }
+                None => {}
+            }
+        }
+        for (transaction, object, pids) in waiters {
+            let mut blockers: Vec<Transaction> = pids.split(',').map(String::from).collect();
+            // The server gives 0 for any prepared transaction.
+            if blockers.iter().any(|pid| pid == "0") {
+                blockers.extend(prepared_holders.get(&object).into_iter().flatten().cloned());
+            }
+            graph.blockers.insert(transaction, blockers);
+        }
+        Ok(graph)
+    }
+
+    /// What `waiter`, whose own key is `key`, waits for, directly or through others.
+    fn holder(&self, waiter: &str, key: i64) -> Option<Holder> {
+        let mut next: Vec<&Transaction> = self.blockers.get(waiter)?.iter().collect();
+        let mut reached = HashSet::new();
+        while let Some(transaction) = next.pop() {
+            if reached.insert(transaction.as_str()) {
+                next.extend(self.blockers.get(transaction).into_iter().flatten());
+            }
+        }
+        if reached.contains(waiter) {
+            return Some(Holder::Other); // The server sees this deadlock, and ends it.
+        }
+        // The oldest of them stays the same while younger ones come and go.
+        let younger = reached.iter().filter_map(|held| self.keys.get(*held)).filter(|k| **k >= key);
+        Some(younger.min().map_or(Holder::Other, |key| Holder::Younger(*key as u64)))
+    }
+}
+
+/// Those of `suspects` that wait for a lock.
+pub(super) async fn find(session: &Session, suspects: &[Snapshot]) -> Result<Vec<Wait>, Error> {
+    let graph = Graph::read(session).await?;
+    let wait = |branch: &Snapshot| {
+        let holder = graph.holder(&branch.session.to_string(), key(branch.age))?;
+        Some(Wait { branch: *branch, holder, certain: true })
+    };
+    Ok(suspects.iter().filter_map(wait).collect())
+}

@@ -1,0 +1,210 @@
+//! Ending deadlocks that no single server can see, and keeping waiters from filling the pool.
+//!
+//! The rule is that of the built-in store, since a cycle may run through both: a branch waits
+//! without limit only for older transactions. Every cycle has at least one branch that waits for a
+//! younger transaction. That one may be prepared and cannot be made to yield, so the waiter yields
+//! after a grace, as a conflict. The youngest transaction of a cycle never yields, so work goes on.
+//!
+//! Most waits for a younger transaction are no deadlock, and end by themselves. So the grace is
+//! long, and shrinks to `timeouts.lock_grace` only while branches keep having to yield.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use super::branches::{Activity, Snapshot};
+use crate::{BranchId, CauseKind, Error};
+
+/// The grace when no branch has yielded lately.
+const LONG_GRACE: Duration = Duration::from_millis(500);
+
+/// How long the grace stays short after a branch has yielded.
+const CONTENDED: Duration = Duration::from_secs(3);
+
+/// The shortest and the longest time between two looks at the server's locks.
+const PERIOD: (Duration, Duration) = (Duration::from_millis(5), Duration::from_millis(100));
+
+/// What a branch waits for. The number tells one holder from the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Holder {
+    /// A transaction that is not older than the waiter.
+    Younger(u64),
+    /// A branch in another process, whose age cannot be seen.
+    #[cfg_attr(not(feature = "mysql"), allow(dead_code))]
+    Unordered(u64),
+    /// An older transaction, or one that is not Assent's.
+    Other,
+}
+
+/// A branch that waits for a lock.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Wait {
+    pub(crate) branch: Snapshot,
+    pub(crate) holder: Holder,
+    /// False if the server's answer also fits a statement that is merely slow.
+    pub(crate) certain: bool,
+}
+
+/// Applies the rule to one look at the server after another.
+pub(crate) struct Arbiter {
+    pool_size: usize,
+    short_grace: Duration,
+    last_yield: Option<Instant>,
+    /// What each waiter was last seen to wait for, and since when.
+    seen: HashMap<BranchId, (Holder, Instant)>,
+}
+
+impl Arbiter {
+    pub(crate) fn new(pool_size: usize, lock_grace: Duration) -> Arbiter {
+        Arbiter { pool_size, short_grace: lock_grace, last_yield: None, seen: HashMap::new() }
+    }
+
+    fn long_grace(&self) -> Duration {
+        LONG_GRACE.max(self.short_grace)
+    }
+
+    fn grace(&self, now: Instant) -> Duration {
+        let contended = self.last_yield.is_some_and(|at| now < at + CONTENDED);
+        if contended { self.short_grace } else { self.long_grace() }
+    }
+
+    /// How long to pause before the next look.
+    pub(crate) fn period(&self, now: Instant) -> Duration {
+        (self.grace(now) / 2).clamp(PERIOD.0, PERIOD.1)
+    }
+
+    /// The branches that must yield now, each with its reason.
+    pub(crate) fn judge(
+        &mut self,
+        branches: &[Snapshot],
+        waits: &[Wait],
+        now: Instant,
+    ) -> Vec<(BranchId, Error)> {
+        let earlier = std::mem::take(&mut self.seen);
+        let mut victims = Vec::new();
+        let mut yields = |id, reason| victims.push((id, Error::new(CauseKind::Conflict, reason)));
+        let mut staying = Vec::new();
+        for wait in waits {
+            let same = earlier.get(&wait.branch.id).filter(|(holder, _)| *holder == wait.holder);
+            let since = same.map_or(now, |(_, since)| *since);
+            self.seen.insert(wait.branch.id, (wait.holder, since));
+            if self.limit(wait, now).is_some_and(|limit| now >= since + limit) {
+                let reason = "it waited for a lock that a younger transaction may hold, and gave \
+                              way to avoid a deadlock";
+                yields(wait.branch.id, reason);
+            } else if wait.certain && same.is_some() {
+                staying.push(wait.branch);
+            }
+        }
+
+        let (queued, connected): (Vec<&Snapshot>, Vec<&Snapshot>) =
+            branches.iter().partition(|branch| branch.activity == Activity::Queued);
+        let lasted = |branch: &Snapshot| now >= branch.since + self.long_grace();
+        if connected.len() >= self.pool_size && queued.iter().any(|branch| lasted(branch)) {
+            // Work on other rows may be behind these. The older half keep their place.
+            staying.sort_by_key(|branch| branch.age);
+            for branch in &staying[staying.len() / 2..] {
+                let reason = "it waited for a lock while other transactions waited for a \
+                              connection (pool_size), and gave way to them";
+                yields(branch.id, reason);
+            }
+            // A connection is a lock too: its holders may wait for this transaction elsewhere.
+            let at_rest =
+                |holder: &Snapshot| holder.activity != Activity::Running && lasted(holder);
+            for branch in queued.iter().filter(|branch| staying.is_empty() && lasted(branch)) {
+                if connected.iter().all(|holder| at_rest(holder) && holder.age >= branch.age) {
+                    let reason = "younger transactions hold every connection (pool_size), and it \
+                                  gave way to avoid a deadlock";
+                    yields(branch.id, reason);
+                }
+            }
+        }
+        if !victims.is_empty() {
+            self.last_yield = Some(now);
+        }
+        victims
+    }
+
+    /// How long this wait may last, if the rule limits it.
+    fn limit(&self, wait: &Wait, now: Instant) -> Option<Duration> {
+        match wait.holder {
+            Holder::Younger(_) if wait.certain => Some(self.grace(now)),
+            Holder::Younger(_) => Some(self.long_grace()),
+            // Both sides of a cycle see such a holder. The spread lets one of them survive.
+            Holder::Unordered(_) => {
+                let spread = Duration::from_millis(wait.branch.age.0.time % 7 * 100);
+                Some(self.long_grace() + spread)
+            }
+            Holder::Other => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use assent_core::{Protocol, Stamp, TxId};
+
+    use super::*;
+    use crate::Age;
+
+    const SHORT: Duration = Duration::from_millis(20);
+
+    fn branch(time: u64, activity: Activity, since: Instant) -> Snapshot {
+        let stamp = Stamp { time, ..Stamp::default() };
+        let id = BranchId::new(TxId::new(stamp, Protocol::TwoPhase), 0);
+        Snapshot { id, age: Age(stamp), activity, since, session: time }
+    }
+
+    fn ages(victims: Vec<(BranchId, Error)>) -> Vec<u64> {
+        victims.iter().map(|(id, _)| id.tx.stamp().time).collect()
+    }
+
+    #[test]
+    fn only_a_lasting_wait_for_one_younger_holder_yields() {
+        let (start, mut arbiter) = (Instant::now(), Arbiter::new(16, SHORT));
+        let waiter = branch(5, Activity::Running, start);
+        let mut look = |holder, millis| {
+            let waits = [Wait { branch: waiter, holder, certain: true }];
+            ages(arbiter.judge(&[waiter], &waits, start + Duration::from_millis(millis)))
+        };
+        assert_eq!((look(Holder::Other, 0), look(Holder::Other, 5000)), (vec![], vec![]));
+        assert_eq!(look(Holder::Younger(6), 5100), []);
+        assert_eq!(look(Holder::Younger(7), 5700), []);
+        assert_eq!(look(Holder::Younger(7), 6100), []);
+        assert_eq!(look(Holder::Younger(7), 6200), [5]);
+        // The grace is short now, and long again after a quiet time.
+        assert_eq!(
+            (look(Holder::Younger(8), 6300), look(Holder::Younger(8), 6320)),
+            (vec![], vec![5])
+        );
+        assert_eq!(
+            (look(Holder::Younger(9), 9400), look(Holder::Younger(9), 9500)),
+            (vec![], vec![])
+        );
+    }
+
+    #[test]
+    fn a_full_pool_sheds_its_younger_waiters_once_others_queue() {
+        let (start, mut arbiter) = (Instant::now(), Arbiter::new(4, SHORT));
+        let mut branches = [3, 1, 4, 2].map(|age| branch(age, Activity::Running, start)).to_vec();
+        let wait =
+            |branch: &Snapshot| Wait { branch: *branch, holder: Holder::Other, certain: true };
+        let (waits, later) =
+            (branches.iter().map(wait).collect::<Vec<_>>(), start + 2 * LONG_GRACE);
+        assert_eq!(ages(arbiter.judge(&branches, &waits, later)), []);
+        assert_eq!(ages(arbiter.judge(&branches, &waits, later)), []);
+        branches.push(branch(9, Activity::Queued, start));
+        assert_eq!(ages(arbiter.judge(&branches, &waits, later)), [3, 4]);
+    }
+
+    #[test]
+    fn a_branch_queues_without_limit_only_behind_older_or_busy_ones() {
+        let (start, mut arbiter) = (Instant::now(), Arbiter::new(1, SHORT));
+        let mut behind = |age, activity| {
+            let branches = [branch(5, Activity::Queued, start), branch(age, activity, start)];
+            ages(arbiter.judge(&branches, &[], start + 2 * LONG_GRACE))
+        };
+        assert_eq!(behind(4, Activity::Prepared), []);
+        assert_eq!(behind(6, Activity::Running), []);
+        assert_eq!(behind(6, Activity::Prepared), [5]);
+    }
+}
