@@ -4,5 +4,6 @@ mod checks;
 mod command;
 mod compose;
 mod network;
+mod servers;
 
 const ASSENT: &str = env!("CARGO_BIN_EXE_assent");

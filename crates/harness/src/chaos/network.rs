@@ -48,12 +48,32 @@ impl Network {
         self.state.send_modify(|state| drop(state.addresses.insert(node.into(), address.into())));
     }
 
+    /// Closes all later connections to `node`, until it is placed again.
+    pub(crate) fn unplace(&self, node: &str) {
+        self.state.send_modify(|state| drop(state.addresses.remove(node)));
+    }
+
     /// Starts the proxy through which `from` calls `to`, and returns its address.
     pub async fn route(&mut self, from: &str, to: &str) -> Result<String> {
+        self.route_up_to(CONNECTIONS, from, to).await
+    }
+
+    /// [`route`](Self::route), for a proxy that holds at most `limit` connections.
+    pub(crate) async fn route_up_to(
+        &mut self,
+        limit: usize,
+        from: &str,
+        to: &str,
+    ) -> Result<String> {
         let listener = TcpListener::bind("127.0.0.1:0").await.context("cannot start a proxy")?;
         let address = listener.local_addr()?.to_string();
         self.ends.extend([from.to_owned(), to.to_owned()]);
-        self.proxies.spawn(serve(listener, (from.into(), to.into()), self.state.subscribe()));
+        self.proxies.spawn(serve(
+            listener,
+            limit,
+            (from.into(), to.into()),
+            self.state.subscribe(),
+        ));
         Ok(address)
     }
 
@@ -91,11 +111,11 @@ impl Network {
     }
 }
 
-async fn serve(listener: TcpListener, way: Way, state: watch::Receiver<State>) {
+async fn serve(listener: TcpListener, limit: usize, way: Way, state: watch::Receiver<State>) {
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {
-            accepted = listener.accept(), if connections.len() < CONNECTIONS => match accepted {
+            accepted = listener.accept(), if connections.len() < limit => match accepted {
                 Ok((caller, _)) => drop(connections.spawn(relay(caller, way.clone(), state.clone()))),
                 // Out of file descriptors, `accept` fails at once, again and again.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,

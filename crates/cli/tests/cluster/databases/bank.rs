@@ -99,7 +99,7 @@ impl<'a> Bank<'a> {
             Engine::Postgres => {
                 Service::Postgres(Participant::start(cluster, name, database).await?)
             }
-            Engine::MariaDb => Service::MySql(Participant::start(cluster, name, database).await?),
+            _ => Service::MySql(Participant::start(cluster, name, database).await?),
         })
     }
 

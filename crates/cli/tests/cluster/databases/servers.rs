@@ -170,7 +170,7 @@ async fn tls_is_verified(engine: Engine) -> Result<()> {
             Engine::Postgres => {
                 format!("ssl=on ssl_cert_file={cert} ssl_key_file={key} hba_file={hba}")
             }
-            Engine::MariaDb => format!("ssl_cert={cert} ssl_key={key} require_secure_transport=on"),
+            _ => format!("ssl_cert={cert} ssl_key={key} require_secure_transport=on"),
         };
         server.restart_with(&settings.split(' ').collect::<Vec<_>>()).await
     };
