@@ -58,6 +58,10 @@ impl DatabaseServer {
         flags.push(format!("--server_id={}", self.port()));
         if self.engine == Engine::MySql {
             flags.push("--plugin_load_add=semisync_source.so;semisync_replica.so".into());
+        } else {
+            // At its default wait point, MariaDB answers XA PREPARE at once and makes the thread's
+            // next statement wait instead. A cached thread would pass that on to another client.
+            flags.push("--thread_cache_size=0".into());
         }
         let semi_sync = [
             format!("--rpl_semi_sync_source_timeout={WAIT_LIMIT}"),

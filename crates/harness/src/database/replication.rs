@@ -22,7 +22,8 @@ pub(super) struct Role {
 
 impl DatabaseServer {
     /// Starts a read-only replica that follows this server. It has the same data, prepared branches,
-    /// settings and password. MariaDB and MySQL are killed and restarted on the way.
+    /// settings and password. MariaDB and MySQL are killed and restarted on the way, and a server
+    /// that is down is started.
     ///
     /// If `synchronous`, then from the time that this returns the server's commits wait for the
     /// replica without limit. That is `synchronous_standby_names`, or semi-synchronous replication
