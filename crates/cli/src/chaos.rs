@@ -42,6 +42,8 @@ enum Resource {
     Postgres,
     /// A private MariaDB server
     Mariadb,
+    /// A private MySQL server, from the folder that ASSENT_MYSQL_BIN names or from the path
+    Mysql,
 }
 
 #[derive(clap::Args)]
@@ -67,7 +69,7 @@ pub struct Args {
     /// How many participants
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(2..=7))]
     participants: u8,
-    /// What the participants keep their accounts in, taking turns; database servers are killed too
+    /// What the participants keep their accounts in, taking turns; database servers are killed and failed over too
     #[arg(long, value_enum, value_name = "LIST", value_delimiter = ',', conflicts_with_all = ["bug", "compose"])]
     resources: Vec<Resource>,
     /// How many transfers run at once
@@ -140,6 +142,7 @@ impl Args {
             Resource::Store => None,
             Resource::Postgres => Some(Engine::Postgres),
             Resource::Mariadb => Some(Engine::MariaDb),
+            Resource::Mysql => Some(Engine::MySql),
         };
         let engines: Vec<_> = self.resources.iter().map(engine).collect();
         let program = std::env::current_exe()?;

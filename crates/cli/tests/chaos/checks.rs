@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use assent_client::{Client, Transaction};
 use assent_harness::chaos::{
-    self, Accounts, Books, BuiltIn, Check, Fault, Leg, Options, Processes, Stage, Summary,
+    self, Accounts, Books, BuiltIn, Check, Expected, Fault, Leg, Options, Processes, Stage, Summary,
 };
 use async_trait::async_trait;
 
@@ -27,11 +27,11 @@ impl Accounts for Crooked {
         self.honest.open(client, count, balance).await
     }
 
-    fn add(&self, tx: &mut Transaction, leg: &Leg) {
+    fn add(&self, tx: &mut Transaction, leg: &Leg) -> Vec<Expected> {
         let mut leg = leg.clone();
         (self.leg)(&mut leg);
         self.opened.set(true);
-        self.honest.add(tx, &leg);
+        self.honest.add(tx, &leg)
     }
 
     async fn read(&self, client: &Client) -> Result<Books> {
@@ -95,6 +95,49 @@ async fn the_store_checks_can_fail() -> Result<()> {
     for (crooked, leg, books, expected) in cases {
         let summary = run(&mut stage, Options::default(), crooked, leg, books).await?;
         assert_eq!(failed(&summary), expected, "{summary}");
+    }
+    Ok(())
+}
+
+/// Accounts that also read a key, and expect either its value or another.
+struct Reader {
+    honest: BuiltIn,
+    expects: &'static str,
+}
+
+#[async_trait(?Send)]
+impl Accounts for Reader {
+    async fn open(&self, client: &Client, count: u32, balance: i64) -> Result<()> {
+        self.honest.open(client, count, balance).await
+    }
+
+    fn add(&self, tx: &mut Transaction, leg: &Leg) -> Vec<Expected> {
+        let mut expected = self.honest.add(tx, leg);
+        let key = format!("echo/{}", tx.id());
+        tx.add(&leg.participant, "put", [key.as_str(), "mine"]);
+        tx.add(&leg.participant, "get", [key]);
+        expected.extend([Expected::Anything, Expected::Value(self.expects.into())]);
+        expected
+    }
+
+    async fn read(&self, client: &Client) -> Result<Books> {
+        self.honest.read(client).await
+    }
+}
+
+#[tokio::test]
+async fn a_reply_that_was_not_asked_for_fails_the_run() -> Result<()> {
+    let mut stage = launch().await?;
+    for (expects, checks) in [("mine", &[][..]), ("another's", &[Check::Replies])] {
+        let mut bank = BuiltIn::bank(["a"]);
+        bank.insert("b".into(), Box::new(Reader { honest: BuiltIn::new("b"), expects }));
+        let options = Options::default();
+        let summary = chaos::run(&mut stage, &bank, &options, async |nemesis| {
+            nemesis.recover().await?;
+            nemesis.inject(Fault::Freeze("a".into())).await
+        });
+        let summary = summary.await?;
+        assert_eq!(failed(&summary), checks, "{summary}");
     }
     Ok(())
 }

@@ -101,7 +101,7 @@ fn bad_flags_are_refused_before_the_run() -> Result<()> {
 fn a_seed_stands_for_one_plan_with_every_crash_point() -> Result<()> {
     let local = LocalCluster::new(ASSENT, Processes::shape(1, 3))?;
     let plan = |seed| {
-        let repertoire = Repertoire { crash_points: true, etcd: false, cuts: &[] };
+        let repertoire = Repertoire { crash_points: true, etcd: false, failover: true, cuts: &[] };
         let plan = Plan::new(local.cluster(), repertoire, &Options { seed, ..Options::default() });
         format!("{:?}", plan.take(40).collect::<Vec<_>>())
     };

@@ -3,6 +3,7 @@
 mod checks;
 mod command;
 mod compose;
+mod databases;
 mod network;
 mod servers;
 

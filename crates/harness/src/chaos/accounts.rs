@@ -1,6 +1,7 @@
 //! What the accounts live in.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use assent_client::{Client, Transaction};
@@ -17,6 +18,19 @@ pub struct Leg {
     pub account: u32,
     /// What is added to the account.
     pub amount: i64,
+    /// How long a statement sleeps before the rest of the work. Only a database is given one.
+    pub sleep: Option<Duration>,
+    /// Whether the work ends with a read whose result is checked. Only a database does one.
+    pub echo: bool,
+}
+
+/// What a command must return, if its transaction commits.
+#[derive(Clone, Debug)]
+pub enum Expected {
+    /// Its result is not checked.
+    Anything,
+    /// One row of this one value.
+    Value(String),
 }
 
 /// What one participant's store holds of a run.
@@ -35,8 +49,13 @@ pub trait Accounts {
     async fn open(&self, client: &Client, count: u32, balance: i64) -> Result<()>;
 
     /// Adds the work that changes the account, refuses to take it below zero, and leaves a marker
-    /// under the transaction's id.
-    fn add(&self, tx: &mut Transaction, leg: &Leg);
+    /// under the transaction's id. Returns what each of the added commands must return.
+    fn add(&self, tx: &mut Transaction, leg: &Leg) -> Vec<Expected>;
+
+    /// Whether the accounts are in a database. The load then has hot rows and late statements.
+    fn in_database(&self) -> bool {
+        false
+    }
 
     /// Reads the committed data. It fails while the store itself holds a prepared branch.
     async fn read(&self, client: &Client) -> Result<Books>;
@@ -82,11 +101,12 @@ impl Accounts for BuiltIn {
         Ok(())
     }
 
-    fn add(&self, tx: &mut Transaction, leg: &Leg) {
+    fn add(&self, tx: &mut Transaction, leg: &Leg) -> Vec<Expected> {
         let (account, amount) = (self.account(leg.account), leg.amount.to_string());
         let marker = format!("{}marker/{}", self.prefix, tx.id());
         tx.add(&self.participant, "add", [account.as_str(), &amount, "min", "0"]);
         tx.add(&self.participant, "add", [marker.as_str(), "1"]);
+        vec![Expected::Anything; 2]
     }
 
     // A scan fails while a prepared branch holds one of its keys.

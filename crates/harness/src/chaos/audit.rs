@@ -1,10 +1,10 @@
-//! The checks on the stores. They use nothing from the history.
+//! The checks on the stores and on their replies. They use nothing from the history.
 
 use std::collections::{BTreeMap, HashSet};
 
-use assent_client::{State, TxId};
+use assent_client::{Committed, State, TxId};
 
-use super::{Books, Check, Leg, Problem};
+use super::{Books, Check, Expected, Leg, Problem};
 
 /// Accounts on each participant: few, so that transfers meet at locks.
 pub(super) const ACCOUNTS: u32 = 16;
@@ -20,6 +20,33 @@ pub(super) struct Transfer {
     pub(super) heard: State,
     /// Whether the commit itself gave no outcome.
     pub(super) asked_later: bool,
+    /// Whether it had a statement that was to outlast its deadline, and then did time out.
+    pub(super) late: bool,
+}
+
+/// Compares what a transfer's commands returned with what each of them asked for. `expected` has
+/// each command's participant too.
+pub(super) fn audit_replies(
+    committed: &Committed,
+    expected: &[(&str, Expected)],
+) -> Option<Problem> {
+    let Committed { id, outputs, .. } = committed;
+    let problem = |message| Some(Problem { check: Check::Replies, message });
+    // Outputs are lost with the TM that had them.
+    if !outputs.is_empty() && outputs.len() != expected.len() {
+        let (results, commands) = (outputs.len(), expected.len());
+        return problem(format!("transfer {id} got {results} results for {commands} commands"));
+    }
+    for (output, (participant, expected)) in outputs.iter().zip(expected) {
+        let Expected::Value(value) = expected else { continue };
+        if output.rows != [[Some(value.clone().into())]] {
+            let rows = &output.rows;
+            return problem(format!(
+                "transfer {id} asked {participant} for {value:?}, and got {rows:?}"
+            ));
+        }
+    }
+    None
 }
 
 /// Compares every participant's books with the transfers.
@@ -31,7 +58,7 @@ pub(super) fn audit(transfers: &[Transfer], books: &BTreeMap<String, Books>) -> 
     for Transfer { id, legs, heard, .. } in transfers {
         let id = id.to_string();
         let mut counts = BTreeMap::new();
-        for Leg { participant, account, amount } in legs {
+        for Leg { participant, account, amount, .. } in legs {
             let times = books[participant].markers.get(&id).copied().unwrap_or(0);
             *moved.entry((participant, *account)).or_default() += times.saturating_mul(*amount);
             expected.insert((participant, id.clone()));

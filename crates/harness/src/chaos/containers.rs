@@ -134,7 +134,7 @@ impl Stage for Containers {
 
     fn repertoire(&self) -> Repertoire {
         // Twice, so that it comes up as often as a kill.
-        Repertoire { crash_points: false, etcd: false, cuts: &[Cut::Silent; 2] }
+        Repertoire { crash_points: false, etcd: false, failover: false, cuts: &[Cut::Silent; 2] }
     }
 
     async fn survey(&mut self) -> Result<BTreeMap<String, Life>> {

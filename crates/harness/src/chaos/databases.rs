@@ -1,4 +1,4 @@
-//! Accounts in PostgreSQL and MariaDB, each participant on a server of its own.
+//! Accounts in PostgreSQL, MariaDB and MySQL, each participant on servers of its own.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -8,7 +8,8 @@ use assent_client::{Client, Transaction};
 use async_trait::async_trait;
 use tokio::sync::Mutex;
 
-use super::{Accounts, Books, Leg};
+use super::failover::Replicated;
+use super::{Accounts, Books, Expected, Leg};
 use crate::{DatabaseServer, Engine};
 
 const DATABASE: &str = "bank";
@@ -19,29 +20,46 @@ pub(super) const SERVER: &str = "-db";
 const TABLES: &str = "CREATE TABLE accounts (id INT PRIMARY KEY, cents BIGINT CHECK (cents >= 0)); \
                       CREATE TABLE markers (tx CHAR(36) NOT NULL)";
 
-/// One participant's database. Clones share the server, which ends with the last.
+/// The participant's statements, as keys of the cluster file. There is no `lock_timeout`, although
+/// transfers take their locks in no order, and so deadlock across databases.
+///
+/// `sleep` is an update because its late reply must look like that of `XA END` or `XA ROLLBACK`.
+/// A participant that mistook a late row for one of those would fail, and close the connection.
+const STATEMENTS: &str = r#"
+statements.mark.sql = "INSERT INTO markers VALUES ($1)"
+statements.add.sql = "UPDATE accounts SET cents = cents + $1 WHERE id = $2"
+statements.add.expect_rows = 1
+statements.take.sql = "UPDATE accounts SET cents = cents - $1 WHERE id = $2 AND cents >= $3"
+statements.take.expect_rows = 1
+statements.echo.sql = "SELECT CONCAT(CAST($1 AS CHAR(36)), '/', id) FROM accounts WHERE id = $2"
+statements.sleep.sql = "UPDATE accounts SET cents = cents + 0 * SLEEP($1) WHERE id = $2"
+"#;
+
+/// [`STATEMENTS`] in the SQL of `engine`.
+fn statements(engine: Engine) -> String {
+    match engine.is_postgres() {
+        true => STATEMENTS.replace("SLEEP($1)", "length(pg_sleep($1)::text)"),
+        false => STATEMENTS.replace("$1", "?").replace("$2", "?").replace("$3", "?"),
+    }
+}
+
+/// One participant's database. Clones share the servers, which end with the last.
 #[derive(Clone)]
 pub struct InDatabase {
     participant: String,
-    pub(super) server: Rc<Mutex<DatabaseServer>>,
+    pub(super) servers: Rc<Mutex<Replicated>>,
 }
 
 impl InDatabase {
-    /// Starts a server for `participant`, and returns it with that node's keys for the cluster file.
+    /// Starts the servers of `participant`. Also returns that node's keys for the cluster file.
     pub(super) async fn start(participant: &str, engine: Engine) -> Result<(InDatabase, String)> {
         let server = DatabaseServer::start(engine).await?;
-        let url = server.create_database(DATABASE).await?;
+        server.create_database(DATABASE).await?;
         server.sql(DATABASE, TABLES).await?;
-        let (first, second) = if engine == Engine::Postgres { ("$1", "$2") } else { ("?", "?") };
-        // Transfers take their locks in no order, so they deadlock across databases.
-        let keys = format!(
-            "resource = {url:?}\nlock_timeout = '200ms'\n\
-             statements.add.sql = 'UPDATE accounts SET cents = cents + {first} WHERE id = {second}'\n\
-             statements.add.expect_rows = 1\n\
-             statements.mark.sql = 'INSERT INTO markers VALUES ({first})'\n"
-        );
-        let server = Rc::new(Mutex::new(server));
-        Ok((InDatabase { participant: participant.to_owned(), server }, keys))
+        let servers = Replicated::start(server).await?;
+        let keys = format!("resource = {:?}{}", servers.url(DATABASE), statements(engine));
+        let servers = Rc::new(Mutex::new(servers));
+        Ok((InDatabase { participant: participant.to_owned(), servers }, keys))
     }
 
     async fn pairs(&self, sql: &str) -> Result<BTreeMap<String, i64>> {
@@ -49,7 +67,7 @@ impl InDatabase {
             let (key, number) = row.split_once('\t').with_context(|| format!("bad row {row:?}"))?;
             Ok((key.to_owned(), number.parse()?))
         };
-        self.server.lock().await.sql(DATABASE, sql).await?.iter().map(pair).collect()
+        self.servers.lock().await.primary.sql(DATABASE, sql).await?.iter().map(pair).collect()
     }
 }
 
@@ -58,17 +76,41 @@ impl Accounts for InDatabase {
     async fn open(&self, _: &Client, count: u32, balance: i64) -> Result<()> {
         let rows: Vec<String> = (0..count).map(|id| format!("({id}, {balance})")).collect();
         let sql = format!("DELETE FROM accounts; INSERT INTO accounts VALUES {}", rows.join(", "));
-        self.server.lock().await.sql(DATABASE, &sql).await.map(drop)
+        self.servers.lock().await.primary.sql(DATABASE, &sql).await.map(drop)
     }
 
-    fn add(&self, tx: &mut Transaction, leg: &Leg) {
-        let id = tx.id().to_string();
-        tx.add(&self.participant, "add", [leg.amount.to_string(), leg.account.to_string()]);
-        tx.add(&self.participant, "mark", [id]);
+    // If replies come one late, the update takes the marker's count of one row for its own. The
+    // transfer can then commit, and the checks get to see it.
+    fn add(&self, tx: &mut Transaction, leg: &Leg) -> Vec<Expected> {
+        let (id, account) = (tx.id().to_string(), leg.account.to_string());
+        let mut expected = Vec::new();
+        let mut add = |statement, args: &[&str], reply| {
+            tx.add(&self.participant, statement, args.iter().copied());
+            expected.push(reply);
+        };
+        if let Some(sleep) = leg.sleep {
+            add("sleep", &[&sleep.as_secs_f64().to_string(), &account], Expected::Anything);
+        }
+        add("mark", &[&id], Expected::Anything);
+        // The table's constraint stops an overdraft by `add`, and `expect_rows` one by `take`.
+        if leg.amount < 0 && leg.amount % 4 != 0 {
+            let debit = (-leg.amount).to_string();
+            add("take", &[&debit, &account, &debit], Expected::Anything);
+        } else {
+            add("add", &[&leg.amount.to_string(), &account], Expected::Anything);
+        }
+        if leg.echo {
+            add("echo", &[&id, &account], Expected::Value(format!("{id}/{account}")));
+        }
+        expected
+    }
+
+    fn in_database(&self) -> bool {
+        true
     }
 
     async fn read(&self, _: &Client) -> Result<Books> {
-        let prepared = self.server.lock().await.prepared().await?;
+        let prepared = self.servers.lock().await.primary.prepared().await?;
         ensure!(prepared.is_empty(), "its server still has prepared branches: {prepared:?}");
         // The locks also show a branch that MariaDB has hidden from XA RECOVER.
         let accounts = self.pairs("SELECT id, cents FROM accounts FOR UPDATE NOWAIT").await?;

@@ -5,19 +5,29 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use assent_client::{Client, Error, State, TxId};
+use assent_client::{CauseKind, Client, Error, State, TxId};
 use assent_runtime::history::History;
 use fastrand::Rng;
 use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
-use super::audit::{ACCOUNTS, BALANCE, Transfer, audit};
+use super::audit::{ACCOUNTS, BALANCE, Transfer, audit, audit_replies};
 use super::summary::Transfers;
 use super::{Bank, CLIENTS, Check, Leg, Options, Problem, Stage};
 use crate::eventually;
 
 /// Keeps a client that fails at once from spinning.
 const PAUSE: Duration = Duration::from_millis(20);
+
+/// The deadline of a transfer that has a late statement. It is short, since the transfer holds its
+/// other locks until then.
+const SHORT_DEADLINE: Duration = Duration::from_millis(300);
+
+/// The account that many transfers on databases use, on all their participants.
+const HOT_ACCOUNT: u32 = 0;
+
+/// More than all the accounts hold together.
+const UNAFFORDABLE: i64 = 1_000_000;
 
 pub(super) struct Load<'a> {
     bank: &'a Bank,
@@ -30,6 +40,8 @@ pub(super) struct Load<'a> {
     transfers: RefCell<Vec<Transfer>>,
     /// The transfers whose clients have no outcome yet, by position.
     open: RefCell<VecDeque<usize>>,
+    /// One for each committed transfer that got a wrong reply.
+    wrong_replies: RefCell<Vec<Problem>>,
     committed: Cell<u64>,
     stopped: Cell<bool>,
 }
@@ -60,6 +72,7 @@ impl<'a> Load<'a> {
             history: RefCell::new(history),
             transfers: RefCell::default(),
             open: RefCell::default(),
+            wrong_replies: RefCell::default(),
             committed: Cell::new(0),
             stopped: Cell::new(false),
         })
@@ -101,10 +114,35 @@ impl<'a> Load<'a> {
             participant: name.clone(),
             account: rng.u32(..ACCOUNTS),
             amount: rng.i64(1..=20),
+            sleep: None,
+            echo: false,
         };
         let mut legs: Vec<Leg> = names.into_iter().map(leg).collect();
+        if self.bank.values().any(|accounts| accounts.in_database()) {
+            self.strain_databases(&mut legs, rng);
+        }
         legs[0].amount = -legs[1..].iter().map(|leg| leg.amount).sum::<i64>();
         legs
+    }
+
+    /// Makes some transfers meet at a hot row, some overdraw, some read, and some outlast their deadline.
+    fn strain_databases(&self, legs: &mut [Leg], rng: &mut Rng) {
+        if rng.u8(..4) == 0 {
+            legs.iter_mut().for_each(|leg| leg.account = HOT_ACCOUNT);
+        }
+        if rng.u8(..5) == 0 {
+            legs[1].amount += UNAFFORDABLE;
+        }
+        // Reads are few. Rows that reach the wrong statement tend to break the connection, which
+        // would then be closed before it had done any harm that the checks can see.
+        legs.iter_mut().for_each(|leg| leg.echo = rng.u8(..10) == 0);
+        if rng.u8(..16) == 0
+            && let Some(leg) = legs.iter_mut().find(|leg| self.bank[&leg.participant].in_database())
+        {
+            // Most end while the participant is still cleaning up after the deadline.
+            let late_ms = if rng.u8(..4) == 0 { rng.u64(250..2000) } else { rng.u64(..250) };
+            leg.sleep = Some(SHORT_DEADLINE + Duration::from_millis(late_ms));
+        }
     }
 
     async fn transfer(&self, rng: &mut Rng) -> Result<()> {
@@ -115,10 +153,24 @@ impl<'a> Load<'a> {
             sleep(PAUSE).await;
             return Ok(());
         };
-        legs.iter().for_each(|leg| self.bank[&leg.participant].add(&mut tx, leg));
+        let mut expected = Vec::new();
+        for leg in &legs {
+            let replies = self.bank[&leg.participant].add(&mut tx, leg);
+            expected.extend(replies.into_iter().map(|reply| (leg.participant.as_str(), reply)));
+        }
+        let sleeps = legs.iter().any(|leg| leg.sleep.is_some());
+        if sleeps {
+            tx.set_timeout(SHORT_DEADLINE);
+        }
         let id = tx.id();
-        let heard = match tx.commit().await {
-            Ok(_) => State::Committed,
+        let outcome = tx.commit().await;
+        let late = sleeps
+            && matches!(&outcome, Err(Error::Aborted { cause: Some(cause), .. }) if cause.kind == CauseKind::Timeout);
+        let heard = match outcome {
+            Ok(committed) => {
+                self.wrong_replies.borrow_mut().extend(audit_replies(&committed, &expected));
+                State::Committed
+            }
             // A refusal promises that nothing was started, and is held to that.
             Err(Error::Aborted { .. } | Error::Invalid(_) | Error::Unavailable(_)) => {
                 State::Aborted
@@ -131,7 +183,7 @@ impl<'a> Load<'a> {
         if asked_later {
             self.open.borrow_mut().push_back(self.transfers.borrow().len());
         }
-        self.transfers.borrow_mut().push(Transfer { id, legs, heard, asked_later });
+        self.transfers.borrow_mut().push(Transfer { id, legs, heard, asked_later, late });
         match heard {
             State::Committed => self.committed.set(self.committed() + 1),
             _ => sleep(PAUSE).await,
@@ -171,6 +223,11 @@ impl<'a> Load<'a> {
         Ok(self.open.borrow().iter().map(problem).collect())
     }
 
+    /// The wrong replies that the clients got.
+    pub(super) fn wrong_replies(&self) -> Vec<Problem> {
+        self.wrong_replies.take()
+    }
+
     /// Reads every store, and checks it against the transfers.
     pub(super) async fn audit(&self) -> Vec<Problem> {
         let mut books = BTreeMap::new();
@@ -200,6 +257,7 @@ impl<'a> Load<'a> {
                 _ => &mut counts.unknown,
             } += 1;
             counts.asked_later += u64::from(transfer.asked_later);
+            counts.late += u64::from(transfer.late);
         }
         counts
     }

@@ -8,6 +8,7 @@ pub mod amnesia;
 mod audit;
 mod containers;
 mod databases;
+mod failover;
 mod load;
 mod nemesis;
 mod network;
@@ -23,8 +24,9 @@ use std::time::Duration;
 use anyhow::Result;
 use assent_client::Protocol;
 
-pub use self::accounts::{Accounts, Bank, Books, BuiltIn, Leg};
+pub use self::accounts::{Accounts, Bank, Books, BuiltIn, Expected, Leg};
 pub use self::containers::{Containers, docker};
+pub use self::failover::Failover;
 use self::load::Load;
 pub use self::nemesis::Nemesis;
 pub use self::network::{CLIENTS, Network};
@@ -89,6 +91,7 @@ pub async fn run(
     problems.extend(settle::wait(nemesis.cluster(), nemesis.gone(), options.patience).await);
     nemesis.say("checking the stores and the history");
     problems.extend(load.audit().await);
+    problems.extend(load.wrong_replies());
     let (faults, crash_points, failures) = nemesis.end().await?;
     problems.extend(failures);
 

@@ -14,7 +14,7 @@ use tokio::time::sleep;
 use super::databases::SERVER;
 use super::load::Load;
 use super::summary::Counts;
-use super::{Check, Cut, Fault, Life, Options, Problem, Stage, Step};
+use super::{Check, Cut, Failover, Fault, Life, Options, Problem, Stage, Step};
 
 const POLL: Duration = Duration::from_millis(50);
 
@@ -30,6 +30,8 @@ pub struct Nemesis<'a> {
     gone: BTreeSet<String>,
     frozen: BTreeSet<String>,
     cut_off: BTreeSet<String>,
+    /// Database servers that have used up their standbys.
+    failed_over: BTreeSet<String>,
     armed: BTreeMap<String, Point>,
     faults: Counts,
     crash_points: Counts,
@@ -52,6 +54,7 @@ impl<'a> Nemesis<'a> {
             gone: BTreeSet::new(),
             frozen: BTreeSet::new(),
             cut_off: BTreeSet::new(),
+            failed_over: BTreeSet::new(),
             armed: BTreeMap::new(),
             faults: Counts::new(),
             crash_points: Counts::new(),
@@ -139,6 +142,11 @@ impl<'a> Nemesis<'a> {
                     self.kill(&leader).await?;
                 }
             }
+            Fault::FailOver(server, how)
+                if runs(&server) && !self.failed_over.contains(&server) =>
+            {
+                self.fail_over(server, how).await?;
+            }
             Fault::Freeze(node) if runs(&node) => {
                 self.stage.freeze(&node).await?;
                 self.record(&node, "frozen", "")?;
@@ -163,6 +171,19 @@ impl<'a> Nemesis<'a> {
             Fault::Partition(side, cut) => self.partition(side, cut).await?,
             _ => {}
         }
+        Ok(())
+    }
+
+    async fn fail_over(&mut self, server: String, how: Failover) -> Result<()> {
+        let kind = match how {
+            Failover::Sudden => "failover",
+            Failover::Lagging(_) => "lagging-failover",
+            Failover::Planned => "switchover",
+        };
+        self.stage.fail_over(&server, how).await?;
+        self.record(&server, "killed", kind)?;
+        self.count(kind, &server);
+        self.failed_over.insert(server);
         Ok(())
     }
 
@@ -193,7 +214,8 @@ impl<'a> Nemesis<'a> {
     pub async fn heal(&mut self) -> Result<()> {
         self.survey(None).await?;
         let down: Vec<String> = self.down.difference(&self.gone).cloned().collect();
-        if down.is_empty() && self.frozen.is_empty() && self.cut_off.is_empty() {
+        let others = [&self.frozen, &self.cut_off, &self.failed_over];
+        if down.is_empty() && others.iter().all(|nodes| nodes.is_empty()) {
             return Ok(());
         }
         for node in std::mem::take(&mut self.frozen) {
@@ -206,6 +228,9 @@ impl<'a> Nemesis<'a> {
         }
         for node in down {
             self.start(&node, None).await?;
+        }
+        for server in std::mem::take(&mut self.failed_over) {
+            self.stage.renew_standby(&server).await?;
         }
         self.say("healed");
         Ok(())

@@ -7,7 +7,7 @@ use assent_core::Point;
 use fastrand::Rng;
 
 use super::databases::SERVER;
-use super::{CLIENTS, Cut, Options, Repertoire};
+use super::{CLIENTS, Cut, Failover, Options, Repertoire};
 
 /// How long a node gets to reach its crash point before the plan goes on. It stays armed.
 const REACH: Duration = Duration::from_secs(2);
@@ -19,6 +19,8 @@ pub enum Fault {
     Kill(String),
     /// Ends whichever member leads etcd, until healing.
     KillEtcdLeader,
+    /// Has this database server's standby take over. Healing gives it a fresh standby.
+    FailOver(String, Failover),
     /// Suspends the node, until healing.
     Freeze(String),
     /// Stops the node with SIGTERM, and starts it again.
@@ -47,6 +49,9 @@ enum Kind {
     Kill,
     KillMany,
     KillDatabase,
+    Failover,
+    LaggingFailover,
+    Switchover,
     KillEtcdLeader,
     Freeze,
     Restart,
@@ -85,6 +90,8 @@ pub struct Plan {
     three_phase: bool,
     kinds: Deck<Kind>,
     points: Deck<Point>,
+    /// Which of `databases` fails over next.
+    failovers: Deck<usize>,
 }
 
 impl Plan {
@@ -100,6 +107,9 @@ impl Plan {
         let databases: Vec<_> = with_database.map(|p| format!("{}{SERVER}", p.name)).collect();
         if !databases.is_empty() {
             kinds.extend([Kind::KillDatabase; 4]);
+            if repertoire.failover {
+                kinds.extend([Kind::Failover, Kind::LaggingFailover, Kind::Switchover]);
+            }
         }
         if repertoire.etcd {
             kinds.extend([Kind::KillEtcdLeader; 4]);
@@ -112,6 +122,7 @@ impl Plan {
             rng: Rng::with_seed(options.seed),
             tms: tms.iter().map(|tm| tm.name.to_string()).collect(),
             participants: cluster.settings().participants().map(|p| p.name.to_string()).collect(),
+            failovers: Deck::new((0..databases.len()).collect()),
             databases,
             three_phase,
             kinds: Deck::new(kinds),
@@ -159,6 +170,12 @@ impl Plan {
                 let participant = participant.map(str::to_owned);
                 [server].into_iter().chain(participant).map(Fault::Kill).collect()
             }
+            Kind::Failover => vec![self.failover(Failover::Sudden)],
+            Kind::LaggingFailover => {
+                let pause = Duration::from_millis(self.rng.u64(100..1500));
+                vec![self.failover(Failover::Lagging(pause))]
+            }
+            Kind::Switchover => vec![self.failover(Failover::Planned)],
             Kind::KillEtcdLeader => vec![Fault::KillEtcdLeader],
             Kind::Freeze => vec![Fault::Freeze(self.victim())],
             Kind::Restart => vec![Fault::Restart(self.victim())],
@@ -171,6 +188,10 @@ impl Plan {
             Kind::Crash => return self.crash(),
         };
         faults.into_iter().map(Step::Inject).collect()
+    }
+
+    fn failover(&mut self, how: Failover) -> Fault {
+        Fault::FailOver(self.databases[self.failovers.deal(&mut self.rng)].clone(), how)
     }
 
     fn crash(&mut self) -> Vec<Step> {

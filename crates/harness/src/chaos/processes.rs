@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use assent_client::Cluster;
 use async_trait::async_trait;
+use futures_util::future::try_join_all;
 
 use super::databases::{InDatabase, SERVER};
-use super::{Bank, BuiltIn, CLIENTS, Cut, Life, Network, Repertoire, Stage, amnesia};
+use super::{Bank, BuiltIn, CLIENTS, Cut, Failover, Life, Network, Repertoire, Stage, amnesia};
 use crate::{Engine, Etcd, LocalCluster, Shape};
 
 /// A [`LocalCluster`] behind a [`Network`].
@@ -75,17 +76,20 @@ impl Processes {
     }
 
     /// [`launch`](Self::launch), with the participants taking turns at `resources`. Each gets a
-    /// database server of its own, or for `None` the built-in store.
+    /// database server of its own with a synchronous standby, or for `None` the built-in store.
     pub async fn launch_on(
         program: impl Into<PathBuf>,
         mut shape: Shape,
         resources: &[Option<Engine>],
     ) -> Result<Processes> {
         let names = shape.nodes().into_iter().filter(|(_, role, _)| !role.is_tm());
+        let engines = names.zip(resources.iter().cycle());
+        let engines: Vec<_> =
+            engines.filter_map(|((name, ..), engine)| Some((name, (*engine)?))).collect();
+        let started = engines.iter().map(|(name, engine)| InDatabase::start(name, *engine));
+        let started = try_join_all(started).await?;
         let mut databases = BTreeMap::new();
-        for ((name, ..), engine) in names.zip(resources.iter().cycle()) {
-            let Some(engine) = engine else { continue };
-            let (database, keys) = InDatabase::start(&name, *engine).await?;
+        for ((name, _), (database, keys)) in engines.into_iter().zip(started) {
             shape.keys.insert(name.clone(), keys);
             databases.insert(name, database);
         }
@@ -146,7 +150,7 @@ impl Stage for Processes {
 
     fn repertoire(&self) -> Repertoire {
         let cuts = &[Cut::Reset, Cut::Silent, Cut::OneWay, Cut::HalfOpen];
-        Repertoire { crash_points: true, etcd: self.etcd.is_some(), cuts }
+        Repertoire { crash_points: true, etcd: self.etcd.is_some(), failover: true, cuts }
     }
 
     async fn survey(&mut self) -> Result<BTreeMap<String, Life>> {
@@ -156,7 +160,7 @@ impl Stage for Processes {
         });
         let mut lives: BTreeMap<_, _> = nodes.collect();
         for (name, database) in &self.databases {
-            let running = database.server.lock().await.is_running();
+            let running = database.servers.lock().await.primary.is_running();
             let life = if running { Life::Alive } else { Life::Exited(None) };
             lives.insert(format!("{name}{SERVER}"), life);
         }
@@ -175,7 +179,7 @@ impl Stage for Processes {
 
     async fn start(&mut self, node: &str, crash_at: Option<&str>) -> Result<()> {
         if let Some(database) = self.database(node) {
-            return database.server.lock().await.restart().await;
+            return database.servers.lock().await.restore().await;
         }
         if let Some((etcd, member)) = self.member(node) {
             return etcd.start_member(member);
@@ -191,7 +195,7 @@ impl Stage for Processes {
             return etcd.kill(member);
         }
         match self.database(node) {
-            Some(database) => database.server.lock().await.kill(),
+            Some(database) => database.servers.lock().await.kill(),
             None => self.local.kill(node),
         }
     }
@@ -199,6 +203,17 @@ impl Stage for Processes {
     async fn stop(&mut self, node: &str) -> Result<()> {
         let stopped = self.local.stop(node).await;
         self.unless_exited(node, stopped)
+    }
+
+    async fn fail_over(&mut self, server: &str, how: Failover) -> Result<()> {
+        let database = self.database(server).with_context(|| format!("{server} is no database"))?;
+        let done = database.servers.lock().await.fail_over(how).await;
+        done.with_context(|| format!("cannot fail {server} over"))
+    }
+
+    async fn renew_standby(&mut self, server: &str) -> Result<()> {
+        let database = self.database(server).with_context(|| format!("{server} is no database"))?;
+        database.servers.lock().await.restore().await
     }
 
     async fn freeze(&mut self, node: &str) -> Result<()> {

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use assent_client::Cluster;
 use async_trait::async_trait;
 
-use super::{Bank, BuiltIn};
+use super::{Bank, BuiltIn, Failover};
 
 /// A way for the network to fail between one side and the rest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +38,8 @@ pub struct Repertoire {
     pub crash_points: bool,
     /// Whether [`Stage::etcd_leader`] names anything.
     pub etcd: bool,
+    /// Whether [`Stage::fail_over`] works.
+    pub failover: bool,
     /// What [`Stage::cut`] takes.
     pub cuts: &'static [Cut],
 }
@@ -64,7 +66,7 @@ pub trait Stage {
     /// Which faults it has.
     fn repertoire(&self) -> Repertoire;
 
-    /// How each node is. A database server counts as one, which can only be killed and started.
+    /// How each node is. A database server counts as one, which cannot be stopped or frozen.
     async fn survey(&mut self) -> Result<BTreeMap<String, Life>>;
 
     /// The member of etcd that leads it now, as [`survey`](Self::survey) names it.
@@ -80,6 +82,16 @@ pub trait Stage {
 
     /// Ends a node with SIGTERM, and waits for that.
     async fn stop(&mut self, node: &str) -> Result<()>;
+
+    /// Has the standby of a database server take over. The server then has no standby.
+    async fn fail_over(&mut self, server: &str, _how: Failover) -> Result<()> {
+        bail!("{server} has no standby on this stage")
+    }
+
+    /// Gives a database server that has failed over a fresh standby.
+    async fn renew_standby(&mut self, server: &str) -> Result<()> {
+        bail!("{server} cannot have a standby on this stage")
+    }
 
     /// Suspends a node.
     async fn freeze(&mut self, node: &str) -> Result<()>;

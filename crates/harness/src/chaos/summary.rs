@@ -24,6 +24,8 @@ pub enum Check {
     Balance,
     /// The stores agree with what each client heard.
     Heard,
+    /// Each read in a committed transfer returned what it asked for.
+    Replies,
     /// Nothing stays prepared, unsettled or unknown.
     Finished,
     /// No node exits by itself, and the healed cluster commits again.
@@ -54,6 +56,8 @@ pub struct Transfers {
     pub unknown: u64,
     /// Those of all the above whose commit gave no outcome, so that the client had to ask.
     pub asked_later: u64,
+    /// The aborted ones that had a statement which was to outlast their deadline, and timed out.
+    pub late: u64,
 }
 
 /// The result of a run. `Display` is for people, and ends with the verdict.
@@ -109,12 +113,15 @@ impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "History:")?;
         self.history.to_string().lines().try_for_each(|line| writeln!(f, "  {line}"))?;
-        let Transfers { committed, aborted, expired, unknown, asked_later } = self.transfers;
+        let Transfers { committed, aborted, expired, unknown, asked_later, late } = self.transfers;
         writeln!(
             f,
             "Transfers: {committed} committed, {aborted} aborted, {expired} expired, \
              {unknown} unknown; {asked_later} had to be asked about later"
         )?;
+        if late > 0 {
+            writeln!(f, "Statements that outlasted their deadline: {late}")?;
+        }
         writeln!(f, "Takeovers: {}", self.history.takeovers)?;
         writeln!(f, "Faults: {}", listed(&self.faults))?;
         writeln!(f, "Crash points reached: {}", listed(&self.crash_points))?;
