@@ -44,6 +44,9 @@ pub struct Args {
     /// How many keys each participant's are drawn from
     #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u32).range(1..=10_000_000))]
     keys: u32,
+    /// The percentage of transactions that use the same one key on every participant
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u8).range(0..=100))]
+    hot: u8,
     /// What happens to the coordinator of its own cluster
     #[arg(long)]
     fault: Option<Fault>,
@@ -61,12 +64,13 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
         backups,
         participants,
         keys,
+        hot,
         fault,
         postgres,
         ..
     } = args;
     let (clients, participants, keys) = (clients as usize, participants.into(), keys as usize);
-    let plan = Plan { clients, warmup, duration, protocol, participants, keys, postgres };
+    let plan = Plan { clients, warmup, duration, protocol, participants, keys, hot, postgres };
     if cfg!(debug_assertions) {
         note("warning: this is a debug build, which is many times slower; use --release");
     }
@@ -110,6 +114,7 @@ fn print(figures: &Figures, out: Output) {
         ("p99_ms", Some(format!("{p99_ms:.2}"))),
         ("max_ms", Some(format!("{max_ms:.2}"))),
         ("committed", Some(committed.to_string())),
+        ("hot_committed", figures.hot_committed.map(|count| count.to_string())),
         ("failed", Some(if failed.is_empty() { "0".into() } else { failed })),
         ("sync_us", Some(sync_us.to_string())),
         ("round_trip_us", Some(round_trip_us.to_string())),

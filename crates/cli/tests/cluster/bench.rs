@@ -29,6 +29,31 @@ async fn it_measures_a_cluster_of_its_own_and_checks_the_stores() {
     }
 }
 
+/// Runs a brief benchmark that passes. Returns its commits of the hot key, and all its commits.
+async fn hot_commits(flags: &[&str]) -> (u64, u64) {
+    let home = tempfile::tempdir().unwrap();
+    let mut bench = program(ASSENT, home.path());
+    bench.args(["--json", "bench", "--warmup=1ms", "--duration=3s", "--participants=2"]);
+    bench.args(["--set", "timeouts.suspect=30s", "--set", "timeouts.connect=20s"]).args(flags);
+    let figures = Ran::of(&mut bench).await.json(0);
+    (figures["hot_committed"].as_u64().unwrap(), figures["committed"].as_u64().unwrap())
+}
+
+#[tokio::test]
+async fn the_given_share_of_transfers_uses_the_hot_key() {
+    let (hot, all) = hot_commits(&["--clients=4", "--hot=100"]).await;
+    assert_eq!(hot, all);
+    let (hot, all) = hot_commits(&["--clients=4", "--hot=50"]).await;
+    assert!(0 < hot && hot < all, "{hot} of {all}");
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn transfers_commit_on_a_hot_row_in_postgres() {
+    let (hot, all) = hot_commits(&["--postgres", "--clients=2", "--keys=50", "--hot=100"]).await;
+    assert_eq!(hot, all);
+}
+
 #[tokio::test]
 async fn on_a_given_cluster_it_leaves_no_keys_behind() {
     let local = launch(shape(0, 3)).await;

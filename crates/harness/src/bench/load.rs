@@ -18,6 +18,9 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// The longest that a client pauses when the cluster pushes back.
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
+/// The key that [`Plan::hot`] percent of the transactions use on every participant.
+const HOT_KEY: usize = 0;
+
 /// Each transaction takes from a random key on the first participant, and adds 1 to a random key
 /// on each of the others.
 #[derive(Clone)]
@@ -34,6 +37,8 @@ pub(super) struct Tally {
     changes: Vec<Vec<u32>>,
     /// Of the commits in the measured time.
     latency_us: Histogram<u64>,
+    /// How many of those commits used the hot key on every participant.
+    hot_committed: u64,
     failed: BTreeMap<&'static str, u64>,
     /// Those of the warm-up and the wind-down too.
     pub(super) all_committed: u64,
@@ -43,6 +48,7 @@ impl Tally {
     pub(super) fn report(&self, plan: &Plan, figures: &mut Figures) {
         let ms = |quantile| self.latency_us.value_at_quantile(quantile) as f64 / 1000.0;
         figures.committed = self.latency_us.len();
+        figures.hot_committed = (plan.hot > 0).then_some(self.hot_committed);
         figures.tx_per_s =
             (figures.committed as f64 / plan.duration.as_secs_f64() * 10.0).round() / 10.0;
         (figures.p50_ms, figures.p99_ms, figures.max_ms) = (ms(0.5), ms(0.99), ms(1.0));
@@ -83,6 +89,7 @@ impl Workload {
         let tally = Arc::new(Mutex::new(Tally {
             changes: vec![vec![0; self.plan.keys]; self.participants.len()],
             latency_us: Histogram::new(3)?,
+            hot_committed: 0,
             failed: BTreeMap::new(),
             all_committed: 0,
         }));
@@ -105,7 +112,11 @@ impl Workload {
         let mut pause = Duration::ZERO;
         let mut began = Instant::now();
         while began < measured.end {
-            keys.fill_with(|| fastrand::usize(..self.plan.keys));
+            if fastrand::u8(..100) < self.plan.hot {
+                keys.fill(HOT_KEY);
+            } else {
+                keys.fill_with(|| fastrand::usize(..self.plan.keys));
+            }
             let outcome = self.transfer(&keys).await?;
             let ended = Instant::now();
             {
@@ -120,6 +131,8 @@ impl Workload {
                         tally.all_committed += 1;
                         if measured.contains(&ended) {
                             tally.latency_us.record((ended - began).as_micros() as u64)?;
+                            tally.hot_committed +=
+                                u64::from(keys.iter().all(|key| *key == HOT_KEY));
                         }
                     }
                     Err(kind) if measured.contains(&ended) => {

@@ -34,6 +34,8 @@ pub struct Plan {
     pub participants: usize,
     /// How many keys each participant's are drawn from.
     pub keys: usize,
+    /// The percentage of transactions that use the same one key on every participant.
+    pub hot: u8,
     /// Whether each participant is a private PostgreSQL server, and not the built-in store.
     pub postgres: bool,
 }
@@ -51,7 +53,10 @@ pub struct Figures {
     pub max_ms: f64,
     /// Transactions that committed while the load was measured.
     pub committed: u64,
-    /// Those that aborted, or were refused, by kind.
+    /// Those of them that used the hot key on every participant, if the plan has a hot key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hot_committed: Option<u64>,
+    /// Transactions that aborted, or were refused, by kind.
     pub failed: BTreeMap<&'static str, u64>,
     /// The plan's number of clients.
     pub clients: usize,
