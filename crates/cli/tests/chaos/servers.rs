@@ -120,7 +120,11 @@ async fn pgbouncer_takes_its_settings_and_the_password_of_app() -> Result<()> {
     let url = server.url_at(&pooler.address(), "x");
     let set = ["-XAtq", "-c", "SET lock_timeout = '7s'", &url];
     let show = ["-XAtq", "-c", "SHOW lock_timeout", &url];
-    let psql = async |args| tokio::process::Command::new("psql").args(args).output().await;
+    let psql = async |args| {
+        // Variables such as PGHOSTADDR must not lead it to another server.
+        let mut psql = tokio::process::Command::new("psql");
+        psql.env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin").args(args).output().await
+    };
     assert!(psql(set).await?.status.success());
     // With no reset, the second client inherits the first one's session.
     assert_eq!(String::from_utf8(psql(show).await?.stdout)?.trim(), "7s");
