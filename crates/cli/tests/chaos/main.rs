@@ -3,6 +3,8 @@
 mod checks;
 mod command;
 mod compose;
+mod databases;
 mod network;
+mod servers;
 
 const ASSENT: &str = env!("CARGO_BIN_EXE_assent");
