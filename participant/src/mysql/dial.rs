@@ -249,7 +249,7 @@ impl Dialer {
     }
 
     /// Runs `first`, makes the settings that every branch needs, and returns the session's database
-    /// and role. Warnings are kept, since they are the only sign of a malformed number.
+    /// and role.
     async fn set_up_for_branches(
         &self,
         session: &mut Session,
@@ -258,9 +258,11 @@ impl Dialer {
         let waits = self.lock_timeout.map_or(String::new(), |seconds| {
             format!(", innodb_lock_wait_timeout = {seconds}, lock_wait_timeout = {seconds}")
         });
+        // Warnings are the only sign of a malformed number. On MySQL this setting needs a privilege.
+        let warnings = if session.facts.mariadb { ", max_error_count = 1024" } else { "" };
         let sql = format!(
-            "{first}; SET SESSION autocommit = 1, completion_type = 0, wait_timeout = {}, \
-             max_error_count = 1024{waits}; \
+            "{first}; SET SESSION autocommit = 1, completion_type = 0, wait_timeout = {}\
+             {warnings}{waits}; \
              SET SESSION TRANSACTION READ WRITE; {}; \
              SELECT DATABASE(), CURRENT_ROLE(), @@{} = 'SERIALIZABLE' LIMIT 1",
             self.longest,

@@ -270,7 +270,9 @@ impl Ledger {
             let statement = |(stamp, branch): &(u64, Vec<u8>)| {
                 let hex: String = branch.iter().map(|byte| format!("{byte:02x}")).collect();
                 let owner = &self.owner;
-                format!("{change} WHERE owner = '{owner}' AND stamp = {stamp} AND branch = X'{hex}'")
+                format!(
+                    "{change} WHERE owner = '{owner}' AND stamp = {stamp} AND branch = X'{hex}'"
+                )
             };
             session.run(&batch.iter().map(statement).collect::<Vec<_>>().join("; ")).await?;
         }

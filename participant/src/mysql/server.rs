@@ -107,8 +107,11 @@ impl Server {
 
     /// Gives a connection whose branch is over back to the pool, once it is like a new one.
     pub(super) async fn recycle(&self, mut session: Pooled<Session>) {
-        if let Ok(Ok(true)) = timeout(CONNECT, self.dialer.reset(&mut session)).await {
-            session.release();
+        match timeout(CONNECT, self.dialer.reset(&mut session)).await {
+            Ok(Ok(true)) => session.release(),
+            // The server logs a warning for each connection that closes without a goodbye.
+            Ok(Ok(false)) => _ = timeout(CONNECT, session.take().conn.disconnect()).await,
+            _ => {}
         }
     }
 

@@ -84,6 +84,12 @@ impl<C: Connection> Pool<C> {
 }
 
 impl<C: Connection> Pooled<C> {
+    /// Takes the connection out of the pool for good.
+    #[cfg(feature = "mysql")]
+    pub(crate) fn take(self) -> C {
+        self.connection
+    }
+
     /// Gives back a connection that is in no transaction and has nothing under way.
     pub(crate) fn release(self) {
         if !self.pool.permits.is_closed() && !self.connection.is_closed() {

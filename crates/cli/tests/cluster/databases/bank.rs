@@ -5,10 +5,13 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use anyhow::{Context, Result, bail, ensure};
 use assent_client::{CauseKind, Committed, Error, Transaction, TxId};
 use assent_harness::{DatabaseServer, Engine, LocalCluster, Shape, eventually};
-use assent_participant::{Branch, Database, MySql, Participant, Postgres};
+use assent_participant::mysql_async::prelude::Queryable;
+use assent_participant::{
+    Branch, Database, MySql, Participant, Postgres, mysql_async, tokio_postgres,
+};
 use tokio::sync::{OnceCell, RwLock, RwLockReadGuard};
 
-use crate::support::{self, arm, assent, crashed};
+use crate::support::{self, ASSENT, arm, assent, crashed};
 
 pub type Server = RwLock<DatabaseServer>;
 
@@ -28,7 +31,7 @@ pub struct Bank<'a> {
 impl<'a> Bank<'a> {
     /// A new database on the server that the tests share.
     pub async fn new(engine: Engine) -> Result<Bank<'static>> {
-        static SHARED: [OnceCell<Server>; 2] = [OnceCell::const_new(), OnceCell::const_new()];
+        static SHARED: [OnceCell<Server>; 3] = [const { OnceCell::const_new() }; 3];
         Bank::on(SHARED[engine as usize].get_or_try_init(|| private(engine)).await?).await
     }
 
@@ -51,7 +54,7 @@ impl<'a> Bank<'a> {
         self.server.read().await
     }
 
-    /// The first on PostgreSQL, and the second on MariaDB.
+    /// The first on PostgreSQL, and the second on MariaDB and MySQL.
     pub fn pick<T>(&self, postgres: T, mariadb: T) -> T {
         if self.engine == Engine::Postgres { postgres } else { mariadb }
     }
@@ -101,6 +104,30 @@ impl<'a> Bank<'a> {
             }
             _ => Service::MySql(Participant::start(cluster, name, database).await?),
         })
+    }
+
+    /// Runs `sql` in a transaction that is not Assent's, which lasts until the result is dropped.
+    pub async fn hold(&self, sql: &str) -> Result<Box<dyn Send>> {
+        let (url, sql) = (self.server().await.url(&self.name), format!("BEGIN; {sql}"));
+        if self.engine.is_postgres() {
+            let (client, connection) = tokio_postgres::connect(&url, tokio_postgres::NoTls).await?;
+            tokio::spawn(connection);
+            client.batch_execute(&sql).await?;
+            return Ok(Box::new(client));
+        }
+        let mut conn = mysql_async::Conn::from_url(url + "?prefer_socket=false").await?;
+        conn.query_drop(sql).await?;
+        Ok(Box::new(conn))
+    }
+
+    /// Waits until so many branches of this bank's cluster are prepared.
+    pub async fn has_prepared(&self, count: usize) -> Result<()> {
+        eventually("prepared branches", async || {
+            let prepared = self.prepared().await?;
+            ensure!(prepared.len() == count, "{prepared:?} are prepared");
+            Ok(())
+        })
+        .await
     }
 
     /// The prepared branches of this bank's cluster.
@@ -173,6 +200,46 @@ pub async fn adding(local: &LocalCluster, cents: i64, account: i64) -> Result<Tr
     let mut tx = local.client().begin().await?;
     tx.add("db", "add", [cents.to_string(), account.to_string()]);
     Ok(tx)
+}
+
+/// Runs each piece of SQL, with its arguments, in one transaction on `db`, which allows raw SQL.
+pub async fn raw(local: &LocalCluster, steps: &[&[&str]]) -> Result<Committed, Error> {
+    let mut tx = local.client().begin().await?;
+    for step in steps {
+        tx.add("db", "sql", step.iter().copied());
+    }
+    tx.commit().await
+}
+
+/// The rows of one step of [`raw`], as the server's own client prints them.
+pub async fn ask(local: &LocalCluster, step: &[&str]) -> Result<Vec<String>> {
+    let committed = raw(local, &[step]).await.with_context(|| format!("{step:?}"))?;
+    let text = |value: &Option<Vec<u8>>| {
+        String::from_utf8_lossy(value.as_deref().unwrap_or(b"NULL")).into_owned()
+    };
+    let rows = committed.outputs[0].rows.iter();
+    Ok(rows.map(|row| row.iter().map(text).collect::<Vec<_>>().join("\t")).collect())
+}
+
+/// Adds to an account as a careful client does: again, while that aborts for a passing reason.
+pub async fn adds(local: &LocalCluster, cents: i64, account: i64) -> Result<TxId> {
+    let ended = eventually("a commit", async || {
+        match adding(local, cents, account).await?.commit().await {
+            Err(error) if error.is_retryable() => Err(error.into()),
+            ended => Ok(ended),
+        }
+    });
+    Ok(ended.await??.id)
+}
+
+/// Checks that the participant `db` of this table refuses to start, and shows no password.
+pub async fn refuses(bank: &Bank<'_>, table: String, words: &[&str]) -> Result<()> {
+    let local = LocalCluster::new(ASSENT, bank.shape(table))?;
+    let ran = assent(&local, &["participant", "--node", "db"]).await;
+    ran.says(2, words);
+    let password = bank.url.split([':', '@']).nth(2).unwrap();
+    assert!(!ran.err.contains(password), "{ran:?}");
+    Ok(())
 }
 
 /// Adds 5 to account 1, and leaves the branch prepared and the coordinator dead at `point`.

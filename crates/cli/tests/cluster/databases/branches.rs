@@ -1,9 +1,7 @@
 //! Branches that a service works in itself.
 
-use std::time::Duration;
-
 use anyhow::Result;
-use assent_client::{CauseKind, Client, Error, Options};
+use assent_client::{CauseKind, Client, Error};
 use assent_harness::Engine;
 use assent_participant::{Database, MySql, Participant, Postgres, conformance};
 use futures_util::TryStreamExt;
@@ -11,12 +9,12 @@ use futures_util::TryStreamExt;
 use super::bank::{Bank, Open, Service, aborted, cent};
 
 on! {
-    Postgres: conforms an_ignored_error_aborts ending_the_transaction_commits_nothing
-        a_pool_of_one_survives_every_failure a_deadlock_in_one_database_is_a_conflict
-        two_databases_commit_as_one a_dropped_stream_that_fails_aborts
-        a_deferred_violation_is_a_plain_abort a_deadlock_across_databases_clears;
-    MariaDb: conforms an_ignored_error_aborts ending_the_transaction_commits_nothing
+    all: conforms an_ignored_error_aborts ending_the_transaction_commits_nothing
         a_pool_of_one_survives_every_failure a_deadlock_in_one_database_is_a_conflict;
+    postgres: two_databases_commit_as_one a_dropped_stream_that_fails_aborts
+        a_deferred_violation_is_a_plain_abort;
+    xa: a_row_of_the_wrong_type_is_an_error;
+    mariadb: ;
 }
 
 async fn conforms(engine: Engine) -> Result<()> {
@@ -136,7 +134,7 @@ async fn commits_a_cent(client: &Client, service: &Service) -> Result<()> {
 async fn a_pool_of_one_survives_every_failure(engine: Engine) -> Result<()> {
     let bank = Bank::new(engine).await?;
     let (local, service) = bank.embed(1).await?;
-    let (client, other) = (local.client(), bank.join(&local, "other", 1).await?);
+    let client = local.client();
 
     // Dropped; then handed back and aborted.
     drop(service.run(&client.begin().await?, &cent(2)).await?);
@@ -155,8 +153,7 @@ async fn a_pool_of_one_survives_every_failure(engine: Engine) -> Result<()> {
     drop(branch);
 
     // Cancelled in a wait for a lock, while it holds another, which must be freed.
-    let (holder, tx) = (client.begin().await?, client.begin().await?);
-    let held = other.run(&holder, &cent(3)).await?;
+    let (held, tx) = (bank.hold(&cent(3)).await?, client.begin().await?);
     let (mut branch, blocked) = (service.run(&tx, &cent(1)).await?, cent(3));
     tokio::select! {
         result = branch.run(&blocked) => panic!("it did not wait: {result:?}"),
@@ -225,23 +222,14 @@ async fn a_deadlock_in_one_database_is_a_conflict(engine: Engine) -> Result<()> 
     bank.ends_with([101, 102, 101]).await
 }
 
-/// Neither server can see this one. Each in turn is where the wait that runs out is.
-async fn a_deadlock_across_databases_clears(engine: Engine) -> Result<()> {
-    let (east, west) = (Bank::new(engine).await?, Bank::new(Engine::MariaDb).await?);
-    let (local, one) = east.embed(2).await?;
-    let (client, two) = (local.client(), west.join(&local, "west", 2).await?);
-    for (here, there) in [(&one, &two), (&two, &one)] {
-        let patient = client.begin().await?;
-        there.run(&patient, &cent(1)).await?.done().await?;
-        let hasty = client.begin_with(Options::new().timeout(Duration::from_secs(5))).await?;
-        let held = here.run(&hasty, &cent(1)).await?;
-        let sql = cent(1);
-        let (lost, won) = tokio::join!(there.run(&hasty, &sql), here.run(&patient, &sql));
-        assert!(lost.is_err());
-        won?.done().await?;
-        patient.commit().await?;
-        drop(held);
-        assert!(matches!(hasty.commit().await, Err(Error::Aborted { .. })));
-    }
-    east.ends_with([102, 100, 100]).await
+async fn a_row_of_the_wrong_type_is_an_error(engine: Engine) -> Result<()> {
+    let bank = Bank::new(engine).await?;
+    let (local, service) = bank.embed(1).await?;
+    let tx = local.client().begin().await?;
+    let Open::MySql(mut branch) = service.run(&tx, &cent(1)).await? else { unreachable!() };
+    assert!(branch.query::<i64>("SELECT 'words'").await.is_err());
+    assert!(branch.exec_first::<(i64, i64)>("SELECT ?", (1,)).await.is_err());
+    branch.done().await?;
+    aborted(tx.commit().await, CauseKind::Invalid, "converting");
+    bank.ends_with([100; 3]).await
 }

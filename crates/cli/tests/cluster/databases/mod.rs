@@ -1,15 +1,17 @@
-//! PostgreSQL and MariaDB as resources, on real servers. Run with `--ignored databases::`.
+//! PostgreSQL, MariaDB and MySQL as resources, on real servers. Run with `--ignored databases::`.
 
-/// Makes a test of each function, for the engines that are named.
+/// Makes a test of each function: for all engines, for PostgreSQL, for the two that have XA, and
+/// for MariaDB.
 macro_rules! on {
-    (Postgres: $($one:ident)*; MariaDb: $($two:ident)*;) => {
-        on!(postgres, Postgres, $($one)*);
-        on!(mariadb, MariaDb, $($two)*);
+    (all: $($all:ident)*; postgres: $($pg:ident)*; xa: $($xa:ident)*; mariadb: $($maria:ident)*;) => {
+        on!(postgres, Postgres, $($all)* $($pg)*);
+        on!(mariadb, MariaDb, $($all)* $($xa)* $($maria)*);
+        on!(mysql, MySql, $($all)* $($xa)*);
     };
     ($module:ident, $engine:ident, $($test:ident)*) => {
         mod $module {$(
             #[tokio::test]
-            #[ignore = "needs the packages postgresql and mariadb-server"]
+            #[ignore = "needs a database server: see docs/databases.md"]
             async fn $test() -> anyhow::Result<()> {
                 super::$test(assent_harness::Engine::$engine).await
             }
@@ -19,6 +21,12 @@ macro_rules! on {
 
 mod bank;
 mod branches;
+mod defaults;
+mod failover;
+mod locks;
+mod logins;
+mod meaning;
 mod recovery;
 mod servers;
+mod sessions;
 mod statements;

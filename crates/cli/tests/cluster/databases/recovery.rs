@@ -8,17 +8,17 @@ use assent_harness::{Engine, LocalCluster, eventually};
 use assent_participant::{BranchId, Ending, Resource};
 
 use super::bank::{Bank, Service, adding, cent, listed, strand};
-use crate::support::{self, LONG, arm, assent, checks_clean, crashed};
+use crate::support::{self, LONG, arm, assent, checks_clean, crashed, wait_log};
 
 on! {
-    Postgres: a_restart_finishes_every_branch a_replica_finishes_a_dead_ones_branch
+    all: a_restart_finishes_every_branch a_replica_finishes_a_dead_ones_branch
         other_branches_are_untouched a_rollback_by_hand_is_damage a_commit_by_hand_is_damage
-        another_database_does_not_answer an_abort_overtakes_a_slow_prepare
-        a_slow_prepare_outlives_its_process;
-    MariaDb: a_restart_finishes_every_branch a_replica_finishes_a_dead_ones_branch
-        other_branches_are_untouched a_rollback_by_hand_is_damage a_commit_by_hand_is_damage
-        another_database_does_not_answer a_replica_waits_for_a_live_connection
-        old_markers_go_and_damage_stays;
+        another_database_does_not_answer recovery_comes_before_the_statements;
+    postgres: an_abort_overtakes_a_slow_prepare a_slow_prepare_outlives_its_process
+        a_branch_of_another_role_is_finished;
+    xa: a_replica_waits_for_a_live_connection old_markers_go_and_damage_stays
+        a_failure_to_forget_is_logged;
+    mariadb: ;
 }
 
 const DECIDED: &str = "coordinator.after-decision";
@@ -210,7 +210,7 @@ async fn slow_prepare(bank: &Bank<'_>) -> Result<()> {
 }
 
 const PREPARING: &str = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() \
-                         AND state = 'active' AND query LIKE 'PREPARE TRANSACTION%'";
+                         AND state = 'active' AND query LIKE 'SET%PREPARE TRANSACTION%'";
 
 async fn an_abort_overtakes_a_slow_prepare(engine: Engine) -> Result<()> {
     let bank = Bank::new(engine).await?;
@@ -263,4 +263,83 @@ async fn a_slow_prepare_outlives_its_process(engine: Engine) -> Result<()> {
     let gid = gid.replace(&id.to_string(), &late.to_string());
     bank.sql(&format!("BEGIN; {}; PREPARE TRANSACTION {gid}", cent(2))).await?;
     bank.ends_with([105, 100, 100]).await
+}
+
+async fn recovery_comes_before_the_statements(engine: Engine) -> Result<()> {
+    let bank = Bank::new(engine).await?;
+    bank.sql("CREATE TABLE old (n INT)").await?;
+    let mut local = bank.launch("statements.old.sql = 'SELECT n FROM old'").await;
+
+    // A migration waits behind the branch, and every statement on its table behind the migration.
+    strand(&mut local, DECIDED).await?;
+    local.kill("db")?;
+    let waiting = bank.pick(
+        "SELECT count(*) FROM pg_locks WHERE NOT granted AND relation = 'accounts'::regclass",
+        "SELECT count(*) FROM information_schema.processlist \
+         WHERE db = DATABASE() AND info LIKE 'ALTER TABLE accounts%'",
+    );
+    let restart = async {
+        bank.shows(waiting, &["1"]).await?;
+        local.start_rest().await
+    };
+    let migration = bank.pick("ADD note TEXT", "MODIFY cents DECIMAL(20)");
+    let migration = format!("ALTER TABLE accounts {migration}");
+    tokio::try_join!(bank.sql(&migration), restart)?;
+    bank.ends_with([105, 100, 100]).await?;
+
+    // A statement has gone bad meanwhile.
+    strand(&mut local, DECIDED).await?;
+    local.kill("db")?;
+    bank.sql("DROP TABLE old").await?;
+    local.start_rest().await?;
+    bank.ends_with([110, 100, 100]).await?;
+    wait_log(&local, "db", "will abort: statements.old").await;
+
+    // With nothing to recover, a table that someone else has locked does not hold the start up.
+    bank.sql("CREATE TABLE old (n INT)").await?;
+    local.kill("db")?;
+    let _held = bank.hold(bank.pick("LOCK TABLE old", "LOCK TABLES old WRITE")).await?;
+    local.start_rest().await?;
+    adding(&local, 1, 2).await?.commit().await?;
+    bank.ends_with([110, 101, 100]).await
+}
+
+async fn a_branch_of_another_role_is_finished(engine: Engine) -> Result<()> {
+    let bank = Bank::new(engine).await?;
+    let (name, server) = (&bank.name, bank.server().await);
+    let role = format!(
+        "CREATE ROLE \"Tenant {name}\"; GRANT \"Tenant {name}\" TO app; \
+         GRANT ALL ON accounts TO \"Tenant {name}\""
+    );
+    server.admin(name, &role).await?;
+    let mut local =
+        bank.launch("statements.become.sql = \"SELECT set_config('role', $1, true)\"").await;
+    let mut tx = local.client().begin().await?;
+    tx.add("db", "become", [format!("Tenant {name}")]).add("db", "add", ["1", "2"]);
+    tx.commit().await?;
+    bank.ends_with([100, 101, 100]).await?;
+
+    // The role that a new session has changes while a branch is prepared, both ways.
+    for (change, cents) in
+        [(format!("SET role = 'Tenant {name}'"), 105), ("RESET role".into(), 110)]
+    {
+        strand(&mut local, DECIDED).await?;
+        local.kill("db")?;
+        server.admin("", &format!("ALTER ROLE app IN DATABASE {name} {change}")).await?;
+        local.start_rest().await?;
+        bank.ends_with([cents, 101, 100]).await?;
+    }
+    Ok(())
+}
+
+async fn a_failure_to_forget_is_logged(engine: Engine) -> Result<()> {
+    let bank = Bank::new(engine).await?;
+    let local = bank.launch("").await;
+    let trigger = "CREATE TRIGGER no BEFORE UPDATE ON assent_branches_v1 FOR EACH ROW \
+                   SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'hands off'";
+    bank.sql(trigger).await?;
+    adding(&local, 1, 1).await?.commit().await?;
+    wait_log(&local, "db", "settled commits: hands off").await;
+    bank.sql("DROP TRIGGER no").await?;
+    bank.shows("SELECT state FROM assent_branches_v1", &["1"]).await
 }

@@ -1,19 +1,18 @@
-//! Servers that are killed, misconfigured or behind TLS. Each test has its own.
+//! Servers that are killed or misconfigured. Each test has its own.
 
-use std::process::Command;
-
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use assent_harness::{Engine, LocalCluster};
 use assent_participant::mysql_async::prelude::Queryable;
 use assent_participant::mysql_async::{Conn, Opts, OptsBuilder};
 
-use super::bank::{Bank, adding, listed, private, strand};
-use crate::support::{ASSENT, Ran, assent, checks_clean, program, wait_log};
+use super::bank::{Bank, adding, listed, private, refuses, strand};
+use crate::support::{ASSENT, Ran, checks_clean, program, wait_log};
 
 on! {
-    Postgres: phase_two_outlasts_the_server a_wrong_setting_is_named tls_is_verified;
-    MariaDb: phase_two_outlasts_the_server a_wrong_setting_is_named tls_is_verified
-        a_commit_that_only_says_ok_is_not_done;
+    all: phase_two_outlasts_the_server a_wrong_setting_is_named;
+    postgres: ;
+    xa: ;
+    mariadb: a_commit_that_only_says_ok_is_not_done;
 }
 
 async fn phase_two_outlasts_the_server(engine: Engine) -> Result<()> {
@@ -79,16 +78,6 @@ async fn a_commit_that_only_says_ok_is_not_done(engine: Engine) -> Result<()> {
     Ok(())
 }
 
-/// Checks that the participant `db` of this table refuses to start, and shows no password.
-async fn refuses(bank: &Bank<'_>, table: String, words: &[&str]) -> Result<()> {
-    let local = LocalCluster::new(ASSENT, bank.shape(table))?;
-    let ran = assent(&local, &["participant", "--node", "db"]).await;
-    ran.says(2, words);
-    let password = bank.url.split([':', '@']).nth(2).unwrap();
-    assert!(!ran.err.contains(password), "{ran:?}");
-    Ok(())
-}
-
 async fn a_wrong_setting_is_named(engine: Engine) -> Result<()> {
     let server = private(engine).await?;
     let bank = Bank::on(&server).await?;
@@ -97,7 +86,7 @@ async fn a_wrong_setting_is_named(engine: Engine) -> Result<()> {
         (node.replace("app:", "app:wrong"), "SQLSTATE 28"),
         (node.replace("@127", "/@127"), "%2F"),
         (node.replace(&bank.name, &format!("{}?colour=red", bank.name)), "unknown parameter"),
-        (node.replace(&bank.name, &format!("{}?sslmode=prefer", bank.name)), "verify-full"),
+        (node.replace(&bank.name, &format!("{}?sslmode=maybe", bank.name)), "verify-full"),
         (node.replace("SELECT cents", "SELECT pence"), "statements.get: "),
         (node.replace("SELECT cents FROM", "COMMIT --"), "statements.get: Assent begins"),
         (node.clone() + "pool_size = 0", "`pool_size` must"),
@@ -131,62 +120,12 @@ async fn a_wrong_setting_is_named(engine: Engine) -> Result<()> {
         [("max_prepared_transactions=0", "ALTER SYSTEM SET"), ("fsync=off", "set fsync = on")],
         [
             ("innodb_flush_log_at_trx_commit=0", "set innodb_flush_log_at_trx_commit = 1"),
-            ("log_bin=binlog", "set sync_binlog = 1"),
+            ("log_bin=binlog sync_binlog=0", "set sync_binlog = 1"),
         ],
     );
     for (setting, fix) in settings {
-        server.write().await.restart_with(&[setting]).await?;
+        server.write().await.restart_with(&setting.split(' ').collect::<Vec<_>>()).await?;
         refuses(&bank, node.clone(), &[fix]).await?;
     }
     Ok(())
-}
-
-async fn tls_is_verified(engine: Engine) -> Result<()> {
-    let server = private(engine).await?;
-    let mut bank = Bank::on(&server).await?;
-    let dir = tempfile::tempdir()?;
-    let signed = "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE \
-                  -addext subjectAltName=IP:127.0.0.1";
-    let misnamed = signed.replace("IP:127.0.0.1", "DNS:other");
-    for (name, more) in [("ca", ""), ("stranger", ""), ("good", signed), ("misnamed", &misnamed)] {
-        let arguments = format!(
-            "req -x509 -nodes -days 2 -newkey ec -pkeyopt ec_paramgen_curve:P-256 \
-             -subj /CN={name} -keyout {name}.key -out {name}.pem {more}"
-        );
-        let mut openssl = Command::new("openssl");
-        let made = openssl.current_dir(&dir).args(arguments.split_whitespace()).output()?;
-        ensure!(made.status.success(), "openssl: {}", String::from_utf8_lossy(&made.stderr));
-    }
-    let serve = async |name: &str| {
-        let mut server = server.write().await;
-        let [cert, key] = ["pem", "key"].map(|kind| {
-            let text = std::fs::read_to_string(dir.path().join(format!("{name}.{kind}"))).unwrap();
-            server.write_file(kind, &text).unwrap().display().to_string()
-        });
-        // From here the server takes nothing but TLS.
-        let hba = "local all all trust\nhostssl all all 127.0.0.1/32 scram-sha-256\n";
-        let hba = server.write_file("hba", hba)?.display().to_string();
-        let settings = match engine {
-            Engine::Postgres => {
-                format!("ssl=on ssl_cert_file={cert} ssl_key_file={key} hba_file={hba}")
-            }
-            _ => format!("ssl_cert={cert} ssl_key={key} require_secure_transport=on"),
-        };
-        server.restart_with(&settings.split(' ').collect::<Vec<_>>()).await
-    };
-    let plain = bank.url.clone();
-    let trusting = |name| format!("{plain}?sslrootcert={}/{name}.pem", dir.path().display());
-
-    bank.url = trusting("ca");
-    refuses(&bank, bank.node("db"), &["offers no TLS"]).await?;
-    serve("misnamed").await?;
-    refuses(&bank, bank.node("db"), &["TLS failed", "not valid for name"]).await?;
-    serve("good").await?;
-    let local = bank.launch("").await;
-    adding(&local, 5, 1).await?.commit().await?;
-    bank.ends_with([105, 100, 100]).await?;
-    bank.url = trusting("stranger") + "&sslmode=require";
-    refuses(&bank, bank.node("db"), &["TLS failed", "UnknownIssuer"]).await?;
-    bank.url = plain.clone();
-    refuses(&bank, bank.node("db"), &["SQLSTATE"]).await
 }

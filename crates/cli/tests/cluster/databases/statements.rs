@@ -9,10 +9,10 @@ use super::bank::{Bank, aborted, adding, strand};
 use crate::support::{self, LONG, arm, assent, checks_clean, crashed, value};
 
 on! {
-    Postgres: all_three_resources_commit_as_one failures_have_kinds values_travel_as_text
-        waiters_do_not_block_a_commit only_safe_reads_skip_phase_two;
-    MariaDb: failures_have_kinds values_travel_as_text waiters_do_not_block_a_commit
-        only_safe_reads_skip_phase_two;
+    all: failures_have_kinds values_travel_as_text only_safe_reads_skip_phase_two;
+    postgres: all_three_resources_commit_as_one;
+    xa: ;
+    mariadb: ;
 }
 
 async fn all_three_resources_commit_as_one(engine: Engine) -> Result<()> {
@@ -52,8 +52,13 @@ async fn all_three_resources_commit_as_one(engine: Engine) -> Result<()> {
 async fn failures_have_kinds(engine: Engine) -> Result<()> {
     let bank = Bank::new(engine).await?;
     let mut local = bank.launch("pool_size = 1").await;
+    let check = match engine {
+        Engine::Postgres => "SQLSTATE 23514",
+        Engine::MariaDb => "error 4025",
+        Engine::MySql => "error 3819",
+    };
     let cases: [(&str, &[&str], _, _); 7] = [
-        ("add", &["-500", "2"], CauseKind::Rejected, bank.pick("SQLSTATE 23514", "SQLSTATE 23000")),
+        ("add", &["-500", "2"], CauseKind::Rejected, check),
         ("add", &["1", "99"], CauseKind::Rejected, "add: it matched 0 rows, not 1"),
         ("add", &["1"], CauseKind::Invalid, "takes 2 arguments, but got 1"),
         ("add", &["1; DROP TABLE accounts", "2"], CauseKind::Invalid, "SQLSTATE 22"),
@@ -108,31 +113,6 @@ async fn values_travel_as_text(engine: Engine) -> Result<()> {
         aborted(tx.commit().await, CauseKind::Invalid, words);
     }
     bank.ends_with([100, 101, 100]).await
-}
-
-async fn waiters_do_not_block_a_commit(engine: Engine) -> Result<()> {
-    let bank = Bank::new(engine).await?;
-    let mut local = bank.launch("pool_size = 2").await;
-    // This one holds the lock, and stays prepared until `a` has voted.
-    let mut first = adding(&local, 1, 1).await?;
-    first.add("a", "put", ["key", "value"]);
-    local.freeze("a")?;
-    let mut commits = vec![tokio::spawn(first.commit())];
-    assent_harness::eventually("a prepared branch", async || {
-        anyhow::ensure!(bank.prepared().await?.len() == 1);
-        Ok(())
-    })
-    .await?;
-    for _ in 0..4 {
-        commits.push(tokio::spawn(adding(&local, 1, 1).await?.commit()));
-    }
-    // On MariaDB, the prepared branch keeps its place in the pool.
-    bank.has_waiters(bank.pick(2, 1)).await?;
-    local.thaw("a")?;
-    for commit in commits {
-        commit.await??;
-    }
-    bank.ends_with([105, 100, 100]).await
 }
 
 async fn only_safe_reads_skip_phase_two(engine: Engine) -> Result<()> {
