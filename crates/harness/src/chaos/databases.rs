@@ -93,7 +93,9 @@ impl Accounts for InDatabase {
         }
         add("mark", &[&id], Expected::Anything);
         // The table's constraint stops an overdraft by `add`, and `expect_rows` one by `take`.
-        if leg.amount < 0 && leg.amount % 4 != 0 {
+        // Most credits are a `take` too, of a negative amount, so that most connections have
+        // prepared it. Preparing it would break a connection whose replies are out of step.
+        if leg.amount % 8 != 0 {
             let debit = (-leg.amount).to_string();
             add("take", &[&debit, &account, &debit], Expected::Anything);
         } else {

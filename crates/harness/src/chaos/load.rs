@@ -130,13 +130,13 @@ impl<'a> Load<'a> {
         if rng.u8(..4) == 0 {
             legs.iter_mut().for_each(|leg| leg.account = HOT_ACCOUNT);
         }
-        if rng.u8(..5) == 0 {
+        if rng.u8(..4) == 0 {
             legs[1].amount += UNAFFORDABLE;
         }
         // Reads are few. Rows that reach the wrong statement tend to break the connection, which
         // would then be closed before it had done any harm that the checks can see.
         legs.iter_mut().for_each(|leg| leg.echo = rng.u8(..10) == 0);
-        if rng.u8(..16) == 0
+        if rng.u8(..10) == 0
             && let Some(leg) = legs.iter_mut().find(|leg| self.bank[&leg.participant].in_database())
         {
             // Most end while the participant is still cleaning up after the deadline.
