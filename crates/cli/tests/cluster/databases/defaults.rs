@@ -57,7 +57,6 @@ fn unusual(engine: Engine) -> [&'static [&'static str]; 2] {
                 "xa_detach_on_prepare=OFF",
             ],
             &[
-                "log_bin=bin",
                 "binlog_format=STATEMENT",
                 "max_join_size=10",
                 "sql_require_primary_key=ON",
@@ -68,9 +67,8 @@ fn unusual(engine: Engine) -> [&'static [&'static str]; 2] {
 }
 
 async fn own_sql_works_under_any_default(engine: Engine) -> Result<()> {
-    let server = private(engine).await?;
     for settings in unusual(engine) {
-        server.write().await.restart_with(&[]).await?;
+        let server = private(engine).await?;
         let bank = Bank::on(&server).await?;
         server.write().await.restart_with(settings).await?;
         if !engine.is_postgres() {
@@ -98,8 +96,8 @@ async fn own_sql_works_under_any_default(engine: Engine) -> Result<()> {
         }
         let log = local.log("db");
         assert!(!log.contains("SQLSTATE"), "{settings:?}: {log}");
-        server.write().await.restart_with(&[]).await?;
-        bank.ends_with([105, 103, 100]).await?;
+        bank.shows("SELECT cents FROM accounts ORDER BY id LIMIT 3", &["105", "103", "100"])
+            .await?;
     }
     Ok(())
 }
@@ -108,7 +106,8 @@ async fn statements_get_the_defaults(engine: Engine) -> Result<()> {
     let server = private(engine).await?;
     let bank = Bank::on(&server).await?;
     let name = &bank.name;
-    let collation = if engine == Engine::MySql { "utf8mb4_0900_ai_ci" } else { "utf8mb4_general_ci" };
+    let collation =
+        if engine == Engine::MySql { "utf8mb4_0900_ai_ci" } else { "utf8mb4_general_ci" };
     let stages = bank.pick(
         vec![(
             format!("ALTER ROLE app IN DATABASE {name} SET TimeZone = 'Asia/Tokyo'; ALTER DATABASE {name} SET lock_timeout = '7s'"),

@@ -188,11 +188,7 @@ async fn an_unreplicated_commit_is_not_acknowledged(engine: Engine) -> Result<()
         pair.bank.shows("SELECT cents FROM accounts WHERE id = 1", &["105"]).await?;
     }
     local.start("db", &[])?;
-    // On MySQL, the first commit is still waiting, and its session has the branch.
-    match engine {
-        Engine::MySql => listed(&local, id, &["still has the branch"]).await?,
-        _ => waits_for_replica(&pair.bank).await?,
-    }
+    waits_for_replica(&pair.bank).await?;
     assert_eq!(local.client().status(id).await?.pending, ["db".parse()?]);
 
     pair.fail_over().await?;

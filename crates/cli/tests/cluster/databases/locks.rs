@@ -1,8 +1,6 @@
 //! Waits for locks and connections, and deadlocks that no one server can see. Transactions have 30 s
 //! here, so a wait that ended only at its deadline would show as a timeout, and not as a conflict.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use assent_client::{CauseKind, Committed, Error};
 use assent_harness::Engine;
@@ -58,7 +56,9 @@ async fn a_deadlock_across_replicas_ends(engine: Engine) -> Result<()> {
     one.run(&younger, &cent(2)).await?.done().await?;
     let finish = async |tx: assent_client::Transaction, account| {
         if let Ok(branch) = two.run(&tx, &cent(account)).await {
-            let _ = branch.done().await;
+            branch.done().await.unwrap();
+        } else {
+            client.wait(tx.id(), support::LONG).await.unwrap(); // The TM has then heard why.
         }
         kind(&tx.commit().await)
     };
@@ -73,6 +73,7 @@ async fn a_deadlock_across_replicas_ends(engine: Engine) -> Result<()> {
 async fn a_deadlock_with_the_built_in_store_ends(engine: Engine) -> Result<()> {
     let bank = Bank::new(engine).await?;
     let local = bank.launch("allow_raw_sql = true").await;
+    // The older one has the store's key, and is held up here until the younger has account 1.
     let gate = bank.hold(&cent(3)).await?;
     let mut older = adding(&local, 1, 3).await?;
     older.add("db", "add", ["1", "1"]).add("a", "put", ["key", "older"]);
@@ -81,8 +82,7 @@ async fn a_deadlock_with_the_built_in_store_ends(engine: Engine) -> Result<()> {
     let mut younger = adding(&local, 5, 1).await?;
     younger.add("a", "put", ["key", "younger"]);
     let younger = tokio::spawn(younger.commit());
-    // On MariaDB and MySQL, the older one may already give way at the gate.
-    let _ = tokio::time::timeout(Duration::from_secs(2), bank.has_prepared(1)).await;
+    bank.shows("SELECT cents FROM accounts WHERE id = 1 FOR UPDATE SKIP LOCKED", &[]).await?;
     drop(gate);
     aborted(older.await?, CauseKind::Conflict, "gave way");
     younger.await??;
