@@ -167,9 +167,9 @@ mod tests {
             ages(arbiter.judge(&[waiter], &waits, start + Duration::from_millis(millis)))
         };
         assert_eq!((look(Holder::Other, 0), look(Holder::Other, 5000)), (vec![], vec![]));
-        assert_eq!(look(Holder::Younger(6), 5100), []);
-        assert_eq!(look(Holder::Younger(7), 5700), []);
-        assert_eq!(look(Holder::Younger(7), 6100), []);
+        assert_eq!(look(Holder::Younger(6), 5100), [0u64; 0]);
+        assert_eq!(look(Holder::Younger(7), 5700), [0u64; 0]);
+        assert_eq!(look(Holder::Younger(7), 6100), [0u64; 0]);
         assert_eq!(look(Holder::Younger(7), 6200), [5]);
         // The grace is short now, and long again after a quiet time.
         assert_eq!(
@@ -190,8 +190,8 @@ mod tests {
             |branch: &Snapshot| Wait { branch: *branch, holder: Holder::Other, certain: true };
         let (waits, later) =
             (branches.iter().map(wait).collect::<Vec<_>>(), start + 2 * LONG_GRACE);
-        assert_eq!(ages(arbiter.judge(&branches, &waits, later)), []);
-        assert_eq!(ages(arbiter.judge(&branches, &waits, later)), []);
+        assert_eq!(ages(arbiter.judge(&branches, &waits, later)), [0u64; 0]);
+        assert_eq!(ages(arbiter.judge(&branches, &waits, later)), [0u64; 0]);
         branches.push(branch(9, Activity::Queued, start));
         assert_eq!(ages(arbiter.judge(&branches, &waits, later)), [3, 4]);
     }
@@ -203,8 +203,8 @@ mod tests {
             let branches = [branch(5, Activity::Queued, start), branch(age, activity, start)];
             ages(arbiter.judge(&branches, &[], start + 2 * LONG_GRACE))
         };
-        assert_eq!(behind(4, Activity::Prepared), []);
-        assert_eq!(behind(6, Activity::Running), []);
+        assert_eq!(behind(4, Activity::Prepared), [0u64; 0]);
+        assert_eq!(behind(6, Activity::Running), [0u64; 0]);
         assert_eq!(behind(6, Activity::Prepared), [5]);
     }
 }
