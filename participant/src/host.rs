@@ -95,7 +95,7 @@ async fn execute<R: Resource>(
     output_bytes: usize,
 ) -> Result<(R::Work, Vec<Output>), Error> {
     let run = async {
-        let mut work = resource.begin(&branch).await?;
+        let mut work = resource.begin_for(&branch, commands).await?;
         let outputs = resource.execute(&mut work, commands).await?;
         Ok::<_, Error>((work, outputs))
     };

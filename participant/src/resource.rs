@@ -47,6 +47,17 @@ pub trait Resource: Sized + Send + Sync + 'static {
     /// Begins a branch.
     fn begin(&self, branch: &NewBranch) -> impl Future<Output = Result<Self::Work, Error>> + Send;
 
+    /// Begins a branch that will run `commands`.
+    #[doc(hidden)]
+    fn begin_for(
+        &self,
+        branch: &NewBranch,
+        commands: &[Command],
+    ) -> impl Future<Output = Result<Self::Work, Error>> + Send {
+        let _ = commands;
+        self.begin(branch)
+    }
+
     /// Returns a way to free the locks of a branch whose transaction aborts, or runs out of time,
     /// while a service still holds its work. Without one, they are freed when the service lets go.
     ///

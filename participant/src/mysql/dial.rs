@@ -19,12 +19,21 @@ use crate::sql::{ids, require, same_store};
 use crate::{Database, Error, Setup};
 
 /// Options of `mysql` that make no difference here. Assent asks for the server's key when it needs
-/// it, has its own limit on connecting, and speaks UTF-8.
-const IGNORED: [&str; 4] =
-    ["get-server-public-key", "connect-timeout", "default-character-set", "charset"];
+/// it, has its own limit on connecting, tells a socket from a host by itself, and speaks UTF-8.
+const IGNORED: [&str; 6] = [
+    "compress",
+    "protocol",
+    "get-server-public-key",
+    "connect-timeout",
+    "default-character-set",
+    "charset",
+];
 
 /// The largest value of `sql_select_limit`.
 const NO_LIMIT: u64 = u64::MAX;
+
+/// Assent's own queries give up on a locked table, whose locker may be waiting for a prepared branch.
+pub(super) const BRIEF_WAITS: &str = "SET SESSION lock_wait_timeout = 1";
 
 /// What a connection is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,8 +69,11 @@ fn demoted() -> Error {
 }
 
 impl Session {
-    /// Reads the server's settings. The inner error says why it cannot keep a yes.
-    pub(super) async fn examine(&mut self) -> Result<Result<Facts, Error>, Error> {
+    /// Reads the server's settings, and with them the one that lets it lose a branch, if any. The
+    /// inner error says why the server must not be used at all.
+    pub(super) async fn examine(
+        &mut self,
+    ) -> Result<Result<(Facts, Option<&'static str>), Error>, Error> {
         let sql = "SHOW GLOBAL VARIABLES WHERE Variable_name IN ('version', 'server_id', 'hostname', \
                    'port', 'read_only', 'innodb_flush_log_at_trx_commit', 'log_bin', 'sync_binlog', \
                    'init_connect', 'rpl_semi_sync_master_enabled', 'rpl_semi_sync_source_enabled')";
@@ -76,24 +88,26 @@ impl Session {
             if is_on(get("read_only")) {
                 return Err(demoted());
             }
-            require(
-                matches!(get("innodb_flush_log_at_trx_commit"), "1" | "3"),
-                "the server can lose a prepared branch: set innodb_flush_log_at_trx_commit = 1",
-            )?;
-            require(
-                !is_on(get("log_bin")) || get("sync_binlog") == "1",
-                "the server's binary log can lose a commit: set sync_binlog = 1",
-            )?;
+            let weakness = if !matches!(get("innodb_flush_log_at_trx_commit"), "1" | "3") {
+                Some(
+                    "the server can lose a prepared branch: set innodb_flush_log_at_trx_commit = 1",
+                )
+            } else if is_on(get("log_bin")) && get("sync_binlog") != "1" {
+                Some("the server's binary log can lose a commit: set sync_binlog = 1")
+            } else {
+                None
+            };
             let prefixes = ["rpl_semi_sync_source", "rpl_semi_sync_master"].into_iter();
             let mut installed = prefixes.filter(|p| all.contains_key(&format!("{p}_enabled")));
             let old_name = mariadb && version < (11, 1, 1);
-            Ok(Facts {
+            let facts = Facts {
                 identity: ["server_id", "hostname", "port"].map(get).join("/"),
                 mariadb,
                 isolation: if old_name { "tx_isolation" } else { "transaction_isolation" },
                 semi_sync: installed.next().filter(|_| is_on(get("log_bin"))),
                 init_connect: !get("init_connect").is_empty(),
-            })
+            };
+            Ok((facts, weakness))
         };
         Ok(facts())
     }
@@ -204,10 +218,12 @@ impl Dialer {
         };
         session.run(&format!("SET SESSION autocommit = 1; {}", limits(NO_LIMIT, 1))).await?;
         session.id = id;
-        session.facts = session.examine().await??;
+        let weakness;
+        (session.facts, weakness) = session.examine().await??;
         if let Some(store) = store {
             same_store(store, self.ledger.store(&mut session).await?)?;
         }
+        self.shared.set_weakness(weakness);
         match purpose {
             Purpose::Upkeep => {
                 let settings = self.upkeep_settings(&session);
@@ -237,13 +253,18 @@ impl Dialer {
         )
     }
 
+    /// The statement that lets a connection for upkeep wait as long as any call may.
+    pub(super) fn wait_out_backups(&self) -> String {
+        format!("SET SESSION lock_wait_timeout = {}", self.longest)
+    }
+
     /// READ COMMITTED would spare some brief gap locks, but cannot write under
     /// `binlog_format = STATEMENT`.
     fn upkeep_settings(&self, session: &Session) -> String {
         format!(
             "SET NAMES utf8mb4; SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION', \
              sql_safe_updates = 0, completion_type = 0, innodb_lock_wait_timeout = 2; \
-             SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ WRITE; {}",
+             SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ WRITE; {}; {BRIEF_WAITS}",
             self.finishing_settings(session)
         )
     }

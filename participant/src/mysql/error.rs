@@ -6,6 +6,7 @@ use std::io;
 
 use assent_cluster::text::root_cause;
 use mysql_async::{DriverError, IoError, ServerError};
+use mysql_common::proto::codec::error::PacketCodecError;
 
 use crate::{CauseKind, Error};
 
@@ -33,8 +34,10 @@ pub(super) fn leaves_connection_usable(error: &mysql_async::Error) -> bool {
 
 fn kind_of(error: &ServerError) -> CauseKind {
     match error.code {
-        // SIGNAL, whatever SQLSTATE it chose, and MySQL's CHECK.
-        1644 | 3819 if !error.state.starts_with("40") => CauseKind::Rejected,
+        // SIGNAL, whatever number it chose.
+        _ if error.state.starts_with("45") => CauseKind::Rejected,
+        // SIGNAL, whatever SQLSTATE it chose; a view's CHECK OPTION; and MySQL's CHECK.
+        1644 | 1369 | 3819 if !error.state.starts_with("40") => CauseKind::Rejected,
         // Waits for locks, deadlocks, a row that changed after the snapshot, a table that changed
         // under the statement, and a conflict in group replication.
         LOCK_WAIT_TIMEOUT | LOCK_NOWAIT | 1213 | 1614 | 3058 | 1020 | 1412 | 1615 | 3101 => {
@@ -60,6 +63,11 @@ fn kind_of(error: &ServerError) -> CauseKind {
     }
 }
 
+fn is_too_large(error: &io::Error) -> bool {
+    let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
+    matches!(cause, Some(PacketCodecError::PacketTooLarge))
+}
+
 /// What the driver's error means for a transaction.
 pub(super) fn describe(error: &mysql_async::Error) -> Error {
     let lost =
@@ -79,6 +87,9 @@ pub(super) fn describe(error: &mysql_async::Error) -> Error {
             ))
         }
         mysql_async::Error::Driver(DriverError::ConnectionClosed) => lost(),
+        mysql_async::Error::Io(IoError::Io(io)) if is_too_large(io) => {
+            Error::invalid("an argument or a row is larger than the server's max_allowed_packet")
+        }
         // The driver also reports a packet that it cannot encode or parse as an I/O error.
         mysql_async::Error::Io(IoError::Io(io)) if io.kind() != io::ErrorKind::InvalidData => {
             lost()

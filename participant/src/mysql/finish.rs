@@ -39,6 +39,7 @@ impl Server {
             tokio::time::sleep(DETACH).await;
             session = self.finisher().await?;
             closer.reason().map_or(Ok(()), Err)?; // The holder was looked for on this server.
+            session.run(&self.dialer.wait_out_backups()).await?;
             match session.run(&format!("XA {verb} {}", self.xid(id))).await {
                 Err(error) if code(&error) != Some(UNKNOWN_XID) => return Err(error.into()),
                 _ => {} // Neither answer proves anything.

@@ -16,6 +16,10 @@ use crate::{BranchId, Error};
 const PARTICIPANTS: &str = "assent_participants_v1";
 const BRANCHES: &str = "assent_branches_v1";
 
+/// The owner, which no participant can be, of the row that is written to test the replica. Its
+/// `identity` is a `server_id`, and its `floor` counts those writes.
+const REPLICATED: &str = "*replicated";
+
 /// A marker's states. One that is `LOST` records damage, and is written outside any branch.
 const COMMITTED: u8 = 0;
 const SETTLED: u8 = 1;
@@ -93,6 +97,8 @@ impl Ledger {
                         format!("CREATE TABLE IF NOT EXISTS {table} ({columns}) ENGINE=InnoDB");
                     session.run(&create).await.map_err(denied)?;
                 }
+                // Someone wants the whole table, and may be waiting for a prepared branch's marker.
+                Err(error) if code(&error) == Some(LOCK_WAIT_TIMEOUT) => continue,
                 other => other.map_err(denied)?,
             }
             // Preparing a statement checks the rights for it, and waits for no row.
@@ -123,7 +129,11 @@ impl Ledger {
             Err(error) if code(&error) == Some(NO_SUCH_TABLE) => None,
             other => other?,
         };
-        Ok(ids::store_id(&format!("{}/{}", identity.unwrap_or(0), self.schema)))
+        Ok(self.store_id(identity.unwrap_or(0)))
+    }
+
+    fn store_id(&self, identity: u64) -> u64 {
+        ids::store_id(&format!("{identity}/{}", self.schema))
     }
 
     async fn own(&self, session: &mut Session, column: &str) -> mysql_async::Result<Option<u64>> {
@@ -147,13 +157,31 @@ impl Ledger {
         self.insert(ids, id, COMMITTED, token)
     }
 
-    /// Statements that put a transaction into the binary log, and leave the tables as they were.
-    pub(super) fn empty_write(&self, token: u64) -> String {
-        let Ledger { owner, branches, .. } = self;
+    /// Statements that put a transaction into the binary log, and then give the `server_id` of the
+    /// last primary that is known to have had a replica, and this server's own.
+    pub(super) fn write_for_replica(&self) -> String {
+        let participants = &self.participants;
         format!(
-            "START TRANSACTION; INSERT INTO {branches} VALUES ('{owner}', 0, '{token}', {SETTLED}, 0); \
-             DELETE FROM {branches} WHERE owner = '{owner}' AND stamp = 0 AND branch = '{token}'; COMMIT"
+            "INSERT INTO {participants} VALUES ('{REPLICATED}', 0, 0) \
+             ON DUPLICATE KEY UPDATE floor = floor + 1; \
+             SELECT identity, @@server_id FROM {participants} WHERE owner = '{REPLICATED}'"
         )
+    }
+
+    /// The statement that records that this server has had a replica.
+    pub(super) fn note_replica(&self, server_id: u64) -> String {
+        let participants = &self.participants;
+        format!("UPDATE {participants} SET identity = {server_id} WHERE owner = '{REPLICATED}'")
+    }
+
+    /// The ids of all participants in this database.
+    pub(super) async fn neighbours(&self, session: &mut Session) -> Result<Vec<Ids>, Error> {
+        let sql = format!("SELECT owner, identity FROM {}", self.participants);
+        let rows: Vec<(String, u64)> = session.rows(&sql).await?;
+        Ok(rows
+            .into_iter()
+            .map(|(owner, identity)| Ids { store: self.store_id(identity), owner })
+            .collect())
     }
 
     /// Records damage, so that it still shows when the floor has passed the branch.
@@ -195,7 +223,14 @@ impl Ledger {
     ) -> Result<Option<u64>, Error> {
         let (branches, row) = (&self.branches, self.row(ids, id));
         let dirty = "SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED";
-        Ok(session.first(&format!("{dirty}; SELECT session FROM {branches} WHERE {row}")).await?)
+        match session.first(&format!("{dirty}; SELECT session FROM {branches} WHERE {row}")).await {
+            // Whoever wants the whole table is waiting for this very branch.
+            Err(error) if code(&error) == Some(LOCK_WAIT_TIMEOUT) => {
+                session.run("START TRANSACTION; COMMIT").await?; // This uses up the isolation level.
+                Ok(None)
+            }
+            token => Ok(token?),
+        }
     }
 
     /// Whether the marker of a branch this old may have been deleted.

@@ -32,8 +32,8 @@ use crate::resource::Interruption;
 use crate::sql::pool::{CONNECT, Pool, RESERVED};
 use crate::sql::{Sightings, Task, in_background, lock, startup, watch};
 use crate::{
-    BranchId, Command, Database, Ending, Error, Found, NewBranch, Output, Resource, Revoker, Setup,
-    Vote,
+    BranchId, CauseKind, Command, Database, Ending, Error, Found, NewBranch, Output, Resource,
+    Revoker, Setup, Vote,
 };
 
 /// How long forgetting waits, so that one synced transaction covers many commits.
@@ -71,6 +71,7 @@ impl MySql {
     ) -> Result<Self, Error> {
         let settings = setup.cluster.settings();
         let mut session = dialer.connect(Purpose::Upkeep, None, CONNECT).await?;
+        dialer.shared.is_durable()?;
         let ids = dialer.ledger.install(&mut session).await?;
         let server = Arc::new_cyclic(|me| Server {
             dialer: dialer.clone(),
@@ -141,10 +142,20 @@ impl Resource for MySql {
     }
 
     async fn begin(&self, branch: &NewBranch) -> Result<MySqlWork, Error> {
-        let entry = self.server.dialer.shared.branches.enter(branch);
-        let start = format!("{}; XA START {}", waits::SHOW_BRANCH, self.server.xid(branch.id));
-        let (session, _) = entry.queue(self.server.session(Purpose::Branches, &start)).await?;
-        Ok(MySqlWork::new(entry, session, self.server.clone()))
+        self.begin_for(branch, &[]).await
+    }
+
+    async fn begin_for(
+        &self,
+        branch: &NewBranch,
+        commands: &[Command],
+    ) -> Result<MySqlWork, Error> {
+        let (server, steps) = (&self.server, self.database.steps(commands, syntax::first_word)?);
+        server.dialer.shared.is_durable()?;
+        let mut entry = server.dialer.shared.branches.enter(branch);
+        let start = format!("{}; XA START {}", waits::SHOW_BRANCH, server.xid(branch.id));
+        let (session, _) = entry.queue(&steps, server.session(Purpose::Branches, &start)).await?;
+        Ok(MySqlWork::new(entry, session, server.clone()))
     }
 
     fn revoker(&self, work: &mut MySqlWork) -> Option<Revoker> {
@@ -181,6 +192,7 @@ impl Resource for MySql {
                 marker => marker,
             },
         };
+        self.server.dialer.shared.is_durable()?;
         self.seen.remove(id);
         Ok(match marker {
             Marker::Committed | Marker::Settled => Ending::Done,
@@ -212,8 +224,16 @@ impl Resource for MySql {
         let server = &self.server;
         let mut session = server.finisher().await?;
         // In this order, a branch that commits meanwhile is in one list or both.
-        let mut prepared = server.prepared(&mut session).await?;
-        let committed = server.dialer.ledger.unsettled(&mut session, &server.ids).await?;
+        let mut prepared =
+            Server::prepared(&mut session, std::slice::from_ref(&server.ids)).await?;
+        let committed = match server.dialer.ledger.unsettled(&mut session, &server.ids).await {
+            // Only finishing a prepared branch may free the table. A later scan finds the commits.
+            Err(error) if error.kind() == CauseKind::Conflict => {
+                server.dialer.shared.warnings.warn("the table of markers is locked", error);
+                Vec::new()
+            }
+            committed => committed?,
+        };
         prepared.retain(|id| !committed.contains(id));
         let (semi_sync, closer) =
             (session.run_on_primary("DO 0").await?, session.guard.closer.clone());

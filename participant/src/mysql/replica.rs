@@ -34,22 +34,28 @@ impl Server {
 
     async fn write_through(&self, session: &mut Session) -> Result<(), Error> {
         let Some(prefix) = session.facts.semi_sync else { return Ok(()) };
+        let ledger = &self.dialer.ledger;
+        let write = format!("{}; {}", self.dialer.wait_out_backups(), ledger.write_for_replica());
+        let (noted, server_id): (u64, u64) = session.first(&write).await?.unwrap_or_default();
         let sql = format!(
-            "{}; SHOW GLOBAL STATUS WHERE Variable_name IN ('{prefix}_status', '{prefix}_yes_tx')",
-            self.dialer.ledger.empty_write(session.token)
+            "SHOW GLOBAL STATUS WHERE Variable_name IN ('{prefix}_status', '{prefix}_yes_tx')"
         );
         let status: Vec<(String, String)> = session.rows(&sql).await?;
         let shows = |suffix, value| status.iter().any(|(n, v)| n.ends_with(suffix) && v == value);
         if shows("_status", "ON") {
+            if noted != server_id {
+                session.run(&ledger.note_replica(server_id)).await?;
+            }
             return Ok(());
         }
         let problem = format!(
             "no semi-synchronous replica confirms the server's writes, so a failover would lose \
              them: bring a replica back, or set {prefix}_enabled = OFF to do without"
         );
-        // A server that has had no replica since it started, such as one that has just been
-        // promoted, is the only place where the data lives.
-        if shows("_yes_tx", "0") {
+        // A server that has never had a replica, such as one that has just been promoted, is the
+        // only place where the data lives. The server's own count of confirmations does not
+        // outlast a restart.
+        if noted != server_id && shows("_yes_tx", "0") {
             self.shared().warnings.warn("the database has no replica", problem);
             return Ok(());
         }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::dial::{Dialer, Purpose};
+use super::dial::{BRIEF_WAITS, Dialer, Purpose};
 use super::error::{UNKNOWN_THREAD, code};
 use super::session::Session;
 use super::{syntax, waits};
@@ -100,7 +100,7 @@ impl Server {
     /// A connection for finishing and recovery. A database can be dropped and made again under a
     /// connection that stays open, so its identity is checked each time.
     pub(super) async fn finisher(&self) -> Result<Pooled<Session>, Error> {
-        let (mut session, _) = self.session(Purpose::Upkeep, "DO 0").await?;
+        let (mut session, _) = self.session(Purpose::Upkeep, BRIEF_WAITS).await?;
         same_store(self.ids.store, self.dialer.ledger.store(&mut session).await?)?;
         Ok(session)
     }
@@ -115,7 +115,11 @@ impl Server {
         }
     }
 
-    pub(super) async fn prepared(&self, session: &mut Session) -> Result<Vec<BranchId>, Error> {
+    /// The prepared branches that have one of `ids`.
+    pub(super) async fn prepared(
+        session: &mut Session,
+        ids: &[Ids],
+    ) -> Result<Vec<BranchId>, Error> {
         let rows = session.rows("XA RECOVER").await.map_err(|error| match code(&error) {
             Some(1227 | 1401) => Error::invalid(
                 "this account may not list prepared branches: GRANT XA_RECOVER_ADMIN ON *.* to it",
@@ -124,7 +128,7 @@ impl Server {
         })?;
         let ours = |(_, length, _, data): &(i64, usize, usize, Vec<u8>)| {
             let (first, owner) = str::from_utf8(data).ok()?.split_at_checked(*length)?;
-            self.ids.read(first).filter(|_| owner == self.ids.owner)
+            ids.iter().find(|ids| ids.owner == owner)?.read(first)
         };
         Ok(rows.iter().filter_map(ours).collect())
     }
@@ -143,7 +147,10 @@ impl Watched for Server {
 
     async fn why_unfit(&self, session: &mut Session) -> Result<Option<Error>, Error> {
         Ok(match session.examine().await? {
-            Ok(facts) if facts == session.facts => None,
+            Ok((facts, weakness)) if facts == session.facts => {
+                self.shared().set_weakness(weakness);
+                None
+            }
             Ok(_) => Some(Error::unavailable("the server's set-up has changed")),
             Err(reason) => Some(reason),
         })
@@ -155,7 +162,9 @@ impl Watched for Server {
         suspects: &[Snapshot],
         branches: &[Snapshot],
     ) -> Result<Vec<Wait>, Error> {
-        waits::find(session, suspects, branches).await
+        let neighbours = self.dialer.ledger.neighbours(session).await?;
+        let prepared = Server::prepared(session, &neighbours).await?;
+        waits::find(session, suspects, branches, &prepared).await
     }
 }
 
@@ -164,15 +173,16 @@ impl Checked for Server {
 
     async fn in_doubt(&self) -> Result<Vec<BranchId>, Error> {
         let mut session = self.finisher().await?;
-        let prepared = self.prepared(&mut session).await?;
+        let prepared = Server::prepared(&mut session, std::slice::from_ref(&self.ids)).await?;
         session.release();
         Ok(prepared)
     }
 
     async fn parse(&self, sql: &str) -> Result<(), Error> {
         use mysql_async::prelude::Queryable;
-        let (mut pooled, _) = self.session(Purpose::Branches, "SET lock_wait_timeout = 1").await?;
-        let (session, sql) = (&mut *pooled, syntax::for_driver(sql));
+        let (mut pooled, _) = self.session(Purpose::Branches, BRIEF_WAITS).await?;
+        let session = &mut *pooled;
+        let sql = syntax::for_driver(sql, syntax::escapes(&session.conn));
         let parsed = session.guard.call(session.conn.prep(&*sql)).await;
         self.recycle(pooled).await;
         Ok(parsed.map(drop)?)

@@ -44,7 +44,7 @@ async fn one(
     step: &Step<'_>,
     budget: &Budget,
 ) -> mysql_async::Result<Result<Output, Error>> {
-    let statement = conn.prep(&*syntax::for_driver(step.sql)).await?;
+    let statement = conn.prep(&*syntax::for_driver(step.sql, syntax::escapes(conn))).await?;
     if let Err(error) = step.check_args(statement.num_params().into()) {
         return Ok(Err(error));
     }
@@ -87,13 +87,19 @@ fn matched(step: &Step<'_>, affected: u64, summary: &str) -> u64 {
 /// and goes on: `DELETE ... WHERE id = 'abc'` deletes row 0.
 fn malformed(step: &Step<'_>, (level, code, message): &(String, u16, Vec<u8>)) -> Option<Error> {
     let message = String::from_utf8_lossy(message);
-    // The server escapes any other character, in a way of its own.
-    let is_quoted = |arg: &Vec<u8>| {
-        let plain = arg.iter().take(QUOTED).take_while(|byte| matches!(byte, b' '..=b'~'));
-        let plain: String = plain.map(|byte| char::from(*byte)).collect();
-        message.contains(&format!("'{plain}{}", if plain.len() == arg.len() { "'" } else { "" }))
+    // The statement may have trimmed or cut the argument first. The server escapes any character
+    // but the printable ones of ASCII, and shortens a long value.
+    let value = message.split('\'').nth(1)?.to_ascii_lowercase();
+    let value: String =
+        value.chars().take(QUOTED).take_while(|c| c.is_ascii() && *c != '\\').collect();
+    let has_value = |arg: &Vec<u8>| {
+        let arg = String::from_utf8_lossy(arg).trim().to_ascii_lowercase();
+        match value.trim() {
+            "" => !arg.starts_with(|c: char| c.is_ascii_alphanumeric()),
+            value => arg.contains(value),
+        }
     };
     let is_malformed =
-        level != "Note" && MALFORMED.contains(code) && step.args.iter().any(is_quoted);
+        level != "Note" && MALFORMED.contains(code) && step.args.iter().any(has_value);
     is_malformed.then(|| Error::invalid(format!("{message} (warning {code}, SQLSTATE 22007)")))
 }

@@ -34,6 +34,15 @@ pub(super) fn warn_of_limits(facts: &Facts, database: &Database) {
             printable(&name)
         );
     }
+    for (name, _) in database.statements().filter(|(_, sql)| syntax::first_word(sql) == "CALL") {
+        if facts.mariadb {
+            tracing::warn!(
+                "{}: MariaDB lets go of any shared lock that a procedure takes when the branch \
+                 prepares. To be sure of a row there, use FOR UPDATE",
+                printable(&name)
+            );
+        }
+    }
     if facts.init_connect {
         tracing::warn!(
             "the server has `init_connect`, which only a new session runs, so each branch gets a \

@@ -7,9 +7,10 @@
 //! costs an abort that can be retried.
 
 use super::session::Session;
-use crate::Error;
+
 use crate::sql::branches::{Activity, Snapshot};
 use crate::sql::deadlock::{Holder, Wait};
+use crate::{BranchId, Error};
 
 /// Shows other processes that this session is in a branch. Resetting the session undoes it.
 pub(super) const SHOW_BRANCH: &str = "DO GET_LOCK(CONCAT('assent-branch-', CONNECTION_ID()), 0)";
@@ -19,11 +20,13 @@ const SESSIONS: &str = "SELECT id, state, command = 'Sleep' AND db <=> DATABASE(
 
 const ROW_WAITS: &str = "SHOW GLOBAL STATUS LIKE 'Innodb_row_lock_current_waits'";
 
-/// Those of `suspects` that seem to wait for a lock.
+/// Those of `suspects` that seem to wait for a lock. `prepared` has the prepared branches of all
+/// participants in this database, whose sessions may be another account's, or gone.
 pub(super) async fn find(
     session: &mut Session,
     suspects: &[Snapshot],
     branches: &[Snapshot],
+    prepared: &[BranchId],
 ) -> Result<Vec<Wait>, Error> {
     let sessions: Vec<(u64, Option<String>, bool)> = session.rows(SESSIONS).await?;
     let row_waits: Option<(String, String)> = session.first(ROW_WAITS).await?;
@@ -43,7 +46,9 @@ pub(super) async fn find(
 
     let is_own = |id: u64| branches.iter().any(|branch| branch.session == id);
     let foreign = sessions.iter().filter(|(id, _, idle_in_branch)| *idle_in_branch && !is_own(*id));
-    let foreign = foreign.map(|(id, ..)| *id).min();
+    let elsewhere = prepared.iter().filter(|id| branches.iter().all(|branch| branch.id != **id));
+    let foreign =
+        elsewhere.map(|id| id.tx.stamp().time).min().or(foreign.map(|(id, ..)| *id).min());
     let wait = |branch: &Snapshot, certain| {
         let at_rest = |b: &&Snapshot| matches!(b.activity, Activity::Idle | Activity::Prepared);
         // The oldest of them stays the same while younger ones come and go.

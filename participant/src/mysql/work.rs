@@ -67,7 +67,7 @@ impl MySqlWork {
         sql: &str,
         params: impl Into<Params> + Send,
     ) -> mysql_async::Result<Vec<T>> {
-        watched!(self, sql, conn => conn.exec(&*syntax::for_driver(sql), params), all)
+        watched!(self, sql, conn => conn.exec(&*syntax::for_driver(sql, syntax::escapes(conn)), params), all)
     }
 
     /// Runs a prepared statement, and returns its first row.
@@ -76,7 +76,7 @@ impl MySqlWork {
         sql: &str,
         params: impl Into<Params> + Send,
     ) -> mysql_async::Result<Option<T>> {
-        watched!(self, sql, conn => conn.exec_first(&*syntax::for_driver(sql), params), first)
+        watched!(self, sql, conn => conn.exec_first(&*syntax::for_driver(sql, syntax::escapes(conn)), params), first)
     }
 
     /// Runs a prepared statement, and drops its rows.
@@ -85,7 +85,7 @@ impl MySqlWork {
         sql: &str,
         params: impl Into<Params> + Send,
     ) -> mysql_async::Result<()> {
-        watched!(self, sql, conn => conn.exec_drop(&*syntax::for_driver(sql), params), Ok)
+        watched!(self, sql, conn => conn.exec_drop(&*syntax::for_driver(sql, syntax::escapes(conn)), params), Ok)
     }
 
     /// Runs a prepared statement once for each set of parameters.
@@ -94,7 +94,7 @@ impl MySqlWork {
         sql: &str,
         params: impl IntoIterator<Item: Into<Params> + Send, IntoIter: Send> + Send,
     ) -> mysql_async::Result<()> {
-        watched!(self, sql, conn => conn.exec_batch(&*syntax::for_driver(sql), params), Ok)
+        watched!(self, sql, conn => conn.exec_batch(&*syntax::for_driver(sql, syntax::escapes(conn)), params), Ok)
     }
 
     /// Runs SQL without parameters, and returns its rows.

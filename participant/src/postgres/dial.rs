@@ -23,7 +23,8 @@ const SOCKET_DIRS: [&str; 2] = ["/var/run/postgresql", "/tmp"];
 
 /// Parameters of `psql` that make no difference here. Assent always looks for the primary, tries
 /// the hosts in order, and speaks UTF-8.
-const IGNORED: [&str; 6] = [
+const IGNORED: [&str; 7] = [
+    "krbsrvname",
     "target_session_attrs",
     "load_balance_hosts",
     "client_encoding",
@@ -151,6 +152,7 @@ impl Dialer {
             Ok(session)
         };
         let session = self.shared.connections.dial(&self.hosts, limit, connect).await?;
+        self.shared.set_weakness(session.weakness);
         self.shared.connections.admit(&format!("{:?}", session.run), &session.closer);
         Ok(session)
     }

@@ -51,7 +51,7 @@ pub(super) fn explain(error: tokio_postgres::Error) -> Error {
 }
 
 /// Whether a prepared statement failed only because its tables have changed since it was prepared.
-pub(super) fn is_outdated(error: &DbError) -> bool {
+fn is_outdated(error: &DbError) -> bool {
     *error.code() == SqlState::FEATURE_NOT_SUPPORTED
         && error.routine() == Some("RevalidateCachedQuery")
 }

@@ -23,11 +23,13 @@ enum Status {
 }
 
 impl Server {
+    /// `untouched` says that, for all this process has seen, nobody has tried to commit the branch.
     pub(super) async fn commit(
         &self,
         session: &Session,
         id: BranchId,
         receipt: Option<Receipt>,
+        untouched: bool,
     ) -> Result<Ending, Error> {
         if self.finish(session, "COMMIT", id).await? {
             return Ok(Ending::Done);
@@ -36,7 +38,7 @@ impl Server {
         let Some(receipt) = receipt else {
             return damaged("is not prepared, and nothing shows that it committed");
         };
-        match status(session, receipt).await? {
+        match status(session, receipt, untouched).await? {
             Status::Committed { synchronous } => {
                 // Whoever committed it may not have waited for the standby. After a failover the
                 // branch would be prepared again, with its outcome forgotten.
@@ -51,8 +53,8 @@ impl Server {
                 "is lost: a failover or a restore has taken the database back to an earlier state",
             ),
             Status::Unproven => damaged(
-                "may be lost: the database has failed over to an asynchronous standby, and nothing \
-                 shows that the standby had the branch",
+                "may be lost: the database has failed over or was restored, and nothing shows that it \
+                 had the branch then",
             ),
         }
     }
@@ -82,7 +84,7 @@ impl Server {
             let found = self.finish(session, "ROLLBACK", id).await?;
             return Ok(if found { Ending::Done } else { Ending::Gone });
         };
-        Ok(match status(session, receipt).await? {
+        Ok(match status(session, receipt, false).await? {
             Status::Aborted => Ending::Done,
             Status::Dropped | Status::Lost | Status::Unproven => Ending::Gone,
             Status::Committed { .. } => Ending::Damaged(format!(
@@ -118,7 +120,7 @@ impl Server {
     }
 }
 
-async fn status(session: &Session, receipt: Receipt) -> Result<Status, Error> {
+async fn status(session: &Session, receipt: Receipt, untouched: bool) -> Result<Status, Error> {
     // A standby replays commits that are later than its own start, and a recovery from a crash
     // never does. When only the server's sessions crash, its statistics show the new start.
     let xid = receipt.xid;
@@ -140,10 +142,10 @@ async fn status(session: &Session, receipt: Receipt) -> Result<Status, Error> {
         (Lineage::Lost, _) | (_, Some("not over")) => Ok(Status::Lost),
         (_, Some("aborted")) => Ok(Status::Aborted),
         (Lineage::Unknown, None | Some("committed")) => Ok(Status::Unproven),
-        (Lineage::Same, None) => Ok(Status::Dropped),
-        (Lineage::Same, Some("committed")) => {
-            Ok(Status::Committed { synchronous: is_true(&row, 3) })
-        }
+        // A commit that nobody has asked for is another transaction's.
+        (Lineage::Presumed, Some("committed")) if untouched => Ok(Status::Unproven),
+        (_, None) => Ok(Status::Dropped),
+        (_, Some("committed")) => Ok(Status::Committed { synchronous: is_true(&row, 3) }),
         (_, Some(status)) => Err(Error::unavailable(format!("xid {xid} is {status}"))),
     }
 }

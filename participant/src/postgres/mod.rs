@@ -19,11 +19,12 @@ mod text;
 mod waits;
 mod work;
 
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use self::dial::Dialer;
-use self::receipt::Receipt;
+use self::receipt::{Receipt, Run};
 use self::server::Server;
 use self::session::{Session, check_in};
 pub use self::work::PostgresWork;
@@ -52,6 +53,9 @@ pub struct Postgres {
     server: Arc<Server>,
     /// The receipts of the branches that are known to be durably prepared. An abort comes with none.
     receipts: Sightings<Receipt>,
+    /// The branches that this process has prepared and not yet tried to end, nor seen a replica end,
+    /// each with the run of the server that prepared it.
+    untouched: Mutex<HashMap<BranchId, Run>>,
     retention: Duration,
     result_bytes: usize,
     tasks: Mutex<Vec<Task>>,
@@ -64,6 +68,13 @@ impl Postgres {
         setup: &Setup,
     ) -> Result<Self, Error> {
         let session = dialer.connect(None, CONNECT).await?;
+        dialer.shared.is_durable()?;
+        if session.overrides_default {
+            tracing::warn!(
+                "branches wait for the synchronous standby although `synchronous_commit` says not \
+                 to, so they abort while it is away: empty `synchronous_standby_names` to do without"
+            );
+        }
         let server = Arc::new(Server {
             dialer: dialer.clone(),
             ids: Ids { store: session.store, owner: ids::owner(setup) },
@@ -88,6 +99,7 @@ impl Postgres {
             database: database.clone(),
             server,
             receipts: Sightings::new(),
+            untouched: Mutex::default(),
             retention: settings.timeouts.retention,
             result_bytes: settings.limits.work_bytes,
             tasks: Mutex::new(check.into_iter().chain([watcher]).collect()),
@@ -98,10 +110,17 @@ impl Postgres {
     /// counts as a yes.
     async fn scan(&self, session: &Session) -> Result<Vec<(BranchId, Receipt)>, Error> {
         let (mut found, mut unconfirmed) = (Vec::new(), false);
+        let earlier: Vec<BranchId> = lock(&self.untouched).keys().copied().collect();
         for branch in self.server.list(session).await? {
             let known = self.receipts.get(branch.id).filter(|own| own.xid == branch.receipt.xid);
             unconfirmed |= known.is_none() && branch.receipt.origin.is_some_and(|o| o.replicated);
             found.push((branch.id, known.unwrap_or(branch.receipt)));
+        }
+        for id in earlier.iter().filter(|id| !found.iter().any(|(listed, _)| listed == *id)) {
+            let mut untouched = lock(&self.untouched);
+            if untouched.get(id) == Some(&session.run) {
+                untouched.remove(id);
+            }
         }
         if unconfirmed {
             session.await_standby().await?;
@@ -125,9 +144,18 @@ impl Resource for Postgres {
     }
 
     async fn begin(&self, branch: &NewBranch) -> Result<PostgresWork, Error> {
-        let server = &self.server;
-        let entry = server.dialer.shared.branches.enter(branch);
-        let session = entry.queue(server.session(&server.working)).await?;
+        self.begin_for(branch, &[]).await
+    }
+
+    async fn begin_for(
+        &self,
+        branch: &NewBranch,
+        commands: &[Command],
+    ) -> Result<PostgresWork, Error> {
+        let (server, steps) = (&self.server, self.database.steps(commands, steps::first_word)?);
+        server.dialer.shared.is_durable()?;
+        let mut entry = server.dialer.shared.branches.enter(branch);
+        let session = entry.queue(&steps, server.session(&server.working)).await?;
         Ok(PostgresWork::new(branch, entry, session))
     }
 
@@ -155,6 +183,7 @@ impl Resource for Postgres {
             && let Some(receipt) = Receipt::read(receipt)
         {
             self.receipts.prepared(id, receipt);
+            lock(&self.untouched).extend(receipt.origin.map(|origin| (id, origin.run)));
         }
         Ok(vote)
     }
@@ -162,12 +191,20 @@ impl Resource for Postgres {
     async fn commit(&self, id: BranchId, receipt: &[u8]) -> Result<Ending, Error> {
         let receipt = Receipt::read(receipt).or_else(|| self.receipts.get(id));
         let session = self.server.finisher().await?;
-        let ending = self.server.commit(&session, id, receipt).await;
+        let untouched = lock(&self.untouched).remove(&id);
+        let ending = self.server.commit(&session, id, receipt, untouched.is_some()).await;
         check_in(session);
+        match ending {
+            Ok(Ending::Done) => self.server.dialer.shared.is_durable()?,
+            // This try committed nothing, so the next one must find the same damage.
+            Ok(Ending::Damaged(_)) => lock(&self.untouched).extend(untouched.map(|run| (id, run))),
+            _ => {}
+        }
         ending.inspect(|_| self.receipts.remove(id))
     }
 
     async fn abort(&self, id: BranchId) -> Result<Ending, Error> {
+        lock(&self.untouched).remove(&id);
         let session = self.server.finisher().await?;
         let ending = self.server.abort(&session, id, self.receipts.get(id)).await;
         check_in(session);
@@ -181,6 +218,12 @@ impl Resource for Postgres {
         let found = found?;
         self.receipts.scanned(found.iter().copied(), self.retention);
         Ok(found.into_iter().map(|(id, receipt)| Found::Prepared(id, receipt.write())).collect())
+    }
+
+    async fn forget(&self, branches: &[BranchId]) -> Result<(), Error> {
+        let mut untouched = lock(&self.untouched);
+        branches.iter().for_each(|id| _ = untouched.remove(id));
+        Ok(())
     }
 
     async fn close(&self) -> Result<(), Error> {

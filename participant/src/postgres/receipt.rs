@@ -5,6 +5,8 @@
 //! xid to someone else. So the receipt also has a position in the write-ahead log by which the xid
 //! was taken. A server that recovered less than that has lost the branch.
 
+use std::cmp::Ordering;
+
 /// One run of a server, from its start to its end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Run {
@@ -46,6 +48,9 @@ pub(super) struct Present {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Lineage {
     Same,
+    /// It has restarted, or a synchronous standby has taken over. Only a restore from a copy, or the
+    /// promotion of another standby, can have lost the branch, and nothing shows either.
+    Presumed,
     /// The server never had the branch.
     Lost,
     /// It took over from another server, and no longer shows at which position.
@@ -86,8 +91,9 @@ impl Receipt {
         // After a second recovery, the position above is no longer that of the promotion.
         let promoted_once = present.promoted && present.run.timeline == origin.run.timeline + 1;
         match present.run.timeline.cmp(&origin.run.timeline) {
-            std::cmp::Ordering::Equal => Lineage::Same,
-            std::cmp::Ordering::Greater if promoted_once || origin.replicated => Lineage::Same,
+            Ordering::Greater if promoted_once => Lineage::Same,
+            Ordering::Greater if origin.replicated => Lineage::Presumed,
+            Ordering::Equal => Lineage::Presumed,
             _ => Lineage::Unknown,
         }
     }
@@ -131,8 +137,8 @@ mod tests {
             receipt.lineage(&Present { run, position: 5000, recovered, promoted })
         };
         // Restarts, and a copy from before the branch.
-        assert_eq!(lineage(false, 3, None, false), Lineage::Same);
-        assert_eq!(lineage(false, 3, Some(1200), false), Lineage::Same);
+        assert_eq!(lineage(false, 3, None, false), Lineage::Presumed);
+        assert_eq!(lineage(false, 3, Some(1200), false), Lineage::Presumed);
         assert_eq!(lineage(false, 3, Some(999), false), Lineage::Lost);
         // A promotion.
         assert_eq!(lineage(false, 4, Some(1000), true), Lineage::Same);
@@ -140,7 +146,7 @@ mod tests {
         // A promotion, and then a restart or another promotion.
         assert_eq!(lineage(false, 4, Some(1200), false), Lineage::Unknown);
         assert_eq!(lineage(false, 5, Some(1200), true), Lineage::Unknown);
-        assert_eq!(lineage(true, 5, None, false), Lineage::Same);
+        assert_eq!(lineage(true, 5, None, false), Lineage::Presumed);
         // A former primary.
         assert_eq!(lineage(true, 2, None, false), Lineage::Unknown);
     }

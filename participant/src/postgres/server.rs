@@ -114,7 +114,7 @@ impl Watched for Server {
     }
 
     async fn why_unfit(&self, session: &mut Session) -> Result<Option<Error>, Error> {
-        session.why_unfit().await
+        Ok(session.examine().await?.map(|weakness| self.shared().set_weakness(weakness)).err())
     }
 
     async fn waits(

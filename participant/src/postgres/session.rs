@@ -16,6 +16,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::error::explain;
 use super::receipt::Run;
+use super::steps::Shape;
 use crate::Error;
 use crate::sql::connections::Closer;
 use crate::sql::pool::{Connection, Pooled};
@@ -41,7 +42,9 @@ const FITNESS: &str = "SELECT pg_is_in_recovery(), current_setting('fsync')::boo
 const IDENTITY: &str = "SELECT system_identifier || '/' || d.oid, pg_backend_pid(), \
         ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int8, \
         (extract(epoch FROM pg_postmaster_start_time()) * 1000000)::int8, \
-        current_setting('synchronous_commit') = 'remote_apply' \
+        current_setting('synchronous_commit') = 'remote_apply', \
+        current_setting('synchronous_commit') NOT IN ('on', 'remote_apply') \
+            AND current_setting('synchronous_standby_names') <> '' \
     FROM pg_control_system(), pg_database d WHERE datname = current_database()";
 
 /// Whether a pooler has lent the session, and SQL that puts back what it has set. The driver names
@@ -61,6 +64,10 @@ pub(super) struct Session {
     pub(super) pid: u64,
     pub(super) store: u64,
     pub(super) run: Run,
+    /// What [`examine`](Self::examine) found at first.
+    pub(super) weakness: Option<&'static str>,
+    /// Whether the defaults would let a commit return before the synchronous standby has it.
+    pub(super) overrides_default: bool,
     /// Whether a pooler has lent the session.
     pub(super) pooled: bool,
     /// The statements that put back what a pooler had set.
@@ -69,6 +76,8 @@ pub(super) struct Session {
     settings: String,
     flags: Arc<Flags>,
     cache: Mutex<HashMap<String, Statement>>,
+    /// What is known of the clients' statements that have run here.
+    pub(super) shapes: Mutex<HashMap<String, Shape>>,
 }
 
 /// What a session shares with the task that drives its socket.
@@ -97,13 +106,22 @@ pub(super) fn is_true(row: &SimpleQueryRow, at: usize) -> bool {
     row.try_get(at).is_ok_and(|text| text == Some("t"))
 }
 
+/// Adds to one of a session's tables of statements, which never grow past [`CACHED`].
+pub(super) fn remember<T>(table: &Mutex<HashMap<String, T>>, sql: &str, value: T) {
+    let mut table = lock(table);
+    if table.len() >= CACHED {
+        table.clear();
+    }
+    table.insert(sql.to_owned(), value);
+}
+
 fn rows(messages: Vec<SimpleQueryMessage>) -> Vec<SimpleQueryRow> {
     let row = |message| if let SimpleQueryMessage::Row(row) = message { Some(row) } else { None };
     messages.into_iter().filter_map(row).collect()
 }
 
 impl Session {
-    /// Connects, and refuses a server that cannot keep a yes.
+    /// Connects, and refuses a server that is no primary.
     pub(super) async fn open(
         config: &Config,
         tls: &MakeRustlsConnect,
@@ -149,15 +167,16 @@ impl Session {
             pid: 0,
             store: 0,
             run: Run::default(),
+            weakness: None,
+            overrides_default: false,
             pooled: false,
             login: String::new(),
             settings: String::new(),
             flags,
             cache: Mutex::default(),
+            shapes: Mutex::default(),
         };
-        if let Some(reason) = session.why_unfit().await? {
-            return Err(reason);
-        }
+        session.weakness = session.examine().await??;
         let row = session.ask_one(IDENTITY).await?;
         session.store = ids::store_id(&known::<String>(&row, 0)?);
         session.pid = known(&row, 1)?;
@@ -165,6 +184,7 @@ impl Session {
         // Any level below `on` would let PREPARE return before a synchronous standby has it.
         let level = if is_true(&row, 4) { "remote_apply" } else { "on" };
         session.settings = format!("{settings}; SET synchronous_commit = {level}");
+        session.overrides_default = is_true(&row, 5);
         let pooler = rows(session.client.simple_query(POOLER).await.map_err(explain)?);
         match pooler.first().filter(|row| is_true(row, 0)) {
             Some(row) => {
@@ -175,21 +195,22 @@ impl Session {
         Ok(session)
     }
 
-    /// Why the server cannot keep a yes, if it cannot.
-    pub(super) async fn why_unfit(&self) -> Result<Option<Error>, Error> {
+    /// Reads the server's settings, and returns the one that lets it lose a branch, if any. The inner
+    /// error says that it is no primary.
+    pub(super) async fn examine(&self) -> Result<Result<Option<&'static str>, Error>, Error> {
         let row = self.ask_one(FITNESS).await?;
         Ok(match [0, 1, 2].map(|at| is_true(&row, at)) {
-            [true, ..] => Some(Error::unavailable(
+            [true, ..] => Err(Error::unavailable(
                 "this PostgreSQL is a standby: promote it, or give the URL of the primary",
             )),
-            [_, _, false] => Some(Error::invalid(
+            [_, _, false] => Ok(Some(
                 "PostgreSQL has max_prepared_transactions = 0: run `ALTER SYSTEM SET \
                  max_prepared_transactions = 100`, and restart the server",
             )),
-            [_, false, _] => Some(Error::invalid(
+            [_, false, _] => Ok(Some(
                 "PostgreSQL has fsync = off, so it can lose a prepared branch: set fsync = on",
             )),
-            _ => None,
+            _ => Ok(None),
         })
     }
 
@@ -229,11 +250,18 @@ impl Session {
     }
 
     /// Waits until the synchronous standby has all that this server has shown so far. The standby
-    /// gets the log in order, so any commit will do that has written something. This one needs no
-    /// table, leaves no row, and does not show in logical decoding.
+    /// gets the log in order, so any commit will do that has written something. These need no table
+    /// and leave no row. The second shows in logical decoding, so it is only for a role that may not
+    /// use large objects.
     pub(super) async fn await_standby(&self) -> Result<(), Error> {
-        let sql = format!("SET TRANSACTION READ WRITE; {OWN}; SELECT lo_unlink(lo_create(0))");
-        self.replicate(&sql).await?.map(drop).map_err(|error| self.explain(error))
+        let write = async |what: &str| {
+            self.replicate(&format!("SET TRANSACTION READ WRITE; {OWN}; SELECT {what}")).await
+        };
+        let mut written = write("lo_unlink(lo_create(0))").await?;
+        if written.as_ref().is_err_and(|e| e.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE)) {
+            written = write("pg_logical_emit_message(true, 'assent', '')").await?;
+        }
+        written.map(drop).map_err(|error| self.explain(error))
     }
 
     /// The statements that undo what a branch may have done to the session, and that survives the
@@ -243,16 +271,17 @@ impl Session {
         format!(
             "SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; DISCARD SEQUENCES; \
              {login}{settings}; SET LOCAL statement_timeout = 0; \
-             SELECT pg_catalog.count(*) FILTER (WHERE from_sql), pg_catalog.count(*), \
-                 pg_catalog.pg_advisory_unlock_all() FROM pg_catalog.pg_prepared_statement()"
+             SELECT pg_catalog.pg_advisory_unlock_all(); \
+             SELECT (pg_catalog.pg_prepared_statement()).from_sql"
         )
     }
 
     /// Whether the [`reset`](Self::reset) that gave `rows` has left the session fit for another
     /// branch. It cannot undo SQL's PREPARE or DEALLOCATE without losing the driver's statements.
     pub(super) fn is_clean(&self, rows: &[SimpleQueryRow]) -> bool {
-        let count = |at| rows.last().and_then(|row| known::<usize>(row, at).ok());
-        count(0) == Some(0) && count(1) >= Some(lock(&self.cache).len())
+        let from_sql = rows.iter().any(|row| is_true(row, 0));
+        let from_driver = rows.iter().filter(|row| row.get(0) == Some("f")).count();
+        !from_sql && from_driver >= lock(&self.cache).len()
     }
 
     /// Rolls back whatever transaction there is, and returns whether the session is then clean.
@@ -264,25 +293,12 @@ impl Session {
         self.client.simple_query(&sql).await.is_ok_and(|all| self.is_clean(&rows(all)))
     }
 
-    /// The statement that was kept for `sql`, if any.
-    pub(super) fn kept(&self, sql: &str) -> Option<Statement> {
-        lock(&self.cache).get(sql).cloned()
-    }
-
-    pub(super) fn keep(&self, sql: &str, statement: &Statement) {
-        let mut cache = lock(&self.cache);
-        if cache.len() >= CACHED {
-            cache.clear();
-        }
-        cache.insert(sql.to_owned(), statement.clone());
-    }
-
     pub(super) async fn cached(&self, sql: &str) -> Result<Statement, tokio_postgres::Error> {
-        if let Some(statement) = self.kept(sql) {
-            return Ok(statement);
+        if let Some(statement) = lock(&self.cache).get(sql) {
+            return Ok(statement.clone());
         }
         let statement = Box::pin(self.client.prepare(sql)).await?;
-        self.keep(sql, &statement);
+        remember(&self.cache, sql, statement.clone());
         Ok(statement)
     }
 

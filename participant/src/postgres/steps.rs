@@ -1,9 +1,9 @@
 //! Running a client's steps in a branch.
 //!
-//! Steps whose statements the connection has kept all go out in one round trip. But a kept statement
-//! has the argument types that the schema had when it was prepared, and the server goes on using
-//! them: after a `date` column has become a `timestamp`, it would silently drop the time. So each is
-//! parsed afresh in the same round trip, and the steps count only if the types still agree.
+//! The server parses and plans each statement anew, as it does for `psql`. One that stayed prepared
+//! would keep the argument types of an old schema, and the value that `'now'` had the first time.
+//! A connection only remembers each statement's [`Shape`], which lets all steps go out in one round
+//! trip.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -12,14 +12,18 @@ use std::task::Poll;
 use futures_util::future::{BoxFuture, maybe_done};
 use futures_util::stream::FuturesOrdered;
 use futures_util::{FutureExt, TryStreamExt};
-use tokio_postgres::error::SqlState;
-use tokio_postgres::{Row, Statement};
+use tokio_postgres::error::DbError;
+use tokio_postgres::types::Type;
+use tokio_postgres::{Column, Row, RowStream};
 
-use super::error::{explain, is_outdated};
-use super::session::Session;
+use super::error::explain;
+use super::session::{Session, remember};
 use super::text::{self, Value};
-use crate::sql::{Budget, Step, during};
+use crate::sql::{Budget, Step, during, lock};
 use crate::{CauseKind, Error, Output};
+
+/// The server's routine that refuses to send a type in binary.
+const NO_BINARY_FORM: &str = "getTypeBinaryOutputInfo";
 
 /// The keyword that `sql` begins with, in capitals.
 pub(super) fn first_word(mut sql: &str) -> String {
@@ -55,7 +59,7 @@ pub(super) async fn send<F: Future>(call: F) -> impl Future<Output = F::Output> 
 }
 
 pub(super) enum Failure {
-    /// A kept statement no longer fits the schema. The steps can run again after a rollback.
+    /// A statement has come to return an unusual type. The steps can run again after a rollback.
     Outdated,
     Error(Error),
 }
@@ -66,23 +70,28 @@ impl From<Error> for Failure {
     }
 }
 
-/// The rows of one step.
-enum Rows {
-    Binary(Vec<Row>),
-    Text(Output),
+/// What a statement that returns no unusual type was like when it was last described.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    arguments: usize,
+    /// Whether its results become text with no help from the server.
+    plain: bool,
 }
 
-/// Requests that have been sent, and the rows of the steps that have been answered.
+/// A step and its rows, or `None` for SQL of Assent's own.
+type Reply<'a> = Option<(&'a Step<'a>, Vec<Row>)>;
+
+/// Requests that have been sent, and the outputs of the steps that have been answered.
 pub(super) struct Pipeline<'a> {
     session: &'a Session,
     budget: &'a Budget,
-    sent: FuturesOrdered<BoxFuture<'a, Result<Option<Rows>, Failure>>>,
-    answered: Vec<Rows>,
+    sent: FuturesOrdered<BoxFuture<'a, Result<Reply<'a>, Failure>>>,
+    outputs: Vec<Output>,
 }
 
 impl<'a> Pipeline<'a> {
     pub(super) fn new(session: &'a Session, budget: &'a Budget) -> Self {
-        Pipeline { session, budget, sent: FuturesOrdered::new(), answered: Vec::new() }
+        Pipeline { session, budget, sent: FuturesOrdered::new(), outputs: Vec::new() }
     }
 
     /// Sends SQL of Assent's own that returns nothing.
@@ -92,91 +101,88 @@ impl<'a> Pipeline<'a> {
     }
 
     pub(super) async fn step(&mut self, step: &'a Step<'a>) -> Result<(), Failure> {
-        let session = self.session;
-        if let Some(kept) = session.kept(step.sql).filter(text::has_binary_results) {
-            if !kept.params().is_empty() {
-                self.compare(step, kept.clone()).await;
-            }
-            return self.execute(step, kept, true).await;
-        }
-        // An earlier step may create this one's table, or set its role or search path.
-        self.drain().await?;
+        let (session, client) = (self.session, &self.session.client);
         let failed = |error| during(step.name, &error);
-        let fresh =
-            Box::pin(session.client.prepare(step.sql)).await.map_err(explain).map_err(failed)?;
-        if text::has_binary_results(&fresh) {
-            session.keep(step.sql, &fresh);
-            return self.execute(step, fresh, false).await;
-        }
-        step.check_args(fresh.params().len()).map_err(failed)?;
-        let output = Box::pin(text::execute(&session.client, step, &fresh, self.budget)).await;
-        self.answered.push(Rows::Text(output.map_err(failed)?));
-        Ok(())
-    }
-
-    /// Sends the check that `kept` still has the right argument types. Parsing locks the tables, so
-    /// they cannot change before the step runs.
-    async fn compare(&mut self, step: &'a Step<'a>, kept: Statement) {
-        let fresh = send(self.session.client.prepare(step.sql)).await;
-        let compared = async move {
-            match fresh.await {
-                Ok(fresh) if fresh.params() == kept.params() => Ok(None),
-                // The driver looks a new type up behind the step, which may have failed by then.
-                Err(e) if e.code() != Some(&SqlState::IN_FAILED_SQL_TRANSACTION) => {
-                    Err(during(step.name, &explain(e)).into())
+        let args = || step.args.iter().map(|arg| Value::Text(arg));
+        // Any other argument must be sent as bytes if its type is `bytea`, so the type must be known.
+        let same_as_bytes =
+            |arg: &Vec<u8>| str::from_utf8(arg).is_ok_and(|t| !t.contains(['\\', '\0']));
+        let known = lock(&session.shapes).get(step.sql).copied();
+        let shape = match known.filter(|_| step.args.iter().all(same_as_bytes)) {
+            Some(shape) => {
+                step.check_args(shape.arguments).map_err(failed)?;
+                let args: Vec<_> = args().map(|arg| (arg, Type::UNKNOWN)).collect();
+                self.receive(step, client.query_typed_raw(step.sql, args)).await;
+                shape
+            }
+            None => {
+                // An earlier step may create this one's table, or set its role or search path.
+                self.drain().await?;
+                let statement =
+                    Box::pin(client.prepare(step.sql)).await.map_err(explain).map_err(failed)?;
+                step.check_args(statement.params().len()).map_err(failed)?;
+                let types = || statement.columns().iter().map(Column::type_);
+                if !types().all(text::travels) {
+                    let output =
+                        Box::pin(text::execute(client, step, &statement, self.budget)).await;
+                    self.outputs.push(output.map_err(failed)?);
+                    return Ok(());
                 }
-                _ => Err(Failure::Outdated),
+                let shape =
+                    Shape { arguments: step.args.len(), plain: types().all(text::is_plain) };
+                remember(&session.shapes, step.sql, shape);
+                let args: Vec<_> = args().collect();
+                self.receive(step, async move { client.query_raw(&statement, args).await }).await;
+                shape
             }
         };
-        self.sent.push_back(compared.boxed());
+        // A later step may change how the server writes a value out, as by setting the time zone.
+        if shape.plain { Ok(()) } else { self.drain().await }
     }
 
-    async fn execute(
+    /// Sends `call`, which runs `step`.
+    async fn receive(
         &mut self,
         step: &'a Step<'a>,
-        statement: Statement,
-        was_kept: bool,
-    ) -> Result<(), Failure> {
-        let failed = |error| Failure::Error(during(step.name, &error));
-        step.check_args(statement.params().len()).map_err(failed)?;
-        let (client, budget) = (&self.session.client, self.budget);
-        let args: Vec<Value> = step.args.iter().map(|arg| Value::Text(arg)).collect();
-        let stream = send(async move { client.query_raw(&statement, args).await }).await;
-        let rows = async move {
-            let stream = stream.await.map_err(|error| {
-                let gone = error.code() == Some(&SqlState::INVALID_SQL_STATEMENT_NAME);
-                match was_kept && (gone || error.as_db_error().is_some_and(is_outdated)) {
-                    true => Failure::Outdated,
-                    false => failed(explain(error)),
+        call: impl Future<Output = Result<RowStream, tokio_postgres::Error>> + Send + 'a,
+    ) {
+        let (stream, budget) = (send(call).await, self.budget);
+        let reply = async move {
+            let rows = async { text::collect(step, stream.await?, budget).await };
+            match rows.await {
+                Ok(Ok(rows))
+                    if rows
+                        .iter()
+                        .take(1)
+                        .flat_map(Row::columns)
+                        .all(|c| text::travels(c.type_())) =>
+                {
+                    Ok(Some((step, rows)))
                 }
-            })?;
-            Ok(Some(Rows::Binary(text::collect(step, stream, budget).await.map_err(failed)?)))
+                Ok(Ok(_)) => Err(Failure::Outdated),
+                Err(e) if e.as_db_error().and_then(DbError::routine) == Some(NO_BINARY_FORM) => {
+                    Err(Failure::Outdated)
+                }
+                Ok(Err(error)) => Err(during(step.name, &error).into()),
+                Err(error) => Err(during(step.name, &explain(error)).into()),
+            }
         };
-        self.sent.push_back(rows.boxed());
-        Ok(())
+        self.sent.push_back(reply.boxed());
     }
 
     /// Waits for the replies to all that has been sent, and stops at the first failure.
-    pub(super) async fn drain(&mut self) -> Result<(), Failure> {
-        while let Some(rows) = self.sent.try_next().await? {
-            self.answered.extend(rows);
+    async fn drain(&mut self) -> Result<(), Failure> {
+        let replies: Vec<Reply> = (&mut self.sent).try_collect().await?;
+        for (step, rows) in replies.into_iter().flatten() {
+            let output = text::render(&self.session.client, &rows).await;
+            self.outputs.push(output.map_err(|error| during(step.name, &error))?);
         }
         Ok(())
     }
 
     /// The steps' outputs, once all are answered.
-    pub(super) async fn outputs(self, steps: &[Step<'_>]) -> Result<Vec<Output>, Error> {
-        let mut outputs = Vec::with_capacity(steps.len());
-        for (step, rows) in steps.iter().zip(self.answered) {
-            outputs.push(match rows {
-                Rows::Text(output) => output,
-                Rows::Binary(rows) => {
-                    let rendered = text::render(&self.session.client, &rows).await;
-                    rendered.map_err(|error| during(step.name, &error))?
-                }
-            });
-        }
-        Ok(outputs)
+    pub(super) async fn outputs(mut self) -> Result<Vec<Output>, Failure> {
+        self.drain().await.map(|()| self.outputs)
     }
 }
 

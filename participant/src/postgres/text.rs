@@ -23,6 +23,10 @@ type Failure = Box<dyn StdError + Sync + Send>;
 /// How many values the server is asked to write out at once.
 const CHUNK: usize = 500;
 
+/// The types whose binary form is their text.
+const VERBATIM: [Type; 6] =
+    [Type::TEXT, Type::VARCHAR, Type::BPCHAR, Type::NAME, Type::BYTEA, Type::VOID];
+
 /// A value of any type, as it is on the wire.
 #[derive(Debug)]
 pub(super) enum Value<'a> {
@@ -59,19 +63,24 @@ fn is_bytes(kind: &Type) -> bool {
     }
 }
 
-/// Whether the statement's results can travel in binary, to the client and back.
-pub(super) fn has_binary_results(statement: &Statement) -> bool {
-    fn travels(kind: &Type) -> bool {
-        // The planner's types, whose names begin so, are written out but never read.
-        let one_way = kind.name().starts_with("pg_") || kind.name() == "gtsvector";
-        match kind.kind() {
-            Kind::Array(member) => travels(member),
-            Kind::Enum(_) => true,
-            Kind::Pseudo => *kind == Type::VOID,
-            _ => Type::from_oid(kind.oid()).is_some() && *kind != Type::ACLITEM && !one_way,
-        }
+/// Whether values of this type can travel in binary, to the client and back.
+pub(super) fn travels(kind: &Type) -> bool {
+    // The server does not read these back, or not when they are empty.
+    let one_way = kind.name().starts_with("pg_")
+        || ["aclitem", "gtsvector", "tsquery", "int2vector", "oidvector"].contains(&kind.name());
+    match kind.kind() {
+        _ if one_way => false,
+        Kind::Array(member) => travels(member),
+        Kind::Enum(_) => true,
+        Kind::Pseudo => *kind == Type::VOID,
+        _ => Type::from_oid(kind.oid()).is_some(),
     }
-    statement.columns().iter().all(|column| travels(column.type_()))
+}
+
+/// Whether [`plain`] knows the type.
+pub(super) fn is_plain(kind: &Type) -> bool {
+    let others = [Type::BOOL, Type::INT2, Type::INT4, Type::INT8];
+    VERBATIM.contains(kind) || others.contains(kind)
 }
 
 /// A result, in the binary form that the driver always asks for.
@@ -91,30 +100,27 @@ fn raw(row: &Row, column: usize) -> Result<Option<&[u8]>, Error> {
     Ok(row.try_get::<_, Option<Raw>>(column).map_err(explain)?.map(|raw| raw.0))
 }
 
-/// Reads a step's rows, and checks their number.
+/// Reads a step's rows. The inner error says that they are too large, or the wrong number.
 pub(super) async fn collect(
     step: &Step<'_>,
     stream: RowStream,
     budget: &Budget,
-) -> Result<Vec<Row>, Error> {
+) -> Result<Result<Vec<Row>, Error>, tokio_postgres::Error> {
     let (mut stream, mut rows) = (pin!(stream), Vec::new());
-    while let Some(row) = stream.try_next().await.map_err(explain)? {
-        budget.spend(None)?;
-        for column in 0..row.len() {
-            budget.spend(raw(&row, column)?)?;
+    while let Some(row) = stream.try_next().await? {
+        let values = (0..row.len()).try_for_each(|column| budget.spend(raw(&row, column)?));
+        if let Err(error) = values.and_then(|()| budget.spend(None)) {
+            return Ok(Err(error));
         }
         rows.push(row);
     }
-    step.check_rows(stream.rows_affected().unwrap_or(0).max(rows.len() as u64))?;
-    Ok(rows)
+    Ok(step.check_rows(stream.rows_affected().unwrap_or(0).max(rows.len() as u64)).map(|()| rows))
 }
 
 /// The text of the commonest types, which needs no help from the server.
 fn plain(kind: &Type, raw: &[u8]) -> Option<Vec<u8>> {
     let number = match *kind {
-        Type::TEXT | Type::VARCHAR | Type::BPCHAR | Type::NAME | Type::BYTEA | Type::VOID => {
-            return Some(raw.to_vec());
-        }
+        _ if VERBATIM.contains(kind) => return Some(raw.to_vec()),
         Type::BOOL => return Some(if raw == [0] { b"f" } else { b"t" }.to_vec()),
         Type::INT2 => i16::from_sql(kind, raw).ok()?.into(),
         Type::INT4 => i32::from_sql(kind, raw).ok()?.into(),

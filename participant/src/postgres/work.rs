@@ -14,7 +14,7 @@ use super::steps::{Failure, Pipeline, send};
 use super::waits;
 use crate::sql::branches::{Activity, Entry};
 use crate::sql::pool::Pooled;
-use crate::sql::{Budget, Step, in_background};
+use crate::sql::{Budget, Step, in_background, lock};
 use crate::{CauseKind, Error, NewBranch, Output, Vote};
 
 const BEGIN: &str = "BEGIN READ WRITE";
@@ -136,7 +136,7 @@ impl PostgresWork {
         (self.probed, self.spent) = (None, true); // These stand if the call is dropped.
         let mut result = self.attempt(steps, bytes, first).await;
         if let Err(Failure::Outdated) = result {
-            self.session().clear_cache();
+            lock(&self.session().shapes).clear();
             if first && self.session().roll_back().await {
                 result = Box::pin(self.attempt(steps, bytes, first)).await;
             }
@@ -164,9 +164,9 @@ impl PostgresWork {
             pipeline.step(step).await?;
         }
         let row = send(async { session.client.query_one(&probe, &[&self.age]).await }).await;
-        pipeline.drain().await?;
-        let probed = Probed::read(session, row.await)?;
-        Ok((pipeline.outputs(steps).await?, probed))
+        // The driver holds back later replies until the probe's has been taken.
+        let (outputs, row) = tokio::try_join!(pipeline.outputs(), row.map(Ok))?;
+        Ok((outputs, Probed::read(session, row)?))
     }
 
     /// Shows that the transaction is still the branch's own and has not failed, and returns its

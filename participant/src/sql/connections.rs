@@ -110,13 +110,13 @@ impl Connections {
         Err(failure.unwrap_or_else(|| Error::invalid("the database's URL names no host")))
     }
 
-    /// Tries the ways to one host in turn, for as long as the host refuses them.
+    /// Tries the ways to one host in turn. A pooler's refusal of one looks like an outage.
     async fn dial_host<'a, R, S, F: Future<Output = Result<S, Error>>>(
         &self,
         ways: &'a [R],
         connect: &impl Fn(&'a R) -> F,
     ) -> Result<S, Error> {
-        let mut refusals: Vec<String> = Vec::new();
+        let (mut refusals, mut outage) = (Vec::new(), None);
         for way in ways {
             // An attempt that began before the participant left a server may hang on that server.
             let result = loop {
@@ -129,11 +129,12 @@ impl Connections {
                 Err(error) if error.kind() == CauseKind::Invalid => {
                     refusals.push(error.to_string())
                 }
-                result => return result,
+                Err(error) => outage = outage.or(Some(error)),
+                session => return session,
             }
         }
         refusals.dedup();
         refusals.retain(|refusal| ways.len() == 1 || refusal != super::tls::NOT_OFFERED);
-        Err(Error::invalid(refusals.join("; and ")))
+        Err(outage.unwrap_or_else(|| Error::invalid(refusals.join("; and "))))
     }
 }

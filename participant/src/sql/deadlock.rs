@@ -96,8 +96,10 @@ impl Arbiter {
             }
         }
 
-        let (queued, connected): (Vec<&Snapshot>, Vec<&Snapshot>) =
-            branches.iter().partition(|branch| branch.activity == Activity::Queued);
+        let (queued, connected): (Vec<&Snapshot>, Vec<&Snapshot>) = branches
+            .iter()
+            .filter(|branch| branch.activity != Activity::AwaitingTurn)
+            .partition(|branch| branch.activity == Activity::Queued);
         let lasted = |branch: &Snapshot| now >= branch.since + self.long_grace();
         if connected.len() >= self.pool_size && queued.iter().any(|branch| lasted(branch)) {
             // Work on other rows may be behind these. The older half keep their place.

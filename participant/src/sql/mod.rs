@@ -7,6 +7,7 @@ pub(crate) mod connections;
 pub(crate) mod deadlock;
 pub(crate) mod ids;
 pub(crate) mod pool;
+mod rows;
 pub(crate) mod startup;
 pub(crate) mod tls;
 pub(crate) mod url;

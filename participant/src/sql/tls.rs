@@ -30,7 +30,17 @@ impl Tls {
         let revoked = either("sslcrl", "ssl-crl");
         let (chain, key) = (url.take("sslcert"), url.take("sslkey"));
         let mode = url.take("sslmode").map(|mode| mode.to_ascii_lowercase().replace('_', "-"));
+        let mut is_set =
+            |name| url.take(name).is_some_and(|on| !["0", "false"].contains(&on.as_str()));
+        let verified =
+            ["ssl", "requiressl", "ssl-verify-server-cert"].map(&mut is_set).contains(&true);
+        let oldest = [url.take("ssl_min_protocol_version"), url.take("tls-version")];
+        let versions = match oldest.iter().flatten().any(|versions| versions == "TLSv1.3") {
+            true => &[&rustls::version::TLS13][..],
+            false => rustls::DEFAULT_VERSIONS,
+        };
         let implied = match (&roots, &chain) {
+            _ if verified => "verify-full",
             (Some(_), _) => "verify-full",
             (None, Some(_)) => "required",
             (None, None) => "allow",
@@ -73,7 +83,7 @@ impl Tls {
         }
 
         let config = ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()
+            .with_protocol_versions(versions)
             .map_err(|error| Error::invalid(format!("cannot set up TLS: {error}")))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(Verifier(trust)));

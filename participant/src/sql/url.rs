@@ -42,7 +42,10 @@ impl Url {
         let scheme = schemes[0];
         let known = url.split_once("://").filter(|(given, _)| schemes.contains(given));
         let (_, rest) = known.ok_or_else(|| malformed(scheme))?;
-        let (credentials, rest) = rest.split_at(rest.rfind('@').map_or(0, |at| at + 1));
+        // An @ may also stand in a parameter, which comes after the database's name.
+        let query = rest.find('/').and_then(|path| Some(path + rest[path..].find('?')?));
+        let at = rest[..query.unwrap_or(rest.len())].rfind('@');
+        let (credentials, rest) = rest.split_at(at.map_or(0, |at| at + 1));
         // A driver would take part of such a password for a host or a database, and quote it.
         let stray = credentials.strip_suffix('@').is_some_and(|c| c.contains(['@', '/', '?', '#']));
         let fix =
@@ -56,7 +59,11 @@ impl Url {
             credentials: credentials.to_owned(),
             hosts: hosts.split(',').map(host).collect::<Option<_>>().ok_or(malformed(scheme))?,
             path: path.to_owned(),
-            parameters: query.split('&').filter(|pair| !pair.is_empty()).map(Into::into).collect(),
+            parameters: query
+                .split('&')
+                .filter(|pair| !pair.is_empty())
+                .map(|pair| pair.replace('@', "%40"))
+                .collect(),
         })
     }
 
@@ -113,13 +120,13 @@ mod tests {
 
     #[test]
     fn hosts_and_own_parameters_are_taken_out() {
-        let text = "postgresql://me:p%40ss@one:1,[::1]:2,%2Frun/db?SSL-Mode=a%20b&x=1&ssl_mode=c";
+        let text = "postgresql://me:p%40ss@one:1,[::1]:2,%2Frun/db?SSL-Mode=a%20b&x=@&ssl_mode=c";
         let mut url = Url::parse(text, SCHEMES).unwrap();
         let hosts = [("one".into(), Some(1)), ("::1".into(), Some(2)), ("/run".into(), None)];
         assert_eq!(url.hosts, hosts);
         assert_eq!((url.take("sslmode"), url.take("sslmode")), (Some("c".into()), None));
         let rest = url.for_driver("h", |url| Some(url.to_owned())).unwrap();
-        assert_eq!(rest, "postgres://me:p%40ss@h/db?x=1");
+        assert_eq!(rest, "postgres://me:p%40ss@h/db?x=%40");
     }
 
     #[test]

@@ -1,16 +1,16 @@
 //! The task that watches the server on a connection of its own: whether it still answers as a
 //! primary, and which branches wait for which locks.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use assent_cluster::settings::Timeouts;
 use tokio::time::{sleep, timeout};
 
-use super::Task;
 use super::branches::{Activity, Branches, Snapshot};
 use super::connections::Connections;
 use super::deadlock::{Arbiter, Wait};
+use super::{Task, lock};
 use crate::Error;
 use crate::warnings::Warnings;
 
@@ -27,6 +27,20 @@ pub(crate) struct Shared {
     pub(crate) branches: Arc<Branches>,
     pub(crate) connections: Connections,
     pub(crate) warnings: Warnings,
+    weakness: Mutex<Option<&'static str>>,
+}
+
+impl Shared {
+    /// Records which of the server's settings, if any, now lets a crash undo what it has confirmed.
+    pub(crate) fn set_weakness(&self, weakness: Option<&'static str>) {
+        *lock(&self.weakness) = weakness;
+    }
+
+    /// Fails while the server has such a setting. No branch may then begin, and no commit may be
+    /// acknowledged. Prepared branches are still finished, since that frees their locks.
+    pub(crate) fn is_durable(&self) -> Result<(), Error> {
+        lock(&self.weakness).map_or(Ok(()), |fix| Err(Error::invalid(fix)))
+    }
 }
 
 /// A server that can be watched.
@@ -81,6 +95,7 @@ pub(crate) fn start<S: Watched>(
             let waits = watcher.look(period).await;
             let branches = &watcher.server.shared().branches;
             for (id, reason) in arbiter.judge(&branches.snapshot(), &waits, Instant::now()) {
+                branches.take_turns();
                 branches.interrupt(id, reason);
             }
         }
@@ -91,7 +106,7 @@ impl<S: Watched> Watcher<S> {
     /// Checks the server if that is due, and returns the waits that have lasted `period`.
     async fn look(&mut self, period: Duration) -> Vec<Wait> {
         let (server, now) = (&*self.server, Instant::now());
-        let Shared { branches, connections, warnings } = server.shared();
+        let Shared { branches, connections, warnings, .. } = server.shared();
         let beat = now >= self.next_beat;
         if beat {
             self.next_beat = now + BEAT;
@@ -110,6 +125,9 @@ impl<S: Watched> Watcher<S> {
         let ask = async {
             if beat && let Some(reason) = server.why_unfit(session).await? {
                 return Ok(Err(reason));
+            }
+            if beat && let Err(fix) = server.shared().is_durable() {
+                warnings.warn("refusing new branches", fix);
             }
             if suspects.is_empty() {
                 return Ok(Ok(Vec::new()));

@@ -11,7 +11,8 @@ on! {
     all: a_silent_primary_is_left a_switchover_moves_prepared_branches
         an_unreplicated_prepare_is_no_yes an_unreplicated_commit_is_not_acknowledged
         a_branch_that_a_failover_lost_is_damaged;
-    postgres: a_commit_that_the_standby_has_is_no_damage;
+    postgres: a_commit_that_the_standby_has_is_no_damage a_restart_does_not_hide_the_wrong_standby
+        recovery_needs_no_large_objects;
     xa: a_replica_that_is_given_up_on_stops_the_votes;
     mariadb: ;
 }
@@ -243,6 +244,39 @@ async fn a_commit_that_the_standby_has_is_no_damage(engine: Engine) -> Result<()
     Ok(())
 }
 
+/// The branch is on the synchronous standby, and another one is promoted.
+async fn a_restart_does_not_hide_the_wrong_standby(engine: Engine) -> Result<()> {
+    let server = private(engine).await?;
+    let mut pair = Pair::on(&server, true).await?;
+    let mut local = pair.launch("").await?;
+    pair.replica.pause_replication().await?;
+    let _synchronous = server.write().await.replica(true).await?;
+    let id = strand(&mut local, DECIDED).await?;
+    pair.name.silence();
+    server.write().await.kill()?;
+    pair.promote().await?;
+    // The new primary's log grows past the branch's position.
+    pair.bank.server().await.admin("", "SELECT pg_switch_wal(); CREATE TABLE a (); SELECT pg_switch_wal(); CREATE TABLE b (); SELECT pg_switch_wal(); CREATE TABLE c ()").await?;
+    server.write().await.restart().await?;
+    pair.name.point_to(server.read().await.port());
+    // A commit that goes to the old primary gets no answer, and so may have worked.
+    wait_log(&local, "db", "has not answered for 5s").await;
+    local.start_rest().await?;
+    listed(&local, id, &["damaged", "may be lost"]).await
+}
+
+async fn recovery_needs_no_large_objects(engine: Engine) -> Result<()> {
+    let server = private(engine).await?;
+    let pair = Pair::on(&server, true).await?;
+    let revoke = "REVOKE EXECUTE ON FUNCTION lo_create FROM PUBLIC";
+    server.read().await.admin(&pair.bank.name, revoke).await?;
+    let mut local = pair.launch("").await?;
+    strand(&mut local, DECIDED).await?;
+    local.kill("db")?;
+    local.start_rest().await?;
+    pair.bank.ends_with([105, 101, 100]).await
+}
+
 /// After its timeout the server answers OK with no replica.
 async fn a_replica_that_is_given_up_on_stops_the_votes(engine: Engine) -> Result<()> {
     let server = private(engine).await?;
@@ -255,6 +289,10 @@ async fn a_replica_that_is_given_up_on_stops_the_votes(engine: Engine) -> Result
     let ended = adding(&local, 5, 1).await?.commit().await;
     let Err(Error::Aborted { cause: Some(cause), .. }) = &ended else { panic!("{ended:?}") };
     assert!(cause.reason.contains(&format!("set {prefix}_enabled = OFF")), "{cause:?}");
+
+    // The server forgets that it ever had a replica.
+    pair.bank.sql("FLUSH STATUS").await?;
+    assert!(adding(&local, 5, 1).await?.commit().await.is_err_and(|error| error.is_retryable()));
 
     pair.replica.resume_replication().await?;
     adds(&local, 1, 3).await?;

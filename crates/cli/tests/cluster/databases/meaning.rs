@@ -5,15 +5,15 @@ use assent_client::CauseKind;
 use assent_harness::Engine;
 use serde_json::json;
 
-use super::bank::{Bank, aborted, ask, raw};
+use super::bank::{Bank, Open, aborted, ask, raw};
 use crate::support::{assent, wait_log};
 
 on! {
     all: comments_and_quotes_are_the_servers results_are_those_of_the_own_client
         bytes_print_without_loss a_malformed_number_is_invalid statements_survive_migrations
         expect_rows_counts_alike only_passing_errors_are_retryable;
-    postgres: a_step_sees_the_steps_before_it;
-    xa: ;
+    postgres: a_step_sees_the_steps_before_it literals_are_read_anew_each_time;
+    xa: backslashes_follow_the_mode;
     mariadb: ;
 }
 
@@ -48,6 +48,7 @@ async fn results_are_those_of_the_own_client(engine: Engine) -> Result<()> {
                 "SELECT 'ok'::mood, '{ok}'::mood[], interval '1 year -2 days', '0/10'::pg_lsn, 'accounts'::regclass",
                 "SELECT (id, 'a \"b\"', (1, 2)), array[(id, cents)] FROM accounts ORDER BY id",
                 "SELECT 'app=r/app'::aclitem, (1, 'app=r/app')::pair, 'x'::cstring",
+                "SELECT ''::tsquery, ''::int2vector",
                 "SELECT ev_action FROM pg_rewrite ORDER BY oid LIMIT 1",
                 "UPDATE accounts SET cents = cents WHERE id = 1 RETURNING (id, cents), accounts",
                 "CALL twice('(2,)')",
@@ -109,6 +110,10 @@ async fn a_malformed_number_is_invalid(engine: Engine) -> Result<()> {
             aborted(raw(&local, &[&[&sql, bad]]).await, CauseKind::Invalid, "SQLSTATE 22");
         }
     }
+    if !engine.is_postgres() {
+        let changed = ["DELETE FROM t WHERE id = lower(trim(?))", " Abc"];
+        aborted(raw(&local, &[&changed]).await, CauseKind::Invalid, "SQLSTATE 22");
+    }
     bank.shows("SELECT id FROM t ORDER BY id", &["0", "1"]).await
 }
 
@@ -134,6 +139,18 @@ async fn statements_survive_migrations(engine: Engine) -> Result<()> {
     }
     bank.sql("ALTER TABLE t ADD w INT DEFAULT 5").await?;
     assert_eq!(ask(&local, &["SELECT * FROM t"]).await?, ["1\t2024-02-29 01:02:03\t5"]);
+    if engine.is_postgres() {
+        // One type cannot be read back in binary, and the other cannot even be sent.
+        for (kind, value) in [("tsquery", ""), ("aclitem", "app=r/app")] {
+            bank.sql("ALTER TABLE t DROP w").await?;
+            ask(&local, &["SELECT * FROM t"]).await?;
+            bank.sql(&format!("ALTER TABLE t ADD w {kind}; UPDATE t SET w = '{value}'")).await?;
+            assert_eq!(
+                ask(&local, &["SELECT * FROM t"]).await?,
+                bank.sql("SELECT * FROM t").await?
+            );
+        }
+    }
     Ok(())
 }
 
@@ -210,8 +227,12 @@ async fn only_passing_errors_are_retryable(engine: Engine) -> Result<()> {
         ]);
     } else {
         bank.sql("CREATE PROCEDURE refuse() SIGNAL SQLSTATE '99001'").await?;
+        bank.sql("CREATE PROCEDURE numbered() SIGNAL SQLSTATE '45000' SET MYSQL_ERRNO = 30001")
+            .await?;
         bank.sql("CREATE PROCEDURE die() KILL CONNECTION_ID()").await?;
         cases.extend([
+            ("CALL numbered()", Rejected),
+            ("SELECT repeat('x', @@max_allowed_packet), repeat('x', 1000)", Invalid),
             ("SELECT 'a' COLLATE utf8mb4_bin = 'a' COLLATE utf8mb4_general_ci", Invalid),
             ("CALL refuse()", Rejected),
             ("CALL die()", Unavailable),
@@ -220,5 +241,31 @@ async fn only_passing_errors_are_retryable(engine: Engine) -> Result<()> {
     for (sql, kind) in cases {
         aborted(raw(&local, &[&[sql]]).await, kind, "");
     }
+    Ok(())
+}
+
+async fn literals_are_read_anew_each_time(engine: Engine) -> Result<()> {
+    let bank = Bank::new(engine).await?;
+    let local = bank.launch(RAW).await;
+    let (now, noon) =
+        (["SELECT 'now'::timestamptz = now()"], ["SELECT '2024-01-01 12:00'::timestamptz"]);
+    let zone = |name| ["SELECT set_config('TimeZone', $1, true)", name];
+    for (name, offset) in [("Asia/Tokyo", "+09"), ("UTC", "+00"), ("Asia/Tokyo", "+09")] {
+        let steps: [&[&str]; 4] = [&now, &zone(name), &noon, &zone("America/Lima")];
+        let outputs = raw(&local, &steps).await?.outputs;
+        assert_eq!(outputs[0].value(), Some(&b"t"[..]));
+        assert_eq!(outputs[2].value(), Some(format!("2024-01-01 12:00:00{offset}").as_bytes()));
+    }
+    Ok(())
+}
+
+async fn backslashes_follow_the_mode(engine: Engine) -> Result<()> {
+    let bank = Bank::new(engine).await?;
+    let (local, service) = bank.embed(1).await?;
+    let tx = local.client().begin().await?;
+    let branch = service.run(&tx, "SET sql_mode = 'NO_BACKSLASH_ESCAPES'").await?;
+    let Open::MySql(mut branch) = branch else { unreachable!() };
+    let row = branch.exec_first(r"SELECT REPLACE('a\b', '\', '/'), 'a-/b:c'", ()).await?;
+    assert_eq!(row, Some(("a/b".to_owned(), "a-/b:c".to_owned())));
     Ok(())
 }

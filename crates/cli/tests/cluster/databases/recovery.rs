@@ -17,7 +17,7 @@ on! {
     postgres: an_abort_overtakes_a_slow_prepare a_slow_prepare_outlives_its_process
         a_branch_of_another_role_is_finished;
     xa: a_replica_waits_for_a_live_connection old_markers_go_and_damage_stays
-        a_failure_to_forget_is_logged;
+        a_failure_to_forget_is_logged a_wait_for_the_markers_holds_nothing_up;
     mariadb: ;
 }
 
@@ -342,4 +342,22 @@ async fn a_failure_to_forget_is_logged(engine: Engine) -> Result<()> {
     wait_log(&local, "db", "settled commits: hands off").await;
     bank.sql("DROP TRIGGER no").await?;
     bank.shows("SELECT state FROM assent_branches_v1", &["1"]).await
+}
+
+/// `mysqlcheck` optimises every table, and waits behind the prepared branch's marker.
+async fn a_wait_for_the_markers_holds_nothing_up(engine: Engine) -> Result<()> {
+    let bank = Bank::new(engine).await?;
+    let mut local = bank.launch("").await;
+    strand(&mut local, DECIDED).await?;
+    local.kill("db")?;
+    let waiting = "SELECT count(*) FROM information_schema.processlist \
+                   WHERE db = DATABASE() AND info LIKE 'OPTIMIZE%'";
+    let restart = async {
+        bank.shows(waiting, &["1"]).await?;
+        local.start_rest().await?;
+        bank.shows("SELECT cents FROM accounts WHERE id = 1", &["105"]).await
+    };
+    tokio::try_join!(bank.sql("OPTIMIZE TABLE assent_branches_v1"), restart)?;
+    checks_clean(&mut local).await;
+    Ok(())
 }

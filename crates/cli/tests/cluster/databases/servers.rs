@@ -1,15 +1,17 @@
 //! Servers that are killed or misconfigured. Each test has its own.
 
 use anyhow::Result;
+use assent_client::CauseKind;
 use assent_harness::{Engine, LocalCluster};
 use assent_participant::mysql_async::prelude::Queryable;
 use assent_participant::mysql_async::{Conn, Opts, OptsBuilder};
 
-use super::bank::{Bank, adding, listed, private, refuses, strand};
+use super::bank::{Bank, aborted, adding, listed, private, refuses, strand};
 use crate::support::{ASSENT, Ran, checks_clean, program, wait_log};
 
 on! {
-    all: phase_two_outlasts_the_server a_wrong_setting_is_named;
+    all: phase_two_outlasts_the_server a_wrong_setting_is_named
+        a_setting_that_turns_unsafe_stops_only_promises;
     postgres: ;
     xa: ;
     mariadb: a_commit_that_only_says_ok_is_not_done;
@@ -127,5 +129,29 @@ async fn a_wrong_setting_is_named(engine: Engine) -> Result<()> {
         server.write().await.restart_with(&setting.split(' ').collect::<Vec<_>>()).await?;
         refuses(&bank, node.clone(), &[fix]).await?;
     }
+    Ok(())
+}
+
+async fn a_setting_that_turns_unsafe_stops_only_promises(engine: Engine) -> Result<()> {
+    let server = private(engine).await?;
+    let bank = Bank::on(&server).await?;
+    let mut local = bank.launch("").await;
+    let id = strand(&mut local, "coordinator.after-decision").await?;
+    let set = async |value: [&str; 2]| {
+        let server = bank.server().await;
+        if engine.is_postgres() {
+            server.admin("", &format!("ALTER SYSTEM SET fsync = {}", value[0])).await?;
+            return server.admin("", "SELECT pg_reload_conf()").await;
+        }
+        server.admin("", &format!("SET GLOBAL innodb_flush_log_at_trx_commit = {}", value[1])).await
+    };
+    set(["off", "2"]).await?;
+    wait_log(&local, "db", "can lose a prepared branch").await;
+    local.start_rest().await?;
+    bank.ends_with([105, 100, 100]).await?;
+    listed(&local, id, &["can lose a prepared branch"]).await?;
+    aborted(adding(&local, 1, 2).await?.commit().await, CauseKind::Invalid, "can lose");
+    set(["on", "1"]).await?;
+    checks_clean(&mut local).await;
     Ok(())
 }

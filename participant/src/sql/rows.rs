@@ -1,0 +1,81 @@
+//! A guess at which rows a branch's commands will change.
+//!
+//! A server hands a row's lock to its waiters in no fixed order. So when many transactions change
+//! one row on each of two servers, nearly every hand-over makes a deadlock. Branches with the same
+//! guess therefore go to the server one by one, oldest first. A wrong guess costs only time.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use super::Step;
+
+/// Words, placeholders and single signs, without the spaces between them.
+fn tokens(sql: &str) -> Vec<&str> {
+    let in_word = |c: char| c.is_alphanumeric() || matches!(c, '_' | '$' | '.' | '"' | '`');
+    let (mut tokens, mut rest) = (Vec::new(), sql.trim_start());
+    while let Some(first) = rest.chars().next() {
+        let word = rest.find(|c| !in_word(c)).unwrap_or(rest.len());
+        let (token, tail) = rest.split_at(word.max(first.len_utf8()));
+        tokens.push(token);
+        rest = tail.trim_start();
+    }
+    tokens
+}
+
+/// For an UPDATE or DELETE, a hash of its table and of each `COLUMN = VALUE` after its WHERE. Two
+/// statements on one row thus agree whatever they write there. If it has no argument in such a
+/// condition, all its text and arguments count.
+pub(super) fn guess(step: &Step) -> Option<u64> {
+    let tokens = tokens(step.sql);
+    let find = |word: &str| tokens.iter().position(|token| token.eq_ignore_ascii_case(word));
+    let table = match (find("UPDATE"), find("DELETE")) {
+        _ if find("INSERT").is_some() || find("SKIP").is_some() => return None,
+        (_, Some(delete)) => tokens.get(delete + 2)?,
+        (Some(update), None) => tokens.get(update + 1)?,
+        (None, None) => return None,
+    };
+    let mut conditions = Vec::new();
+    for at in find("WHERE").unwrap_or(tokens.len())..tokens.len() {
+        let [column, "=", value, ..] = tokens[at..] else { continue };
+        if matches!(column, "<" | ">" | "!") {
+            continue;
+        }
+        let position = match value {
+            "?" => Some(tokens[..at + 2].iter().filter(|token| **token == "?").count()),
+            _ => value.strip_prefix('$').and_then(|n| n.parse::<usize>().ok()?.checked_sub(1)),
+        };
+        conditions.extend(position.map(|position| (column, step.args.get(position))));
+    }
+    let mut hasher = DefaultHasher::new();
+    match conditions.is_empty() {
+        true => (step.sql, step.args).hash(&mut hasher),
+        false => (table, conditions).hash(&mut hasher),
+    }
+    Some(hasher.finish())
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::{Command, Database};
+
+    fn guess(words: &[&str]) -> Option<u64> {
+        let commands =
+            [Command::new("sql", words.iter().map(|word| word.as_bytes().to_vec()).collect())];
+        let database = Database::new("").allow_raw_sql(true);
+        super::guess(&database.steps(&commands, |_| "SELECT".into()).unwrap()[0])
+    }
+
+    #[test]
+    fn statements_on_one_row_agree() {
+        let add = "UPDATE t SET n = n + $2 WHERE id = $1";
+        let row = guess(&[add, "7", "5"]);
+        assert!(row.is_some());
+        assert_eq!(guess(&[add, "7", "6"]), row);
+        assert_eq!(guess(&["/* é */ update t set n=n-? where id=? and n>=?", "1", "7", "1"]), row);
+        assert_eq!(guess(&["DELETE FROM t WHERE id = $1::int", "7"]), row);
+        assert_ne!(guess(&[add, "8", "5"]), row);
+        assert_ne!(guess(&["DELETE FROM u WHERE id = $1", "7"]), row);
+        for other in ["SELECT n FROM t WHERE id = $1", "INSERT INTO t VALUES ($1)", "UPDATE", ""] {
+            assert_eq!(guess(&[other, "7"]), None, "{other}");
+        }
+    }
+}
