@@ -134,7 +134,8 @@ impl Resource for MySql {
     async fn open(database: Database, setup: &Setup) -> Result<Self, Error> {
         let dialer = Arc::new(Dialer::new(&database, setup)?);
         database.warn_of_uncounted_rows(syntax::first_word);
-        database.open(setup, || MySql::try_open(&database, &dialer, setup)).await
+        let connect = || dialer.connect(Purpose::Upkeep, None, CONNECT);
+        database.open(setup, || MySql::try_open(&database, &dialer, setup), connect).await
     }
 
     fn store_id(&self) -> u64 {

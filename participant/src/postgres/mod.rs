@@ -136,7 +136,8 @@ impl Resource for Postgres {
     async fn open(database: Database, setup: &Setup) -> Result<Self, Error> {
         let dialer = Arc::new(Dialer::new(&database, setup)?);
         database.warn_of_uncounted_rows(steps::first_word);
-        database.open(setup, || Postgres::try_open(&database, &dialer, setup)).await
+        let connect = || dialer.connect(None, CONNECT);
+        database.open(setup, || Postgres::try_open(&database, &dialer, setup), connect).await
     }
 
     fn store_id(&self) -> u64 {

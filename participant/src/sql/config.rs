@@ -117,10 +117,14 @@ impl Database {
     }
 
     /// Checks the settings, and runs `open` until the server is up if that is wanted.
-    pub(crate) async fn open<T, F: Future<Output = Result<T, Error>>>(
+    ///
+    /// Nothing watches the server yet. So while `open` is slow, `connect` makes a new connection now
+    /// and then. If the URL has come to lead to another server, that closes those of `open`.
+    pub(crate) async fn open<T, F: Future<Output = Result<T, Error>>, C: Future>(
         &self,
         setup: &Setup,
         open: impl Fn() -> F,
+        connect: impl Fn() -> C,
     ) -> Result<T, Error> {
         require((1..=10_000).contains(&self.pool_size), "`pool_size` must be from 1 to 10000")?;
         let reserved = "the name `sql` is kept for raw SQL: rename that statement";
@@ -129,8 +133,17 @@ impl Database {
         let mut last = String::new();
         loop {
             let late = |_| Err(Error::unavailable("the database did not answer in time"));
-            match tokio::time::timeout(timeouts.max_transaction, open()).await.unwrap_or_else(late)
-            {
+            let follow_url = async {
+                loop {
+                    tokio::time::sleep(super::watch::SILENCE).await;
+                    connect().await;
+                }
+            };
+            let opened = tokio::select! {
+                opened = tokio::time::timeout(timeouts.max_transaction, open()) => opened,
+                never = follow_url => never,
+            };
+            match opened.unwrap_or_else(late) {
                 Err(error) if self.patient && error.kind() != CauseKind::Invalid => {
                     let text = printable(&error.to_string());
                     if text != last {

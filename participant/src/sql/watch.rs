@@ -19,7 +19,7 @@ const BEAT: Duration = Duration::from_secs(1);
 
 /// How long a server may take to answer before the participant leaves it, unless
 /// `timeouts.suspect` is longer. Leaving aborts the branches under way, so it is generous.
-const SILENCE: Duration = Duration::from_secs(3);
+pub(super) const SILENCE: Duration = Duration::from_secs(3);
 
 /// What a resource shares with the task that watches its server.
 #[derive(Default)]

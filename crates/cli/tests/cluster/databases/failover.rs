@@ -13,7 +13,7 @@ on! {
         a_branch_that_a_failover_lost_is_damaged;
     postgres: a_commit_that_the_standby_has_is_no_damage a_restart_does_not_hide_the_wrong_standby
         recovery_needs_no_large_objects;
-    xa: a_replica_that_is_given_up_on_stops_the_votes;
+    xa: a_failover_does_not_hold_up_a_start a_replica_that_is_given_up_on_stops_the_votes;
     mariadb: ;
 }
 
@@ -144,8 +144,19 @@ async fn an_unreplicated_prepare_is_no_yes(engine: Engine) -> Result<()> {
     for node in ["tm1", "db"] {
         local.kill(node)?;
     }
-    local.start("db", &[])?;
-    wait_log(&local, "db", "connected to a").await;
+    if engine == Engine::MySql {
+        local.start("db", &[])?;
+        eventually("db to finish its scan", async || {
+            ensure!(local.log("db").matches("connected to a").count() > 1, "it has not");
+            Ok(())
+        })
+        .await?;
+    } else {
+        // The scan finds the branch, and must not report it before the replica has it.
+        pair.bank.end_sessions().await?;
+        local.start("db", &[])?;
+        waits_for_replica(&pair.bank).await?;
+    }
     local.start("tm1", &[])?;
     assert_eq!(decided(&local, id).await?, State::Aborted);
 
@@ -275,6 +286,22 @@ async fn recovery_needs_no_large_objects(engine: Engine) -> Result<()> {
     local.kill("db")?;
     local.start_rest().await?;
     pair.bank.ends_with([105, 101, 100]).await
+}
+
+async fn a_failover_does_not_hold_up_a_start(engine: Engine) -> Result<()> {
+    let server = private(engine).await?;
+    let mut pair = Pair::on(&server, true).await?;
+    let shape = pair.bank.shape(pair.bank.node("db")).with("timeouts.max_transaction", "10m");
+    let mut local = support::launch(shape).await;
+    // Without its row, the participant has to write when it starts, and so waits for the replica.
+    local.kill("db")?;
+    pair.bank.sql("DELETE FROM assent_participants_v1").await?;
+    pair.replica.pause_replication().await?;
+    local.start("db", &[])?;
+    waits_for_replica(&pair.bank).await?;
+    pair.fail_over().await?;
+    local.wait_connected().await?;
+    adds(&local, 1, 2).await.map(drop)
 }
 
 /// After its timeout the server answers OK with no replica.
