@@ -8,7 +8,7 @@
 use std::process::ExitCode;
 
 use assent_core::Role;
-use assent_runtime::process::{ConfigArgs, NodeArgs};
+use assent_program::{ConfigArgs, NodeArgs};
 
 /// Runs a backup TM until a signal stops it.
 pub fn run(config: &ConfigArgs, args: NodeArgs) -> ExitCode {

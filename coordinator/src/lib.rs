@@ -5,7 +5,7 @@
 use std::process::ExitCode;
 
 use assent_core::Role;
-use assent_runtime::process::{self, ConfigArgs, NodeArgs};
+use assent_program::{ConfigArgs, NodeArgs};
 
 /// Runs a coordinator until a signal stops it.
 pub fn run(config: &ConfigArgs, args: NodeArgs) -> ExitCode {
@@ -14,5 +14,5 @@ pub fn run(config: &ConfigArgs, args: NodeArgs) -> ExitCode {
 
 /// Runs a TM of either role.
 pub fn run_tm(config: &ConfigArgs, args: NodeArgs, role: Role) -> ExitCode {
-    process::run(config, args, role, async |_, _, starting| starting.start(None).await)
+    assent_program::run(config, args, role, async |_, _, starting| starting.start(None).await)
 }

@@ -27,6 +27,7 @@ mod mysql;
 mod node;
 #[cfg(feature = "postgres")]
 mod postgres;
+#[cfg(feature = "program")]
 #[doc(hidden)]
 pub mod program;
 mod resource;

@@ -1,12 +1,10 @@
 //! The participant node, as a handle for the program that embeds it.
 
 use std::path::PathBuf;
-use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
 use assent_core::{CauseKind, Command, Name, Role};
-use assent_runtime::process::{self, ConfigArgs, NodeArgs};
 use assent_runtime::{Reader, Running, Starting};
 use futures_util::FutureExt;
 use tokio::sync::{mpsc, oneshot};
@@ -170,17 +168,6 @@ impl<R: Resource> Participant<R> {
     /// Waits until the participant has stopped. An error says why it could not go on.
     pub async fn stopped(&self) -> Result<(), Error> {
         self.running.stopped().await.map_err(Error::stopped)
-    }
-}
-
-impl<R: Resource> Participant<R> {
-    /// Runs as `assent participant` does, over another resource.
-    #[doc(hidden)]
-    pub fn run_program(config: &ConfigArgs, args: NodeArgs, resource: R::Config) -> ExitCode {
-        process::run(config, args, Role::Participant, async |cluster, name, starting| {
-            let launched = launch::<R>(cluster, name, starting, resource).await;
-            Ok(launched.map_err(|error| assent_runtime::Error(error.to_string()))?.2)
-        })
     }
 }
 

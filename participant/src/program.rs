@@ -6,19 +6,27 @@ use std::process::ExitCode;
 
 use assent_cluster::settings::NodeSettings;
 use assent_core::{Name, Role};
-use assent_runtime::process::{self, ConfigArgs, NodeArgs};
+use assent_program::{ConfigArgs, NodeArgs};
 use assent_runtime::{Running, Starting};
 
 use crate::node::launch;
-use crate::{Cluster, Error, Store};
+use crate::{Cluster, Error, Resource, Store};
 
 /// The most that is read of a `resource_file`.
 const MAX_URL: u64 = 64 << 10;
 
 /// Runs a participant until a signal stops it.
 pub fn run(config: &ConfigArgs, args: NodeArgs) -> ExitCode {
-    process::run(config, args, Role::Participant, async |cluster, name, starting| {
+    assent_program::run(config, args, Role::Participant, async |cluster, name, starting| {
         start(cluster, name, starting).await.map_err(|e| assent_runtime::Error(e.to_string()))
+    })
+}
+
+/// Runs a participant over another resource than the cluster file names, until a signal stops it.
+pub fn run_with<R: Resource>(config: &ConfigArgs, args: NodeArgs, resource: R::Config) -> ExitCode {
+    assent_program::run(config, args, Role::Participant, async |cluster, name, starting| {
+        let launched = launch::<R>(cluster, name, starting, resource).await;
+        Ok(launched.map_err(|error| assent_runtime::Error(error.to_string()))?.2)
     })
 }
 
@@ -44,7 +52,7 @@ async fn start(cluster: &Cluster, name: Name, starting: Starting) -> Result<Runn
         "mysql" => Ok(launch::<crate::MySql>(cluster, name, starting, database).await?.2),
         _ => Err(Error::invalid(format!(
             "this program was built without the {feature} driver: run `assent participant`, which \
-             has it, or `cargo install --path participant --features {feature}`"
+             has it, or `cargo install --path participant --features program,{feature}`"
         ))),
     }
 }

@@ -1,6 +1,7 @@
 //! Assent's gRPC contract, and its conversions to and from the core's types.
 //!
-//! The contract is the `.proto` files. This crate is internal to Assent.
+//! The contract is the `.proto` files. The code in `generated` is made from them by
+//! `UPDATE_GOLDENFILES=1 cargo test -p assent-proto`. This crate is internal to Assent.
 
 mod link;
 mod parts;
@@ -12,11 +13,11 @@ pub use transactions::{decode_reply, decode_request, encode_reply, encode_reques
 /// The generated code of package `assent.v1`.
 #[allow(missing_docs, clippy::large_enum_variant)]
 pub mod v1 {
-    tonic::include_proto!("assent.v1");
+    include!("generated/assent.v1.rs");
 }
 
 /// The contract's encoded descriptors, for reflection.
-pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+pub const DESCRIPTORS: &[u8] = include_bytes!("generated/descriptors.bin");
 
 /// The metadata key that names the cluster that a caller means.
 pub const CLUSTER_HEADER: &str = "assent-cluster";

@@ -61,14 +61,14 @@ pub fn encode_message(message: Message) -> v1::Envelope {
             id: tx(id),
             ballot: at(ballot),
             accepted_ballot: promise.accepted.as_ref().and_then(|(ballot, _)| at(*ballot)),
-            accepted: promise.accepted.map(|(_, outcome)| outcome.into()),
+            accepted: promise.accepted.map(|(_, decision)| decision.into()),
             old: promise.old,
             roster: promise.roster.map(Into::into),
         }),
-        Message::Propose { id, ballot, outcome, roster } => Kind::Propose(v1::Propose {
+        Message::Propose { id, ballot, decision, roster } => Kind::Propose(v1::Propose {
             id: tx(id),
             ballot: at(ballot),
-            outcome: Some(outcome.into()),
+            outcome: Some(decision.into()),
             roster: roster.map(Into::into),
         }),
         Message::Accepted { id, ballot } => {
@@ -80,10 +80,10 @@ pub fn encode_message(message: Message) -> v1::Envelope {
         Message::Abstained { id, ballot, birth, holds } => {
             Kind::Abstained(v1::Abstained { id: tx(id), ballot: at(ballot), birth, holds })
         }
-        Message::Finish { branch, fate, receipt } => Kind::Finish(v1::Finish {
+        Message::Finish { branch, outcome, receipt } => Kind::Finish(v1::Finish {
             id: tx(branch.tx),
             branch: branch.number,
-            fate: fate_number(fate),
+            fate: fate_number(outcome),
             receipt,
         }),
         Message::Finished { branch, ack } => {
@@ -95,9 +95,11 @@ pub fn encode_message(message: Message) -> v1::Envelope {
             let (id, branch, progress) = (tx(branch.tx), branch.number, progress.into());
             Kind::Finished(v1::Finished { id, branch, progress, error })
         }
-        Message::Settled { id, fate, ballot } => {
-            Kind::Settled(v1::Settled { id: tx(id), fate: fate_number(fate), ballot: at(ballot) })
-        }
+        Message::Settled { id, outcome, ballot } => Kind::Settled(v1::Settled {
+            id: tx(id),
+            fate: fate_number(outcome),
+            ballot: at(ballot),
+        }),
         Message::Report { id, branch, roster } => {
             Kind::Report(v1::Report { id: tx(id), branch, roster: roster.map(Into::into) })
         }
@@ -198,7 +200,7 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
         Kind::Promised(m) => {
             let accepted = match (m.accepted_ballot, m.accepted) {
                 (None, None) => None,
-                (ballot, outcome) => Some((stamp(ballot)?, parts::outcome(outcome)?)),
+                (ballot, decision) => Some((stamp(ballot)?, parts::decision(decision)?)),
             };
             let promise = Promise { accepted, old: m.old, roster: roster(m.roster)? };
             Message::Promised { id: id(m.id)?, ballot: stamp(m.ballot)?, promise }
@@ -206,7 +208,7 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
         Kind::Propose(m) => Message::Propose {
             id: id(m.id)?,
             ballot: stamp(m.ballot)?,
-            outcome: parts::outcome(m.outcome)?,
+            decision: parts::decision(m.outcome)?,
             roster: roster(m.roster)?,
         },
         Kind::Accepted(m) => Message::Accepted { id: id(m.id)?, ballot: stamp(m.ballot)? },
@@ -223,7 +225,7 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
         },
         Kind::Finish(m) => Message::Finish {
             branch: branch(m.id, m.branch)?,
-            fate: parts::fate(m.fate)?,
+            outcome: parts::outcome(m.fate)?,
             receipt: m.receipt,
         },
         Kind::Finished(m) => Message::Finished {
@@ -235,9 +237,11 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
                 Progress::Unspecified => Ack::Failed("its acknowledgement was empty".into()),
             },
         },
-        Kind::Settled(m) => {
-            Message::Settled { id: id(m.id)?, fate: parts::fate(m.fate)?, ballot: stamp(m.ballot)? }
-        }
+        Kind::Settled(m) => Message::Settled {
+            id: id(m.id)?,
+            outcome: parts::outcome(m.fate)?,
+            ballot: stamp(m.ballot)?,
+        },
         Kind::Report(m) => {
             Message::Report { id: id(m.id)?, branch: m.branch, roster: roster(m.roster)? }
         }

@@ -1,5 +1,7 @@
 //! Conversions of the values that messages are made of.
 //!
+//! The contract calls an outcome `Fate`, and a decision `Outcome`.
+//!
 //! An absent field or an unknown enum value is never read as a yes, a commit or an acknowledgement.
 
 use std::fmt::Display;
@@ -8,8 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use assent_core::{
-    CauseKind, Command, Committed, Fate, Member, Name, Outcome, Output, Protocol, Role, Roster,
-    Stamp, TxId,
+    CauseKind, Command, Decision, Member, Name, Outcome, Output, PreparedBranch, Protocol, Role,
+    Roster, Stamp, TxId, UnsettledState,
 };
 
 use crate::{Malformed, Result, v1};
@@ -125,39 +127,46 @@ impl From<Role> for v1::Role {
             Role::Coordinator => v1::Role::Coordinator,
             Role::Backup => v1::Role::BackupTm,
             Role::Participant => v1::Role::Participant,
-            Role::Store => v1::Role::Etcd,
+            Role::Etcd => v1::Role::Etcd,
         }
     }
 }
 
-pub(crate) fn fate(number: i32) -> Result<Fate> {
+pub(crate) fn outcome(number: i32) -> Result<Outcome> {
     let fate = match v1::Fate::try_from(number) {
-        Ok(v1::Fate::Commit) => Some(Fate::Commit),
-        Ok(v1::Fate::Abort) => Some(Fate::Abort),
-        Ok(v1::Fate::Expired) => Some(Fate::Expired),
+        Ok(v1::Fate::Commit) => Some(Outcome::Commit),
+        Ok(v1::Fate::Abort) => Some(Outcome::Abort),
+        Ok(v1::Fate::Expired) => Some(Outcome::Expired),
         Ok(v1::Fate::Unspecified) | Err(_) => None,
     };
     required(fate, "fate")
 }
 
-pub(crate) fn fate_number(fate: Fate) -> i32 {
-    v1::Fate::from(fate).into()
+pub(crate) fn fate_number(outcome: Outcome) -> i32 {
+    v1::Fate::from(outcome).into()
 }
 
-impl From<Fate> for v1::Fate {
-    fn from(fate: Fate) -> Self {
-        match fate {
-            Fate::Commit => v1::Fate::Commit,
-            Fate::Abort => v1::Fate::Abort,
-            Fate::Expired => v1::Fate::Expired,
+impl From<Outcome> for v1::Fate {
+    fn from(outcome: Outcome) -> Self {
+        match outcome {
+            Outcome::Commit => v1::Fate::Commit,
+            Outcome::Abort => v1::Fate::Abort,
+            Outcome::Expired => v1::Fate::Expired,
         }
     }
 }
 
 impl v1::Fate {
-    /// The fate, unless it is unspecified.
-    pub fn known(self) -> Option<Fate> {
-        fate(self.into()).ok()
+    /// The outcome, unless it is unspecified.
+    pub fn known(self) -> Option<Outcome> {
+        outcome(self.into()).ok()
+    }
+}
+
+impl v1::list_response::Transaction {
+    /// The transaction's state, unless a later version of Assent has sent one that is new.
+    pub fn known_state(&self) -> Option<UnsettledState> {
+        UnsettledState::from_word(&self.state)
     }
 }
 
@@ -231,32 +240,32 @@ impl From<Arc<Roster>> for v1::Roster {
     }
 }
 
-pub(crate) fn outcome(outcome: Option<v1::Outcome>) -> Result<Outcome> {
+pub(crate) fn decision(outcome: Option<v1::Outcome>) -> Result<Decision> {
     let outcome = required(outcome, "outcome")?;
     bounded(&outcome.branches)?;
     let branch = |branch: v1::outcome::Branch| {
         let member = member(&required(branch.member, "member")?)?;
-        Ok(Committed { member, receipt: branch.receipt })
+        Ok(PreparedBranch { member, receipt: branch.receipt })
     };
-    Ok(match fate(outcome.fate)? {
-        Fate::Commit => {
-            Outcome::Commit(outcome.branches.into_iter().map(branch).collect::<Result<_>>()?)
+    Ok(match self::outcome(outcome.fate)? {
+        Outcome::Commit => {
+            Decision::Commit(outcome.branches.into_iter().map(branch).collect::<Result<_>>()?)
         }
-        Fate::Abort => Outcome::Abort,
-        Fate::Expired => Outcome::Expired,
+        Outcome::Abort => Decision::Abort,
+        Outcome::Expired => Decision::Expired,
     })
 }
 
-impl From<Outcome> for v1::Outcome {
-    fn from(outcome: Outcome) -> Self {
-        let branch = |branch: &Committed| v1::outcome::Branch {
+impl From<Decision> for v1::Outcome {
+    fn from(decision: Decision) -> Self {
+        let branch = |branch: &PreparedBranch| v1::outcome::Branch {
             member: Some((&branch.member).into()),
             receipt: branch.receipt.clone(),
         };
-        let branches = match &outcome {
-            Outcome::Commit(branches) => branches.iter().map(branch).collect(),
-            Outcome::Abort | Outcome::Expired => Vec::new(),
+        let branches = match &decision {
+            Decision::Commit(branches) => branches.iter().map(branch).collect(),
+            Decision::Abort | Decision::Expired => Vec::new(),
         };
-        v1::Outcome { fate: fate_number(outcome.fate()), branches }
+        v1::Outcome { fate: fate_number(decision.outcome()), branches }
     }
 }

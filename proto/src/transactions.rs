@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use assent_core::{Cause, Protocol, Refusal, RefusalKind, Reply, Request, State, Verdict, Work};
+use assent_core::{Cause, Protocol, Refusal, RefusalKind, Reply, Request, State, TxStatus, Work};
 
 use crate::parts::{self, all, millis, names, parse, required, texts};
 use crate::v1::{refusal, reply, request};
@@ -73,7 +73,7 @@ pub fn decode_request(kind: Option<request::Kind>) -> Result<Request> {
 pub fn encode_reply(token: u64, reply: Reply) -> v1::Reply {
     let kind = match reply {
         Reply::Begun(id) => reply::Kind::Begun(v1::BeginResponse { id: id.to_string() }),
-        Reply::Verdict(verdict) => reply::Kind::Verdict(v1::Verdict {
+        Reply::Status(verdict) => reply::Kind::Verdict(v1::Verdict {
             id: verdict.id.to_string(),
             state: i32::from(match verdict.state {
                 State::Committed => v1::State::Committed,
@@ -110,7 +110,7 @@ pub fn decode_reply(kind: Option<reply::Kind>) -> Result<Reply> {
             let cause = |cause: v1::Cause| {
                 Ok(Cause::new(parse(&cause.by)?, parts::cause_kind(cause.kind), cause.reason))
             };
-            Reply::Verdict(Verdict {
+            Reply::Status(TxStatus {
                 id: parse(&verdict.id)?,
                 state: match verdict.state() {
                     v1::State::Committed => State::Committed,

@@ -24,8 +24,8 @@ fn every_kind_of_message_survives_the_wire() {
     let outputs = vec![Output::from_rows(vec![vec![None, Some(vec![])]])];
     // No receipt means read-only, and an empty one does not.
     let receipts = [None, Some(vec![]), Some(vec![1])];
-    let commit = receipts.iter().map(|receipt| Committed { member, receipt: receipt.clone() });
-    let outcomes = [Outcome::Commit(commit.collect()), Outcome::Abort, Outcome::Expired];
+    let commit = receipts.iter().map(|receipt| PreparedBranch { member, receipt: receipt.clone() });
+    let decisions = [Decision::Commit(commit.collect()), Decision::Abort, Decision::Expired];
 
     let mut messages = vec![
         Message::Enlist { id, token },
@@ -52,17 +52,19 @@ fn every_kind_of_message_survives_the_wire() {
         Message::Damaged { id, reason: "by hand".into() },
         Message::Clear { id },
     ];
-    for (receipt, fate) in receipts.into_iter().zip([Fate::Abort, Fate::Commit, Fate::Expired]) {
+    for (receipt, outcome) in
+        receipts.into_iter().zip([Outcome::Abort, Outcome::Commit, Outcome::Expired])
+    {
         let vote = Vote::Yes { receipt: receipt.clone(), outputs: outputs.clone() };
         messages.push(Message::Vote { branch, vote });
-        messages.push(Message::Finish { branch, fate, receipt });
-        messages.push(Message::Settled { id, fate, ballot });
+        messages.push(Message::Finish { branch, outcome, receipt });
+        messages.push(Message::Settled { id, outcome, ballot });
     }
-    for outcome in outcomes {
+    for decision in decisions {
         let promise =
-            Promise { accepted: Some((ballot, outcome.clone())), old: true, roster: None };
+            Promise { accepted: Some((ballot, decision.clone())), old: true, roster: None };
         messages.push(Message::Promised { id, ballot, promise });
-        messages.push(Message::Propose { id, ballot, outcome, roster: roster() });
+        messages.push(Message::Propose { id, ballot, decision, roster: roster() });
     }
     let acks = [Ack::Applied, Ack::Done, Ack::Failed("down".into())];
     messages.extend(acks.map(|ack| Message::Finished { branch, ack }));
@@ -81,7 +83,7 @@ fn every_kind_of_message_survives_the_wire() {
     let states = [State::Committed, State::Aborted, State::Pending, State::Expired, State::Unknown];
     let verdicts = states.map(|state| {
         let (cause, outputs) = (cause.clone(), outputs.clone());
-        Reply::Verdict(Verdict { id, state, cause, pending: vec![name], outputs })
+        Reply::Status(TxStatus { id, state, cause, pending: vec![name], outputs })
     });
     let replies = [Reply::Begun(id), Reply::refused(RefusalKind::Busy, "later")];
     messages

@@ -7,7 +7,7 @@ use assent_client::Protocol;
 use assent_cluster::settings::parse_duration;
 use assent_harness::bench::{self, Fault, Figures, Plan};
 use assent_harness::{Etcd, Shape};
-use assent_runtime::process::ConfigArgs;
+use assent_program::ConfigArgs;
 use clap::value_parser;
 
 use crate::output::{Exit, Output, interruptible, note};

@@ -10,7 +10,7 @@ use assent_client::Protocol;
 use assent_cluster::settings::parse_duration;
 use assent_harness::chaos::{self, Containers, Options, Plan, Processes, Stage, Summary, amnesia};
 use assent_harness::{Engine, Etcd, Shape};
-use assent_runtime::process::{ConfigArgs, StopSignals};
+use assent_program::{ConfigArgs, StopSignals};
 use clap::{ValueEnum, value_parser};
 use serde::Serialize;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use assent_cluster::settings::role_name;
 use assent_harness::{LocalCluster, Shape};
-use assent_runtime::process::{ConfigArgs, StopSignals};
+use assent_program::{ConfigArgs, StopSignals};
 use serde_json::json;
 
 use crate::output::{Exit, Output, note};

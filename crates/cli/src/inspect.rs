@@ -8,6 +8,7 @@ use assent_client::{Cluster, Error, admin};
 use assent_cluster::dial::Failure;
 use assent_cluster::settings::NodeSettings;
 use assent_core::Point;
+use assent_core::UnsettledState;
 use futures_util::future::join_all;
 use serde::Serialize;
 use serde_json::json;
@@ -43,9 +44,9 @@ pub fn permitted<T>(answers: &[Result<T, Failure>]) -> Result<(), Error> {
 /// Which node's word for a transaction is shown: the first that says more than "witnessed", TMs
 /// before participants, unless one says "damaged".
 fn rank(state: &str) -> u8 {
-    match state {
-        "witnessed" => 0,
-        "damaged" => 2,
+    match UnsettledState::from_word(state) {
+        Some(UnsettledState::Witnessed) => 0,
+        Some(UnsettledState::Damaged) => 2,
         _ => 1,
     }
 }

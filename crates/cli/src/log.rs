@@ -52,12 +52,12 @@ fn witness_record(bytes: &[u8]) -> Result<String, String> {
             format!("enrolled {id} with {}", join(roster.witnesses.iter().copied()))
         }
         Record::Promised { id, ballot: at } => format!("promised {id} at {}", ballot(at)),
-        Record::Accepted { id, ballot: at, outcome } => {
-            format!("accepted {id} {} at {}", State::from(outcome.fate()), ballot(at))
+        Record::Accepted { id, ballot: at, decision } => {
+            format!("accepted {id} {} at {}", State::from(decision.outcome()), ballot(at))
         }
-        Record::Settled { id, fate, .. } => format!("settled {id} {}", State::from(fate)),
+        Record::Settled { id, outcome, .. } => format!("settled {id} {}", State::from(outcome)),
         Record::Retained { first, gaps } => {
-            let line = |(id, fate)| format!("retained {id} {}", State::from(fate));
+            let line = |(id, outcome)| format!("retained {id} {}", State::from(outcome));
             Record::unpack(first, &gaps).map(line).collect::<Vec<_>>().join("\n")
         }
     })

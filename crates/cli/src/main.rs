@@ -22,7 +22,7 @@ mod work;
 use std::process::ExitCode;
 
 use assent_harness::chaos::amnesia;
-use assent_runtime::process::{ConfigArgs, NodeArgs};
+use assent_program::{ConfigArgs, NodeArgs};
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::output::{Exit, Output};
@@ -139,7 +139,7 @@ impl Tool {
 }
 
 #[global_allocator]
-static ALLOCATOR: assent_runtime::process::Allocator = assent_runtime::process::Allocator;
+static ALLOCATOR: assent_program::Allocator = assent_program::Allocator;
 
 fn main() -> ExitCode {
     let Cli { command, json, config } = Cli::parse();

@@ -5,7 +5,7 @@ use std::io::Write;
 
 use assent_client::{Error, State};
 use assent_cluster::text::printable;
-use assent_runtime::process::StopSignals;
+use assent_program::StopSignals;
 use serde::Serialize;
 
 /// The exit status.

@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use assent_client::{Client, Cluster, Protocol, State, TxId, admin};
 use assent_cluster::settings::NodeSettings;
 use assent_cluster::text::printable;
-use assent_core::Fate;
+use assent_core::Outcome;
 use assent_proto::v1::{self, Sighting};
 use futures_util::future::join_all;
 use serde_json::json;
@@ -15,7 +15,7 @@ use crate::inspect::{addressed, permitted};
 use crate::output::{Exit, Output, note};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Outcome {
+enum Choice {
     Commit,
     Abort,
 }
@@ -25,7 +25,7 @@ pub struct Args {
     /// The transaction, from `assent list`
     id: TxId,
     /// What all its prepared branches will do
-    outcome: Outcome,
+    outcome: Choice,
     /// Why, for the record
     #[arg(long, value_name = "TEXT")]
     reason: String,
@@ -113,8 +113,8 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     let Args { id, outcome, reason, yes } = args;
     ensure!((1..=1024).contains(&reason.trim().len()), "give a --reason of 1 to 1024 bytes");
     let (fate, word) = match outcome {
-        Outcome::Commit => (Fate::Commit, "commit"),
-        Outcome::Abort => (Fate::Abort, "abort"),
+        Choice::Commit => (Outcome::Commit, "commit"),
+        Choice::Abort => (Outcome::Abort, "abort"),
     };
     let state = State::from(fate);
     let nodes = examine(cluster, id, state).await?;

@@ -10,8 +10,8 @@ use assent_client::{
 };
 use assent_cluster::settings::{join, parse_duration};
 use assent_cluster::text::printable;
+use assent_program::StopSignals;
 use assent_runtime::history::History;
-use assent_runtime::process::StopSignals;
 use serde_json::{Value, json};
 
 use crate::output::{Exit, Output};

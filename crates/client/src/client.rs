@@ -6,7 +6,7 @@ use std::time::Duration;
 use assent_cluster::dial::{Failure, pause};
 use assent_cluster::settings::Timeouts;
 use assent_cluster::trace::Tracer;
-use assent_core::{RefusalKind, Reply, Request, Verdict};
+use assent_core::{RefusalKind, Reply, Request, TxStatus};
 use assent_proto::v1::request::Kind;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -153,7 +153,7 @@ impl Client {
                         return Err(Error::Invalid(refusal.message));
                     }
                     Ok(Reply::Refused(busy)) => return Err(Error::Unavailable(busy.message)),
-                    Ok(Reply::Verdict(_)) => reason = format!("{} gave no id", tm.0),
+                    Ok(Reply::Status(_)) => reason = format!("{} gave no id", tm.0),
                     Err(error) => reason = error,
                 }
             }
@@ -201,11 +201,11 @@ impl Client {
         wait: Duration,
     ) -> Result<Status, Error> {
         let timeouts = self.timeouts();
-        let unknown = |by: Name, reason: String| Verdict {
+        let unknown = |by: Name, reason: String| TxStatus {
             cause: Some(Cause::new(by, CauseKind::Unavailable, reason)),
-            ..Verdict::new(id, State::Unknown)
+            ..TxStatus::new(id, State::Unknown)
         };
-        let mut verdict = Verdict::new(id, State::Unknown);
+        let mut status = TxStatus::new(id, State::Unknown);
         let deadline = Instant::now() + timeouts.connect;
         let mut asked = Vec::new();
         loop {
@@ -218,13 +218,13 @@ impl Client {
                 }
             };
             let Some(tm) = tms.into_iter().find(|(name, _)| !asked.contains(name)) else {
-                return Ok(verdict.into());
+                return Ok(status.into());
             };
             asked.push(tm.0);
             // A TM may first wait for the owner, and then take over.
             let limit = 2 * wait.max(timeouts.apply) + timeouts.connect;
-            verdict = match ask(&tm, wire(request.clone()), limit).await {
-                Ok(Reply::Verdict(verdict)) if verdict.id == id => verdict,
+            status = match ask(&tm, wire(request.clone()), limit).await {
+                Ok(Reply::Status(status)) if status.id == id => status,
                 Ok(Reply::Refused(refusal)) if refusal.kind == RefusalKind::Invalid => {
                     return Err(Error::Invalid(refusal.message));
                 }
@@ -232,8 +232,8 @@ impl Client {
                 Ok(_) => unknown(tm.0, "its reply was about something else".into()),
                 Err(reason) => unknown(tm.0, reason),
             };
-            if verdict.state != State::Unknown {
-                return Ok(verdict.into());
+            if status.state != State::Unknown {
+                return Ok(status.into());
             }
         }
     }

@@ -1,6 +1,6 @@
 //! What a client hears.
 
-use assent_core::Verdict;
+use assent_core::TxStatus;
 
 use crate::{Cause, CauseKind, Name, Output, State, TxId};
 
@@ -32,8 +32,8 @@ pub struct Status {
     pub pending: Vec<Name>,
 }
 
-impl From<Verdict> for Status {
-    fn from(Verdict { id, state, cause, pending, .. }: Verdict) -> Status {
+impl From<TxStatus> for Status {
+    fn from(TxStatus { id, state, cause, pending, .. }: TxStatus) -> Status {
         Status { id, state, cause, pending }
     }
 }

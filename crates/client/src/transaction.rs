@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use assent_cluster::dial::pause;
 use assent_cluster::trace::{Part, Span};
-use assent_core::{Command, RefusalKind, Reply, Request, Verdict, Work};
+use assent_core::{Command, RefusalKind, Reply, Request, TxStatus, Work};
 use assent_proto::MAX_REQUEST;
 use assent_proto::v1::request::Kind;
 use tokio::time::{Instant, sleep};
@@ -95,12 +95,12 @@ impl Transaction {
             self.client.tell(self.id, begin, Some(terms));
         }
         let tracer = self.client.tracer().map(|tracer| (tracer, SystemTime::now()));
-        let verdict = self.decide(request).await;
+        let status = self.decide(request).await;
         if let Some((tracer, began)) = tracer {
-            let outcome = verdict.as_ref().map_or(State::Unknown, |verdict| verdict.state).as_str();
+            let outcome = status.as_ref().map_or(State::Unknown, |status| status.state).as_str();
             tracer.record(Span { id: self.id, part: Part::Commit, began, outcome });
         }
-        let Verdict { id, state, cause, pending, outputs } = verdict?;
+        let TxStatus { id, state, cause, pending, outputs } = status?;
         match state {
             State::Committed => Ok(Committed { id, outputs, pending }),
             State::Aborted => Err(Error::Aborted { id, cause }),
@@ -109,7 +109,7 @@ impl Transaction {
     }
 
     /// Repeats the request at one TM after another, until one gives an outcome.
-    async fn decide(&self, request: Kind) -> Result<Verdict, Error> {
+    async fn decide(&self, request: Kind) -> Result<TxStatus, Error> {
         let (id, timeouts) = (self.id, self.client.timeouts());
         let votes = self.timeout.unwrap_or(timeouts.transaction).min(timeouts.max_transaction);
         let limit = votes + timeouts.apply + timeouts.retry;
@@ -130,9 +130,9 @@ impl Transaction {
             asked.push(tm.0);
             let limit = limit.min(deadline.saturating_duration_since(Instant::now()));
             let reason = match ask(tm, request.clone(), limit).await {
-                Ok(Reply::Verdict(verdict)) if verdict.id == id => match verdict.state {
-                    State::Committed | State::Aborted | State::Expired => return Ok(verdict),
-                    _ => verdict.cause.map_or("its TM has not decided".into(), |c| c.to_string()),
+                Ok(Reply::Status(status)) if status.id == id => match status.state {
+                    State::Committed | State::Aborted | State::Expired => return Ok(status),
+                    _ => status.cause.map_or("its TM has not decided".into(), |c| c.to_string()),
                 },
                 // After a first try, a refusal says nothing of what that one started.
                 Ok(Reply::Refused(refusal))

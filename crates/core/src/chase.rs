@@ -8,9 +8,9 @@ use crate::{Peer, Stamp, TxId};
 
 /// When to ask next about each transaction that this node waits on, and how often it has asked.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Chaser(BTreeMap<TxId, (Duration, u32)>);
+pub(crate) struct ReportTimers(BTreeMap<TxId, (Duration, u32)>);
 
-impl Chaser {
+impl ReportTimers {
     /// Asks about `id` at `at`, unless it is already watched.
     pub(crate) fn watch(&mut self, id: TxId, at: Duration) {
         self.0.entry(id).or_insert((at, 0));

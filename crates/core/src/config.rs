@@ -14,7 +14,7 @@ pub enum Role {
     /// Holds branches.
     Participant,
     /// A witness and nothing else, whose records all TMs share: etcd.
-    Store,
+    Etcd,
 }
 
 impl Role {
@@ -42,7 +42,7 @@ pub struct Config {
     /// Whether any participant is believed when it reports a transaction's list of branches. One
     /// that left others out could have a takeover commit without them (R3). So where nodes
     /// authenticate, only witnesses are believed.
-    pub trusts_all: bool,
+    pub trusts_any_roster: bool,
     /// How long things may take.
     pub timeouts: Timeouts,
     /// How large things may grow.

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::{Fate, Protocol, Stamp, TxId};
+use crate::{Outcome, Protocol, Stamp, TxId};
 
 /// Maps ids to fates at 8 bytes an entry, plus spare capacity.
 ///
@@ -17,13 +17,13 @@ fn series(id: TxId) -> Series {
     (id.stamp.node, id.stamp.incarnation, id.protocol)
 }
 
-fn unpack((node, incarnation, protocol): Series, entry: u64) -> (TxId, Fate) {
-    let fate = match entry & 3 {
-        0 => Fate::Commit,
-        1 => Fate::Abort,
-        _ => Fate::Expired,
+fn unpack((node, incarnation, protocol): Series, entry: u64) -> (TxId, Outcome) {
+    let outcome = match entry & 3 {
+        0 => Outcome::Commit,
+        1 => Outcome::Abort,
+        _ => Outcome::Expired,
     };
-    (TxId::new(Stamp { time: entry >> 2, node, incarnation }, protocol), fate)
+    (TxId::new(Stamp { time: entry >> 2, node, incarnation }, protocol), outcome)
 }
 
 /// Where `id` is or belongs.
@@ -37,17 +37,17 @@ fn search(queue: &VecDeque<u64>, id: TxId) -> Result<usize, usize> {
 }
 
 impl IdMap {
-    pub(crate) fn get(&self, id: TxId) -> Option<Fate> {
+    pub(crate) fn get(&self, id: TxId) -> Option<Outcome> {
         let queue = self.0.get(&series(id))?;
         search(queue, id).ok().map(|at| unpack(series(id), queue[at]).1)
     }
 
     /// Adds `id`, unless it is there.
-    pub(crate) fn insert(&mut self, id: TxId, fate: Fate) {
-        let tag = match fate {
-            Fate::Commit => 0,
-            Fate::Abort => 1,
-            Fate::Expired => 2,
+    pub(crate) fn insert(&mut self, id: TxId, outcome: Outcome) {
+        let tag = match outcome {
+            Outcome::Commit => 0,
+            Outcome::Abort => 1,
+            Outcome::Expired => 2,
         };
         let queue = self.0.entry(series(id)).or_default();
         if let Err(at) = search(queue, id) {
@@ -93,12 +93,12 @@ impl IdMap {
 
     /// Adds one piece from [`IdMap::export`].
     pub(crate) fn import(&mut self, first: TxId, gaps: &[u64]) {
-        unpack_piece(first, gaps).for_each(|(id, fate)| self.insert(id, fate));
+        unpack_piece(first, gaps).for_each(|(id, outcome)| self.insert(id, outcome));
     }
 }
 
 /// The contents of one piece from [`IdMap::export`].
-pub(crate) fn unpack_piece(first: TxId, gaps: &[u64]) -> impl Iterator<Item = (TxId, Fate)> {
+pub(crate) fn unpack_piece(first: TxId, gaps: &[u64]) -> impl Iterator<Item = (TxId, Outcome)> {
     gaps.iter().scan(0u64, move |entry, gap| {
         *entry = entry.wrapping_add(*gap);
         Some(unpack(series(first), *entry))

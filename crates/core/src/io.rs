@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::{
-    BranchId, Bytes, Cause, CauseKind, Command, Fate, Link, Message, Name, Peer, Point, Record,
+    BranchId, Bytes, Cause, CauseKind, Command, Link, Message, Name, Outcome, Peer, Point, Record,
     Reply, Request, Roster, Stamp, TxId, Vote,
 };
 
@@ -45,7 +45,7 @@ pub enum Input {
     Resume,
     /// An operator gives the outcome of a transaction whose witnesses are lost. It is ignored while
     /// this node hears a majority of them.
-    Resolve { id: TxId, fate: Fate },
+    Resolve { id: TxId, outcome: Outcome },
 }
 
 /// Something that the driver must do, in order.
@@ -146,24 +146,11 @@ pub enum Event {
     /// A branch has aborted.
     Aborted,
     /// This node has seen the outcome decided, by its first round or by a `takeover`.
-    Decided { fate: Fate, takeover: bool, cause: Option<Cause> },
+    Decided { outcome: Outcome, takeover: bool, cause: Option<Cause> },
     /// A branch has ended against the outcome.
     Damaged(String),
     /// This node's round for the transaction is over.
     Settled,
     /// A message from this peer was dropped, for this reason.
     Dropped(Name, &'static str),
-}
-
-/// A transaction that a node is not done with.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Unsettled {
-    /// The transaction.
-    pub id: TxId,
-    /// One word for how far it has come on this node.
-    pub state: &'static str,
-    /// The nodes that it waits for.
-    pub awaiting: Vec<Name>,
-    /// The last thing that went wrong.
-    pub error: Option<String>,
 }

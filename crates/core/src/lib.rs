@@ -35,18 +35,20 @@ mod node;
 mod participant;
 mod request;
 mod stamp;
+mod unsettled;
 mod witness;
 
 pub use config::{Config, Limits, Role, Timeouts};
 pub use crash::Point;
-pub use io::{Answer, Call, Effect, Ending, Event, Found, Input, Now, Unsettled};
+pub use io::{Answer, Call, Effect, Ending, Event, Found, Input, Now};
 pub use links::{Link, Peer};
 pub use message::{
-    Ack, BranchId, Bytes, Command, Committed, Fate, Member, Message, Outcome, Output, Prepare,
-    Promise, Roster, StoreId, Vote,
+    Ack, BranchId, Bytes, Command, Decision, Member, Message, Outcome, Output, Prepare,
+    PreparedBranch, Promise, Roster, StoreId, Vote,
 };
 pub use name::{BadName, Name};
-pub use node::{Node, Sighting, Tables};
-pub use request::{Cause, CauseKind, Refusal, RefusalKind, Reply, Request, State, Verdict, Work};
+pub use node::{Lookup, Node, Tables};
+pub use request::{Cause, CauseKind, Refusal, RefusalKind, Reply, Request, State, TxStatus, Work};
 pub use stamp::{BadId, Protocol, Stamp, TxId};
+pub use unsettled::{Unsettled, UnsettledState};
 pub use witness::{Record, Witness};

@@ -92,7 +92,7 @@ pub struct Roster {
 
 /// A branch of a committed transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Committed {
+pub struct PreparedBranch {
     /// Where it lives.
     pub member: Member,
     /// What its resource gave when it prepared; `None` if the branch only read.
@@ -101,29 +101,29 @@ pub struct Committed {
 
 /// What the witnesses agree on.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Outcome {
+pub enum Decision {
     /// Commit these branches, listed by number.
-    Commit(Arc<[Committed]>),
+    Commit(Arc<[PreparedBranch]>),
     /// Abort.
     Abort,
     /// Too old to tell (R4). A prepared branch aborts.
     Expired,
 }
 
-impl Outcome {
+impl Decision {
     /// The outcome without its list of branches.
-    pub fn fate(&self) -> Fate {
+    pub fn outcome(&self) -> Outcome {
         match self {
-            Outcome::Commit(_) => Fate::Commit,
-            Outcome::Abort => Fate::Abort,
-            Outcome::Expired => Fate::Expired,
+            Decision::Commit(_) => Outcome::Commit,
+            Decision::Abort => Outcome::Abort,
+            Decision::Expired => Outcome::Expired,
         }
     }
 }
 
-/// An [`Outcome`] without its list of branches.
+/// An [`Decision`] without its list of branches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Fate {
+pub enum Outcome {
     /// Committed.
     Commit,
     /// Aborted.
@@ -169,7 +169,7 @@ pub enum Vote {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Promise {
     /// The last ballot and outcome that it accepted.
-    pub accepted: Option<(Stamp, Outcome)>,
+    pub accepted: Option<(Stamp, Decision)>,
     /// Whether the id is at or below its floor.
     pub old: bool,
     /// The 3PC lists, if it has them.
@@ -208,7 +208,7 @@ pub enum Message {
     /// A witness grants a `Claim`.
     Promised { id: TxId, ballot: Stamp, promise: Promise },
     /// Asks a witness to accept an outcome. At 3PC's first ballot, a commit is the Precommit.
-    Propose { id: TxId, ballot: Stamp, outcome: Outcome, roster: Option<Arc<Roster>> },
+    Propose { id: TxId, ballot: Stamp, decision: Decision, roster: Option<Arc<Roster>> },
     /// A witness has durably accepted the proposal of this ballot.
     Accepted { id: TxId, ballot: Stamp },
     /// A witness refuses `ballot`, since it has promised or forgotten `promised`.
@@ -216,11 +216,11 @@ pub enum Message {
     /// The witness's log was born after the id. `holds` if it may have an unfinished branch of it.
     Abstained { id: TxId, ballot: Stamp, birth: u64, holds: bool },
     /// Tells a branch the outcome. A commit has the `receipt` of its vote, unless it only read.
-    Finish { branch: BranchId, fate: Fate, receipt: Option<Bytes> },
+    Finish { branch: BranchId, outcome: Outcome, receipt: Option<Bytes> },
     /// The answer to `Finish`.
     Finished { branch: BranchId, ack: Ack },
     /// Nobody needs this transaction's records or evidence any more (F1, F2).
-    Settled { id: TxId, fate: Fate, ballot: Stamp },
+    Settled { id: TxId, outcome: Outcome, ballot: Stamp },
     /// Asks the receiver to see the transaction through, and to tell the sender and its `branch`.
     Report { id: TxId, branch: Option<u32>, roster: Option<Arc<Roster>> },
     /// The sender's branch has ended against the outcome.

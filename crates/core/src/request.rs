@@ -50,14 +50,14 @@ pub enum Reply {
     /// A new, open id.
     Begun(TxId),
     /// Where the transaction stands.
-    Verdict(Verdict),
+    Status(TxStatus),
     /// The request started nothing.
     Refused(Refusal),
 }
 
 /// Where a transaction stands.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Verdict {
+pub struct TxStatus {
     /// The transaction.
     pub id: TxId,
     /// Its outcome, or that there is none to tell.
@@ -71,10 +71,10 @@ pub struct Verdict {
     pub outputs: Vec<Output>,
 }
 
-impl Verdict {
+impl TxStatus {
     /// A verdict with nothing to add.
-    pub fn new(id: TxId, state: State) -> Verdict {
-        Verdict { id, state, cause: None, pending: Vec::new(), outputs: Vec::new() }
+    pub fn new(id: TxId, state: State) -> TxStatus {
+        TxStatus { id, state, cause: None, pending: Vec::new(), outputs: Vec::new() }
     }
 }
 
@@ -94,12 +94,12 @@ pub enum State {
     Unknown,
 }
 
-impl From<crate::Fate> for State {
-    fn from(fate: crate::Fate) -> State {
-        match fate {
-            crate::Fate::Commit => State::Committed,
-            crate::Fate::Abort => State::Aborted,
-            crate::Fate::Expired => State::Expired,
+impl From<crate::Outcome> for State {
+    fn from(outcome: crate::Outcome) -> State {
+        match outcome {
+            crate::Outcome::Commit => State::Committed,
+            crate::Outcome::Abort => State::Aborted,
+            crate::Outcome::Expired => State::Expired,
         }
     }
 }

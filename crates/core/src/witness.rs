@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::context::Context;
 use crate::id_map::IdMap;
 use crate::stamp::micros;
-use crate::{Effect, Event, Fate, Message, Outcome, Peer, Point, Promise, Roster, Stamp, TxId};
+use crate::{Decision, Effect, Event, Message, Outcome, Peer, Point, Promise, Roster, Stamp, TxId};
 
 /// A change to a [`Witness`]. The log stores these by position: add variants only at the end.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -21,9 +21,9 @@ pub enum Record {
     /// A promise (W1).
     Promised { id: TxId, ballot: Stamp },
     /// An acceptance (W2).
-    Accepted { id: TxId, ballot: Stamp, outcome: Outcome },
+    Accepted { id: TxId, ballot: Stamp, decision: Decision },
     /// The transaction is settled, and `ballot` is its highest.
-    Settled { id: TxId, fate: Fate, ballot: Stamp },
+    Settled { id: TxId, outcome: Outcome, ballot: Stamp },
     /// Settled records up to this ballot are forgotten.
     Floor(Stamp),
     /// In a snapshot: settled ids from the same run of a TM as `first`, packed.
@@ -32,7 +32,7 @@ pub enum Record {
 
 impl Record {
     /// The ids and fates in a [`Record::Retained`].
-    pub fn unpack(first: TxId, gaps: &[u64]) -> impl Iterator<Item = (TxId, Fate)> {
+    pub fn unpack(first: TxId, gaps: &[u64]) -> impl Iterator<Item = (TxId, Outcome)> {
         crate::id_map::unpack_piece(first, gaps)
     }
 
@@ -48,7 +48,7 @@ impl Record {
 pub(crate) struct Entry {
     /// `None` while only the roster is known, so that the floor still applies (W3).
     pub(crate) promised: Option<Stamp>,
-    pub(crate) accepted: Option<(Stamp, Outcome)>,
+    pub(crate) accepted: Option<(Stamp, Decision)>,
     pub(crate) roster: Option<Arc<Roster>>,
 }
 
@@ -61,7 +61,7 @@ pub struct Witness {
     /// Settled with no ballot but the first, as almost all are.
     settled: IdMap,
     /// Settled after a takeover, with the highest ballot.
-    taken_over: BTreeMap<TxId, (Fate, Stamp)>,
+    taken_over: BTreeMap<TxId, (Outcome, Stamp)>,
 }
 
 impl Witness {
@@ -75,17 +75,17 @@ impl Witness {
             Record::Promised { id, ballot } => {
                 self.unsettled.entry(id).or_default().promised = Some(ballot);
             }
-            Record::Accepted { id, ballot, outcome } => {
+            Record::Accepted { id, ballot, decision } => {
                 let entry = self.unsettled.entry(id).or_default();
                 entry.promised = Some(ballot);
-                entry.accepted = Some((ballot, outcome));
+                entry.accepted = Some((ballot, decision));
             }
-            Record::Settled { id, fate, ballot } => {
+            Record::Settled { id, outcome, ballot } => {
                 self.unsettled.remove(&id);
                 if ballot > id.stamp {
-                    self.taken_over.insert(id, (fate, ballot));
+                    self.taken_over.insert(id, (outcome, ballot));
                 } else {
-                    self.settled.insert(id, fate);
+                    self.settled.insert(id, outcome);
                 }
             }
             Record::Floor(floor) => {
@@ -102,15 +102,15 @@ impl Witness {
         write(Record::Born(self.birth));
         write(Record::Floor(self.floor));
         self.settled.export(|first, gaps| write(Record::Retained { first, gaps }));
-        for (&id, &(fate, ballot)) in &self.taken_over {
-            write(Record::Settled { id, fate, ballot });
+        for (&id, &(outcome, ballot)) in &self.taken_over {
+            write(Record::Settled { id, outcome, ballot });
         }
         for (&id, entry) in &self.unsettled {
             if let Some(roster) = entry.roster.clone() {
                 write(Record::Enrolled { id, roster });
             }
-            if let Some((ballot, outcome)) = entry.accepted.clone() {
-                write(Record::Accepted { id, ballot, outcome });
+            if let Some((ballot, decision)) = entry.accepted.clone() {
+                write(Record::Accepted { id, ballot, decision });
             }
             if let Some(ballot) = entry.promised {
                 write(Record::Promised { id, ballot });
@@ -139,8 +139,8 @@ impl Witness {
     }
 
     /// The fate and highest ballot of a settled transaction that is not yet forgotten.
-    pub(crate) fn settled(&self, id: TxId) -> Option<(Fate, Stamp)> {
-        let first_round = self.settled.get(id).map(|fate| (fate, id.stamp));
+    pub(crate) fn settled(&self, id: TxId) -> Option<(Outcome, Stamp)> {
+        let first_round = self.settled.get(id).map(|outcome| (outcome, id.stamp));
         first_round.or_else(|| self.taken_over.get(&id).copied())
     }
 
@@ -150,10 +150,10 @@ impl Witness {
     }
 
     /// The answer that a witness gives in place of a promise or an acceptance, if any.
-    fn excuse(&self, id: TxId, ballot: Stamp, repeat: bool, holds: bool) -> Option<Message> {
+    fn rejection(&self, id: TxId, ballot: Stamp, repeat: bool, holds: bool) -> Option<Message> {
         // A settled record promises nothing: a late question's ballot would become the floor.
-        if let Some((fate, ballot)) = self.settled(id) {
-            return Some(Message::Settled { id, fate, ballot });
+        if let Some((outcome, ballot)) = self.settled(id) {
+            return Some(Message::Settled { id, outcome, ballot });
         }
         // An earlier log under this name may have promised or accepted anything for such an id.
         if id.stamp.time <= self.birth {
@@ -167,7 +167,7 @@ impl Witness {
     }
 
     /// Logs a 3PC transaction's lists, so that a takeover can find its witnesses.
-    pub(crate) fn enrol(&mut self, id: TxId, roster: Option<Arc<Roster>>, cx: &mut Context) {
+    pub(crate) fn log_roster(&mut self, id: TxId, roster: Option<Arc<Roster>>, cx: &mut Context) {
         let Some(roster) = roster.filter(|_| id.is_three_phase()) else { return };
         let known = self.unsettled.get(&id).is_some_and(|entry| entry.roster.is_some());
         if !known && self.settled(id).is_none() {
@@ -184,8 +184,8 @@ impl Witness {
         holds: bool,
         cx: &mut Context,
     ) {
-        let message = self.excuse(id, ballot, false, holds).unwrap_or_else(|| {
-            self.enrol(id, roster, cx);
+        let message = self.rejection(id, ballot, false, holds).unwrap_or_else(|| {
+            self.log_roster(id, roster, cx);
             self.log(Record::Promised { id, ballot }, cx);
             let Entry { accepted, roster, .. } = self.unsettled[&id].clone();
             let promise = Promise { accepted, old: id.stamp <= self.floor, roster };
@@ -199,18 +199,18 @@ impl Witness {
         &mut self,
         to: Peer,
         (id, ballot): (TxId, Stamp),
-        outcome: Outcome,
+        decision: Decision,
         roster: Option<Arc<Roster>>,
         cx: &mut Context,
     ) {
-        let message = self.excuse(id, ballot, true, false).unwrap_or_else(|| {
-            self.enrol(id, roster, cx);
+        let message = self.rejection(id, ballot, true, false).unwrap_or_else(|| {
+            self.log_roster(id, roster, cx);
             let last = self.unsettled.get(&id).and_then(|entry| entry.accepted.as_ref());
             if last.is_none_or(|(accepted, _)| *accepted != ballot) {
                 let precommit = id.is_three_phase()
-                    && matches!(&outcome, Outcome::Commit(branches) if !branches.is_empty())
+                    && matches!(&decision, Decision::Commit(branches) if !branches.is_empty())
                     && !cx.config.role.is_tm();
-                self.log(Record::Accepted { id, ballot, outcome }, cx);
+                self.log(Record::Accepted { id, ballot, decision }, cx);
                 if precommit {
                     let position = cx.log_position();
                     cx.after_sync(position, Effect::Event(id, Event::Precommitted));
@@ -222,13 +222,19 @@ impl Witness {
         cx.after_sync(cx.log_position(), Effect::Send { to, message });
     }
 
-    pub(crate) fn on_settled(&mut self, id: TxId, fate: Fate, ballot: Stamp, cx: &mut Context) {
+    pub(crate) fn on_settled(
+        &mut self,
+        id: TxId,
+        outcome: Outcome,
+        ballot: Stamp,
+        cx: &mut Context,
+    ) {
         let entry = self.unsettled.get(&id);
         let listed = !id.is_three_phase() && cx.config.witnesses.contains(&cx.me.name);
         if entry.is_some() || (listed && self.settled(id).is_none()) {
             // The floor must one day cover this witness's own promise too.
             let ballot = entry.and_then(|entry| entry.promised).map_or(ballot, |p| p.max(ballot));
-            self.log(Record::Settled { id, fate, ballot }, cx);
+            self.log(Record::Settled { id, outcome, ballot }, cx);
         }
     }
 

@@ -104,8 +104,8 @@ impl History {
             Event::Precommitted => line("precommitted"),
             Event::Committed => line("committed"),
             Event::Aborted => line("aborted"),
-            Event::Decided { fate, takeover, cause } => Line {
-                outcome: Some(State::from(*fate).as_str()),
+            Event::Decided { outcome, takeover, cause } => Line {
+                outcome: Some(State::from(*outcome).as_str()),
                 takeover: *takeover,
                 reason: cause.as_ref().map(ToString::to_string),
                 ..line("decided")

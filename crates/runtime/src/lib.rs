@@ -1,27 +1,28 @@
 //! What every Assent node shares: it drives the core with real streams, a real log and real time.
 //!
-//! One task owns the core ([`driver`]). Streams to other nodes ([`link`]) and gRPC handlers
-//! ([`server`]) only hand it what arrives, so a client that leaves cancels nothing. One thread
+//! One task owns the core (`event_loop`). Streams to other nodes (`link`) and gRPC handlers
+//! (`server`) only hand it what arrives, so a client that leaves cancels nothing. One thread
 //! writes the log ([`storage`]).
 //!
 //! This crate is internal to Assent. Programs use `assent-client` and `assent-participant`.
 
 pub mod crash;
-mod driver;
 #[cfg(feature = "etcd")]
 mod etcd;
+mod event_loop;
 pub mod history;
+mod host;
 mod link;
 mod node;
-pub mod process;
 pub mod resolutions;
 mod server;
+mod shared;
 pub mod storage;
 mod telemetry;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-pub use driver::{Host, Reader};
+pub use host::{Host, Reader};
 pub use node::{Options, Running, Starting};
 pub use telemetry::SyncTimer;
 

@@ -7,16 +7,18 @@ use std::time::Duration;
 use assent_cluster::Cluster;
 use assent_cluster::settings::role_name;
 use assent_cluster::trace::Tracer;
-use assent_core::{Config, Link, Name, Node, Role, StoreId};
+use assent_core::{Config, Name, Node, Role, StoreId};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared as SharedFuture};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use crate::crash::{Crash, CrashAt};
-use crate::driver::{Driver, Host, Mail, Reader, Stage};
+use crate::event_loop::EventLoop;
 use crate::history::History;
+use crate::host::{Host, Reader};
 use crate::server::Port;
+use crate::shared::{Mail, Shared, Stage};
 use crate::storage::{WITNESS_DIR, WitnessLog};
 use crate::telemetry::{Metrics, Observer};
 use crate::{Error, SyncTimer, link, random, server};
@@ -28,81 +30,18 @@ const MAILBOX: usize = 64;
 const LINGER: Duration = Duration::from_millis(300);
 
 /// What a node is told besides the cluster file.
-#[derive(Clone, Debug, Default, clap::Args)]
+#[derive(Clone, Debug, Default)]
 pub struct Options {
-    /// Where the node keeps its log and store [default: assent-data/CLUSTER/NODE, beside the
-    /// cluster file]
-    #[arg(long, value_name = "DIR", env = "ASSENT_DATA_DIR")]
+    /// Where the node keeps its log and the built-in store, if not where the cluster file says.
     pub data_dir: Option<PathBuf>,
-    /// The host:port to bind, if that is not the node's address
-    #[arg(long, value_name = "ADDRESS", env = "ASSENT_LISTEN")]
+    /// The host and port to bind, if they differ from the node's address.
     pub listen: Option<String>,
-    /// Append this node's events to a history, for `assent check`
-    #[arg(long, value_name = "FILE", env = "ASSENT_HISTORY")]
+    /// The history file to which the node appends its events.
     pub history: Option<PathBuf>,
-    /// End the process the Nth time that it gets to a point of `assent faults`
-    #[arg(long, value_name = "POINT[:N]", env = "ASSENT_CRASH_AT")]
+    /// Where the process is to crash, in a test.
     pub crash_at: Option<CrashAt>,
-    /// Accept a cluster file whose witnesses differ from the log's. Only after `assent list` was
-    /// empty and every node has stopped
-    #[arg(long)]
+    /// Whether to accept a cluster file whose witnesses differ from those that the log records.
     pub new_membership: bool,
-}
-
-/// What a node's tasks share.
-pub(crate) struct Shared {
-    pub(crate) cluster: Cluster,
-    pub(crate) config: Arc<Config>,
-    pub(crate) me: Link,
-    pub(crate) mail: mpsc::Sender<Mail>,
-    pub(crate) stage: watch::Sender<Stage>,
-    /// The TMs that have yet to be dialled once.
-    pub(crate) untried: watch::Sender<Vec<Name>>,
-    pub(crate) metrics: Arc<Metrics>,
-    pub(crate) data_dir: PathBuf,
-    pub(crate) etcd: watch::Sender<EtcdView>,
-}
-
-/// What a TM knows of the log in etcd.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct EtcdView {
-    /// The latest birth that this TM or another has seen. Two logs in use at once could decide
-    /// one transaction both ways, so an older one counts as lost.
-    pub(crate) latest_birth: u64,
-    /// How many records the last scan found unsettled. `None` while etcd is not linked.
-    pub(crate) unsettled: Option<usize>,
-}
-
-impl Shared {
-    pub(crate) fn hear_of_etcd_log(&self, birth: u64) {
-        self.etcd.send_if_modified(|view| {
-            let later = birth > view.latest_birth;
-            view.latest_birth = view.latest_birth.max(birth);
-            later
-        });
-    }
-
-    /// Whether this TM's witness is etcd, and it cannot see what that holds.
-    pub(crate) fn lacks_etcd(&self) -> bool {
-        let needs = self.me.role.is_tm() && self.cluster.settings().etcd.is_some();
-        needs && self.etcd.borrow().unsettled.is_none()
-    }
-
-    /// Waits until the node is at `stage`, or past it.
-    pub(crate) async fn reached(&self, stage: Stage) {
-        let _ = self.stage.subscribe().wait_for(|now| *now >= stage).await;
-    }
-
-    /// Looks at the core, between two of its turns. `None` if the node has stopped.
-    pub(crate) async fn inspect<T: Send + 'static>(
-        &self,
-        look: impl FnOnce(&Node) -> T + Send + 'static,
-    ) -> Option<T> {
-        let (sender, answer) = oneshot::channel();
-        let mail = Mail::Inspect(Box::new(|node| drop(sender.send(look(node)))));
-        self.mail.send(mail).await.ok()?;
-        answer.await.ok()
-    }
 }
 
 /// A node whose flags are checked and whose port is bound. It has touched no data yet.
@@ -228,8 +167,9 @@ impl Starting {
         let tracer = Tracer::start(&cluster, me.peer.name.as_str());
         let observer = Observer::new(metrics, tracer, cluster.settings().limits.unsettled);
         let state = Default::default();
-        let driver = Driver { cluster, node, log, host, history, crash, stage, observer, state };
-        let life = tokio::spawn(boxed_life(shared.clone(), driver, mailbox, port, reader));
+        let event_loop =
+            EventLoop { cluster, node, log, host, history, crash, stage, observer, state };
+        let life = tokio::spawn(boxed_life(shared.clone(), event_loop, mailbox, port, reader));
         let end = async { life.await.unwrap_or_else(|error| Err(Error(error.to_string()))) };
         Ok(Running { shared, end: end.boxed().shared() })
     }
@@ -239,17 +179,17 @@ impl Starting {
 #[inline(never)]
 fn boxed_life(
     shared: Arc<Shared>,
-    driver: Driver,
+    event_loop: EventLoop,
     mailbox: mpsc::Receiver<Mail>,
     port: Option<Port>,
     reader: Option<Reader>,
 ) -> BoxFuture<'static, Result<(), Error>> {
-    live(shared, driver, mailbox, port, reader).boxed()
+    live(shared, event_loop, mailbox, port, reader).boxed()
 }
 
 async fn live(
     shared: Arc<Shared>,
-    driver: Driver,
+    event_loop: EventLoop,
     mailbox: mpsc::Receiver<Mail>,
     port: Option<Port>,
     reader: Option<Reader>,
@@ -265,7 +205,7 @@ async fn live(
     if let Some(port) = port {
         server.spawn(server::serve(shared.clone(), port, reader));
     }
-    let ended = tokio::spawn(driver.run(mailbox)).await;
+    let ended = tokio::spawn(event_loop.run(mailbox)).await;
     shared.stage.send_replace(Stage::Stopped); // Also after a panic.
     dialers.shutdown().await;
     let _ = tokio::time::timeout(LINGER, server.join_next()).await;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use assent_cluster::text::printable;
-use assent_core::{Fate, State, TxId};
+use assent_core::{Outcome, State, TxId};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -32,9 +32,9 @@ pub struct Resolution {
 }
 
 impl Resolution {
-    pub(crate) fn new(id: TxId, fate: Fate, by: String, reason: String) -> Resolution {
+    pub(crate) fn new(id: TxId, outcome: Outcome, by: String, reason: String) -> Resolution {
         let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
-        let (tx, outcome) = (id.to_string(), State::from(fate).to_string());
+        let (tx, outcome) = (id.to_string(), State::from(outcome).to_string());
         Resolution { format: 1, time, tx, outcome, by, reason }
     }
 }

@@ -114,8 +114,8 @@ impl Cluster {
                 }
                 Effect::Call(call) => self.host(at).calls.push_back(call.clone()),
                 Effect::Event(id, event) => self.oracle.on_event(*id, event),
-                Effect::Reply { reply: Reply::Verdict(verdict), .. } => {
-                    self.oracle.on_verdict(verdict);
+                Effect::Reply { reply: Reply::Status(status), .. } => {
+                    self.oracle.on_verdict(status);
                 }
                 Effect::Reached(point) if self.hosts[at].crash_at == Some(*point) => {
                     return self.crash(at);

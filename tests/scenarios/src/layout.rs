@@ -33,7 +33,7 @@ impl Layout {
             witnesses.extend(participant_witnesses.first());
         }
         Config {
-            trusts_all: true,
+            trusts_any_roster: true,
             name,
             role: role(name),
             store: 0,

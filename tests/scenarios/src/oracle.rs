@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use assent_core::{BranchId, Event, Fate, Name, State, TxId, Verdict};
+use assent_core::{BranchId, Event, Name, Outcome, State, TxId, TxStatus};
 
 use crate::store::Held;
 
@@ -104,23 +104,23 @@ impl Oracle {
             }
             Event::Committed => facts.committed = true,
             Event::Aborted => facts.aborted = true,
-            Event::Decided { fate: Fate::Commit, takeover, .. } => {
+            Event::Decided { outcome: Outcome::Commit, takeover, .. } => {
                 facts.told_committed = true;
                 facts.committed_by_takeover |= takeover;
             }
-            Event::Decided { fate: Fate::Abort, .. } => facts.told_aborted = true,
+            Event::Decided { outcome: Outcome::Abort, .. } => facts.told_aborted = true,
             _ => {}
         }
     }
 
-    pub(crate) fn on_verdict(&mut self, verdict: &Verdict) {
-        let facts = self.facts.entry(verdict.id).or_default();
-        facts.told_aborted |= verdict.state == State::Aborted;
-        if verdict.state == State::Committed {
+    pub(crate) fn on_verdict(&mut self, status: &TxStatus) {
+        let facts = self.facts.entry(status.id).or_default();
+        facts.told_aborted |= status.state == State::Aborted;
+        if status.state == State::Committed {
             facts.told_committed = true;
             let branches = facts.branches.as_deref().unwrap_or_default();
             let mut behind = facts.behind.iter().map(|number| branches[*number as usize]);
-            let named = behind.all(|name| verdict.pending.contains(&name));
+            let named = behind.all(|name| status.pending.contains(&name));
             self.require(named, "a client was not told of a participant that is behind");
         }
     }

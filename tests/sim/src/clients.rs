@@ -140,15 +140,15 @@ impl World {
         let Some(asked) = self.answered(token) else { return };
         match (reply, asked.job) {
             (Reply::Begun(id), Some(job)) => self.follow_up(host_of(asked.run), id, job),
-            (Reply::Verdict(verdict), None) => {
-                self.counts.note(match verdict.state {
+            (Reply::Status(status), None) => {
+                self.counts.note(match status.state {
                     State::Committed => "answers: committed",
                     State::Aborted => "answers: aborted",
                     State::Pending => "answers: pending",
                     State::Expired => "answers: expired",
                     _ => "answers: unknown",
                 });
-                self.oracle.on_verdict(&verdict);
+                self.oracle.on_verdict(&status);
             }
             (Reply::Refused(_), _) => self.counts.note("answers: refused"),
             (reply, _) => self.oracle.fail(Rule::Answers, format!("{reply:?} fits no request")),

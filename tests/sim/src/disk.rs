@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use assent_core::{Input, Message, Name, Outcome, Peer, Protocol, Record, Stamp, TxId};
+use assent_core::{Decision, Input, Message, Name, Peer, Protocol, Record, Stamp, TxId};
 use assent_core::{Vote, Witness};
 use assent_wal::{Batch, Log, MemDisk, Options};
 use fastrand::Rng;
@@ -93,9 +93,9 @@ impl Disk {
         match &record {
             Record::Enrolled { id, .. } => self.facts.extend([(*id, Fact::Roster)]),
             Record::Promised { id, ballot } => self.facts.extend([(*id, Fact::Promise(*ballot))]),
-            Record::Accepted { id, ballot, outcome } => {
+            Record::Accepted { id, ballot, decision } => {
                 self.facts.insert((*id, Fact::Acceptance(*ballot)));
-                if let Outcome::Commit(_) = outcome {
+                if let Decision::Commit(_) = decision {
                     oracle.on_commit_accepted(self.name, *id, *ballot);
                 }
             }

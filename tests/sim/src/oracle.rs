@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use assent_core::{
-    BranchId, Event, Fate, Name, Protocol, Roster, Stamp, State, TxId, Verdict, Work,
+    BranchId, Event, Name, Outcome, Protocol, Roster, Stamp, State, TxId, TxStatus, Work,
 };
 
 use crate::Counts;
@@ -207,17 +207,23 @@ impl Oracle {
             }
             Event::Committed => self.on_commit(id, "a participant recorded a commit"),
             Event::Aborted => self.on_abort(id, "a participant recorded an abort"),
-            Event::Decided { fate: Fate::Commit, .. } => self.on_commit(id, "commit was decided"),
-            Event::Decided { fate: Fate::Abort, .. } => self.on_abort(id, "abort was decided"),
-            Event::Decided { fate: Fate::Expired, .. } => self.on_expiry(id, "expiry was decided"),
+            Event::Decided { outcome: Outcome::Commit, .. } => {
+                self.on_commit(id, "commit was decided")
+            }
+            Event::Decided { outcome: Outcome::Abort, .. } => {
+                self.on_abort(id, "abort was decided")
+            }
+            Event::Decided { outcome: Outcome::Expired, .. } => {
+                self.on_expiry(id, "expiry was decided")
+            }
             Event::Damaged(why) => self.fail(Rule::Undamaged, format!("{id} at {node}: {why}")),
             _ => {}
         }
     }
 
-    pub(crate) fn on_verdict(&mut self, verdict: &Verdict) {
-        let id = verdict.id;
-        match verdict.state {
+    pub(crate) fn on_verdict(&mut self, status: &TxStatus) {
+        let id = status.id;
+        match status.state {
             State::Committed => self.on_commit(id, "a client was told committed"),
             State::Aborted => return self.on_abort(id, "a client was told aborted"),
             State::Expired => return self.on_expiry(id, "a client was told expired"),
@@ -225,13 +231,13 @@ impl Oracle {
         }
         let tx = self.of(id);
         let expected = tx.work.iter().map(|work| Some(work.command.name.as_bytes()));
-        let outputs = verdict.outputs.iter().map(|output| output.value());
-        let wrong_outputs = !verdict.outputs.is_empty() && !outputs.eq(expected);
-        let unapplied = tx.behind(Progress::Applied).find(|name| !verdict.pending.contains(name));
+        let outputs = status.outputs.iter().map(|output| output.value());
+        let wrong_outputs = !status.outputs.is_empty() && !outputs.eq(expected);
+        let unapplied = tx.behind(Progress::Applied).find(|name| !status.pending.contains(name));
         if let Some(name) = unapplied {
-            self.fail(Rule::Truthful, format!("{name} has not applied {verdict:?}"));
+            self.fail(Rule::Truthful, format!("{name} has not applied {status:?}"));
         } else if wrong_outputs {
-            self.fail(Rule::Truthful, format!("the work did not return {verdict:?}"));
+            self.fail(Rule::Truthful, format!("the work did not return {status:?}"));
         }
     }
 

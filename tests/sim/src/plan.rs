@@ -152,7 +152,7 @@ fn cluster(rng: &mut Rng, retention: u64) -> Vec<Config> {
         witnesses: witnesses.clone(),
         participant_witnesses: addressed.clone(),
         participants: participants.clone(),
-        trusts_all: true,
+        trusts_any_roster: true,
         timeouts: timeouts.clone(),
         limits: limits.clone(),
     };

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use assent_core::{BranchId, Config, Effect, Event as Step, Fate, Input, Link, Node, Now, Peer};
+use assent_core::{BranchId, Config, Effect, Event as Step, Input, Link, Node, Now, Outcome, Peer};
 use fastrand::Rng;
 
 use crate::Rule;
@@ -177,11 +177,11 @@ impl World {
             Effect::Call(call) => self.call(run, call),
             Effect::Enlisted { token, result } => self.on_enlisted(run, token, result),
             Effect::Event(id, step) => {
-                if let Step::Decided { fate, takeover: true, .. } = step {
-                    self.counts.note(match fate {
-                        Fate::Commit => "takeovers: commit",
-                        Fate::Abort => "takeovers: abort",
-                        Fate::Expired => "takeovers: expired",
+                if let Step::Decided { outcome, takeover: true, .. } = step {
+                    self.counts.note(match outcome {
+                        Outcome::Commit => "takeovers: commit",
+                        Outcome::Abort => "takeovers: abort",
+                        Outcome::Expired => "takeovers: expired",
                     });
                     if !self.hosts[host_of(run)].config.role.is_tm() {
                         self.counts.note("takeovers by a participant");

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use assent_client::Protocol::{ThreePhase, TwoPhase};
 use assent_client::State::{Aborted, Committed, Unknown};
-use assent_core::{Outcome, Point, Record};
+use assent_core::{Decision, Point, Record};
 use futures_util::future::join_all;
 
 use crate::crashes::{family, forced};
@@ -58,7 +58,7 @@ async fn a_participant_comes_back_ready_precommitted_or_committed() {
         local.names().iter().for_each(|name| local.kill(name).unwrap());
         let mut accepted = false;
         witness(&local, "a").snapshot(|record| {
-            accepted |= matches!(record, Record::Accepted { id: of, outcome: Outcome::Commit(_), .. } if of == id);
+            accepted |= matches!(record, Record::Accepted { id: of, decision: Decision::Commit(_), .. } if of == id);
         });
         assert_eq!(accepted, precommitted, "{point}");
         local.start("a", &["--set", "timeouts.read=100ms"]).unwrap();
@@ -101,10 +101,10 @@ async fn with_every_tm_dead(participants: usize, dead: usize) {
         local.kill("tm2").unwrap();
 
         // A read waits for a prepared branch, so this shows that the survivors have finished.
-        let outcome = in_stores(&mut local, id).await;
-        assert_eq!(outcome, forced(point).unwrap_or(outcome));
+        let decision = in_stores(&mut local, id).await;
+        assert_eq!(decision, forced(point).unwrap_or(decision));
         assert_eq!(local.running().len(), participants - dead);
-        ends_as(&mut local, id, outcome).await;
+        ends_as(&mut local, id, decision).await;
         checks_clean(&mut local).await;
     }
 }
@@ -132,7 +132,7 @@ with_every_tm_dead! {
 #[tokio::test]
 async fn another_tm_gives_the_outcome_by_id_alone_or_unknown() {
     let mut local = launch(shape(1, 3).with("timeouts.apply", "300ms")).await;
-    for (point, outcome) in [
+    for (point, decision) in [
         (Point::CoordinatorAfterDecision, Committed),
         (Point::CoordinatorAfterFirstPrepare, Aborted),
     ] {
@@ -151,8 +151,8 @@ async fn another_tm_gives_the_outcome_by_id_alone_or_unknown() {
         for name in ["a", "b", "c"] {
             local.start(name, &[]).unwrap();
         }
-        assert_eq!(client.wait(id, LONG).await.unwrap().state, outcome);
-        ends_as(&mut local, id, outcome).await;
+        assert_eq!(client.wait(id, LONG).await.unwrap().state, decision);
+        ends_as(&mut local, id, decision).await;
     }
     checks_clean(&mut local).await;
 }

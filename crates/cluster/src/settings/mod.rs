@@ -133,7 +133,7 @@ pub fn role_name(role: Role) -> &'static str {
         Role::Coordinator => "coordinator",
         Role::Backup => "backup-tm",
         Role::Participant => "participant",
-        Role::Store => ETCD,
+        Role::Etcd => ETCD,
     }
 }
 
@@ -210,7 +210,7 @@ impl Settings {
             witnesses: if listed { self.two_phase_witnesses()? } else { Vec::new() },
             participant_witnesses: self.participant_witnesses(),
             participants: self.participants().map(|node| node.name).collect(),
-            trusts_all: self.security.ca_file.is_none(),
+            trusts_any_roster: self.security.ca_file.is_none(),
             timeouts: self.timeouts.core(),
             limits: self.limits.core(),
         })

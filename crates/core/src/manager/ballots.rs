@@ -7,17 +7,17 @@ use super::delivery::Target;
 use super::round::{Phase, Round};
 use crate::context::Context;
 use crate::name::add;
-use crate::{BranchId, Cause, CauseKind, Fate, Message, Name, Outcome, Point, Promise, Roster};
+use crate::{BranchId, Cause, CauseKind, Decision, Message, Name, Outcome, Point, Promise, Roster};
 
 /// The witnesses that a round asks.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Electorate {
+pub(super) struct Witnesses {
     pub(super) names: Vec<Name>,
     /// The true list is unknown, so these are all that it could hold.
     guessed: bool,
 }
 
-impl Electorate {
+impl Witnesses {
     /// Whether enough witnesses have agreed. An abstainer never counts toward a majority, which
     /// keeps its size.
     fn is_satisfied(
@@ -53,8 +53,8 @@ impl Claiming {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Proposing {
-    outcome: Outcome,
-    electorate: Electorate,
+    decision: Decision,
+    witnesses: Witnesses,
     accepted: Vec<Name>,
     /// Witnesses whose new log was born before this ballot. F2 skips only those: the lost log may
     /// have promised any ballot up to that birth.
@@ -67,25 +67,25 @@ pub(super) struct Proposing {
 impl Proposing {
     pub(super) fn awaiting(&self) -> impl Iterator<Item = Name> {
         let answered = |name: &Name| self.accepted.contains(name) || self.abstainers.contains(name);
-        self.electorate.names.iter().copied().filter(move |name| !answered(name))
+        self.witnesses.names.iter().copied().filter(move |name| !answered(name))
     }
 }
 
 impl Round {
-    pub(super) fn electorate(&self, cx: &Context) -> Electorate {
+    pub(super) fn witnesses(&self, cx: &Context) -> Witnesses {
         let config = &cx.config;
         match &self.roster {
             _ if !self.id.is_three_phase() => {
-                Electorate { names: config.witnesses.clone(), guessed: false }
+                Witnesses { names: config.witnesses.clone(), guessed: false }
             }
-            Some(roster) => Electorate { names: roster.witnesses.clone(), guessed: false },
+            Some(roster) => Witnesses { names: roster.witnesses.clone(), guessed: false },
             None => {
                 let mut names = config.participant_witnesses.clone();
                 let owner = config.witnesses.iter().find(|n| n.number() == self.id.stamp.node);
                 if let Some(owner) = owner {
                     add(&mut names, *owner);
                 }
-                Electorate { names, guessed: true }
+                Witnesses { names, guessed: true }
             }
         }
     }
@@ -106,7 +106,7 @@ impl Round {
         }
         self.roster = Some(roster);
         // A proposal to every possible witness may wait for one that is now known not to matter.
-        if matches!(&self.phase, Phase::Proposing(proposing) if proposing.electorate.guessed) {
+        if matches!(&self.phase, Phase::Proposing(proposing) if proposing.witnesses.guessed) {
             self.rest(cx.now);
         }
         self.count_promises(cx);
@@ -124,10 +124,10 @@ impl Round {
 
     /// Starts a takeover.
     pub(super) fn claim(&mut self, cx: &mut Context) {
-        let names = self.electorate(cx).names;
+        let names = self.witnesses(cx).names;
         self.deadline = cx.now + cx.config.timeouts.backoff(self.attempts);
         // F2 needs every witness, so a decided round waits for the absent ones to reconnect.
-        if self.decision.is_some() && names.iter().any(|name| cx.links.named(*name).is_none()) {
+        if self.decided.is_some() && names.iter().any(|name| cx.links.named(*name).is_none()) {
             return;
         }
         self.attempts = self.attempts.saturating_add(1);
@@ -162,24 +162,25 @@ impl Round {
 
     fn count_promises(&mut self, cx: &mut Context) {
         let Phase::Claiming(claiming) = &self.phase else { return };
-        let electorate = self.electorate(cx);
-        if !electorate.is_satisfied(|name| claiming.has_promise(name), &claiming.abstainers, cx) {
+        let witnesses = self.witnesses(cx);
+        if !witnesses.is_satisfied(|name| claiming.has_promise(name), &claiming.abstainers, cx) {
             return;
         }
         cx.reached(Point::TakeoverAfterPromises);
-        let promises = claiming.promises.iter().filter(|(from, _)| electorate.names.contains(from));
+        let promises = claiming.promises.iter().filter(|(from, _)| witnesses.names.contains(from));
         let promises = promises.map(|(_, promise)| promise);
         // A participant's lost log may have been the only one that knew the list, and the outcome.
         let lost = |name: &Name| cx.config.participant_witnesses.contains(name);
         let old = promises.clone().any(|promise| promise.old)
-            || (electorate.guessed && claiming.abstainers.iter().any(lost));
+            || (witnesses.guessed && claiming.abstainers.iter().any(lost));
         let accepted = promises.filter_map(|promise| promise.accepted.as_ref());
-        let latest = accepted.max_by_key(|(ballot, _)| *ballot).map(|(_, outcome)| outcome.clone());
+        let latest =
+            accepted.max_by_key(|(ballot, _)| *ballot).map(|(_, decision)| decision.clone());
         match (latest, self.roster.clone()) {
-            (Some(Outcome::Abort) | None, _) if old => self.propose(Outcome::Expired, cx), // R4
-            (Some(outcome), _) => self.propose(outcome, cx),                               // R2
-            (None, Some(roster)) if self.cause.is_none() => self.canvass(roster, cx),      // R3
-            (None, _) => self.propose(Outcome::Abort, cx),
+            (Some(Decision::Abort) | None, _) if old => self.propose(Decision::Expired, cx), // R4
+            (Some(decision), _) => self.propose(decision, cx),                               // R2
+            (None, Some(roster)) if self.cause.is_none() => self.canvass(roster, cx),        // R3
+            (None, _) => self.propose(Decision::Abort, cx),
         }
     }
 
@@ -202,21 +203,21 @@ impl Round {
 
     pub(super) fn propose_abort(&mut self, cause: Cause, cx: &mut Context) {
         self.cause = Some(cause);
-        self.propose(Outcome::Abort, cx);
+        self.propose(Decision::Abort, cx);
     }
 
-    pub(super) fn propose(&mut self, outcome: Outcome, cx: &mut Context) {
-        let electorate = self.electorate(cx);
+    pub(super) fn propose(&mut self, decision: Decision, cx: &mut Context) {
+        let witnesses = self.witnesses(cx);
         let (id, ballot, me) = (self.id, self.ballot, cx.me.name);
         // Every participant that voted yes has logged the roster already.
-        let precommit = self.is_first_ballot() && outcome.fate() == Fate::Commit;
+        let precommit = self.is_first_ballot() && decision.outcome() == Outcome::Commit;
         let mut first = self.is_first_ballot();
-        let others = electorate.names.iter().filter(|name| **name != me);
-        for &name in others.chain(electorate.names.iter().filter(|name| **name == me)) {
+        let others = witnesses.names.iter().filter(|name| **name != me);
+        for &name in others.chain(witnesses.names.iter().filter(|name| **name == me)) {
             add(&mut self.asked, name);
             let Some(to) = cx.links.named(name).map(|link| link.peer) else { continue };
             let roster = self.roster_to_log().filter(|_| !precommit || name == me);
-            cx.send(to, Message::Propose { id, ballot, outcome: outcome.clone(), roster });
+            cx.send(to, Message::Propose { id, ballot, decision: decision.clone(), roster });
             if std::mem::take(&mut first) {
                 cx.reached(Point::CoordinatorAfterFirstProposal);
             }
@@ -224,8 +225,8 @@ impl Round {
         self.deadline = cx.now + cx.config.timeouts.retry;
         let (accepted, abstainers) = (Vec::new(), Vec::new());
         self.phase = Phase::Proposing(Proposing {
-            outcome,
-            electorate,
+            decision,
+            witnesses,
             accepted,
             abstainers,
             chosen: false,
@@ -237,9 +238,9 @@ impl Round {
     pub(super) fn repeat_proposal(&self, only: Option<Name>, cx: &mut Context) {
         let Phase::Proposing(proposing) = &self.phase else { return };
         for name in proposing.awaiting().filter(|name| only.is_none_or(|only| only == *name)) {
-            let (id, ballot, outcome) = (self.id, self.ballot, proposing.outcome.clone());
+            let (id, ballot, decision) = (self.id, self.ballot, proposing.decision.clone());
             let roster = self.roster_to_log();
-            cx.send_named(name, Message::Propose { id, ballot, outcome, roster });
+            cx.send_named(name, Message::Propose { id, ballot, decision, roster });
         }
     }
 
@@ -252,7 +253,7 @@ impl Round {
 
     pub(super) fn on_accepted(&mut self, from: Name) {
         if let Phase::Proposing(proposing) = &mut self.phase
-            && proposing.electorate.names.contains(&from)
+            && proposing.witnesses.names.contains(&from)
         {
             add(&mut proposing.accepted, from);
         }
@@ -293,11 +294,11 @@ impl Round {
     pub(super) fn count_acceptances(&mut self, cx: &mut Context) {
         let (first_ballot, three_phase) = (self.is_first_ballot(), self.id.is_three_phase());
         let Phase::Proposing(proposing) = &mut self.phase else { return };
-        let Proposing { electorate, accepted, abstainers, .. } = &*proposing;
-        if !electorate.is_satisfied(|name| accepted.contains(&name), abstainers, cx) {
+        let Proposing { witnesses, accepted, abstainers, .. } = &*proposing;
+        if !witnesses.is_satisfied(|name| accepted.contains(&name), abstainers, cx) {
             return;
         }
-        let commit = proposing.outcome.fate() == Fate::Commit;
+        let commit = proposing.decision.outcome() == Outcome::Commit;
         // 3PC: nobody commits until every participant is precommitted, gone or late.
         let precommitting = three_phase && first_ballot && commit && proposing.timeouts == 0;
         if precommitting && proposing.awaiting().any(|name| cx.links.named(name).is_some()) {
@@ -306,9 +307,9 @@ impl Round {
         // F2: a witness's earlier promise may still be in flight, so each must accept this ballot.
         let settles = commit || first_ballot || proposing.awaiting().next().is_none();
         if !std::mem::replace(&mut proposing.chosen, true) {
-            let outcome = proposing.outcome.clone();
+            let decision = proposing.decision.clone();
             self.error = None;
-            self.decide(&outcome, cx);
+            self.decide(&decision, cx);
         }
         if settles {
             self.set_done();

@@ -6,7 +6,7 @@ use super::round::Round;
 use crate::context::Context;
 use crate::name::add;
 use crate::{
-    Ack, BranchId, Bytes, Cause, CauseKind, Event, Fate, Member, Message, Name, Outcome, Peer,
+    Ack, BranchId, Bytes, Cause, CauseKind, Decision, Event, Member, Message, Name, Outcome, Peer,
     Point, Stamp, TxId,
 };
 
@@ -40,9 +40,9 @@ impl Target {
         self.peer
     }
 
-    fn finish(&self, id: TxId, fate: Fate) -> Message {
+    fn finish(&self, id: TxId, outcome: Outcome) -> Message {
         let branch = BranchId::new(id, self.number);
-        Message::Finish { branch, fate, receipt: self.receipt.clone() }
+        Message::Finish { branch, outcome, receipt: self.receipt.clone() }
     }
 
     /// Whether the participant has come back with another store, which can never finish this.
@@ -55,25 +55,25 @@ impl Target {
 
 impl Round {
     /// The witnesses, or a no, have decided.
-    pub(super) fn decide(&mut self, outcome: &Outcome, cx: &mut Context) {
-        let (fate, takeover) = (outcome.fate(), !self.is_first_ballot());
+    pub(super) fn decide(&mut self, decision: &Decision, cx: &mut Context) {
+        let (outcome, takeover) = (decision.outcome(), !self.is_first_ballot());
         // A takeover that only serves F2 finds the outcome again, or that it has expired.
-        if self.fate().is_some_and(|known| known == fate || fate == Fate::Expired) {
+        if self.outcome().is_some_and(|known| known == outcome || outcome == Outcome::Expired) {
             return;
         }
-        if fate == Fate::Abort && self.cause.is_none() {
+        if outcome == Outcome::Abort && self.cause.is_none() {
             let reason = "its TM was lost, or gave up, before a commit was decided";
             self.cause = Some(Cause::new(cx.me.name, CauseKind::Unavailable, reason));
         }
-        let cause = self.cause.clone().filter(|_| fate == Fate::Abort);
-        cx.event(self.id, Event::Decided { fate, takeover, cause });
+        let cause = self.cause.clone().filter(|_| outcome == Outcome::Abort);
+        cx.event(self.id, Event::Decided { outcome, takeover, cause });
         cx.reached(match takeover {
             true => Point::TakeoverAfterDecision,
             false => Point::CoordinatorAfterDecision,
         });
-        self.decision = Some((fate, cx.now));
+        self.decided = Some((outcome, cx.now));
         self.hurry_waiters(cx);
-        if let Outcome::Commit(branches) = outcome {
+        if let Decision::Commit(branches) = decision {
             let known = std::mem::take(&mut self.targets);
             for (number, branch) in (0..).zip(branches.iter()) {
                 let same = known.iter().find(|t| t.number == number && t.member == branch.member);
@@ -84,11 +84,11 @@ impl Round {
         self.redeliver = cx.now + cx.config.timeouts.retry;
         let mut first = !takeover;
         for target in &mut self.targets {
-            if fate == Fate::Commit && target.receipt.is_none() {
+            if outcome == Outcome::Commit && target.receipt.is_none() {
                 target.progress = Progress::Done; // It only read.
             }
             if let Some(peer) = target.reach(cx) {
-                cx.send(peer, target.finish(self.id, fate));
+                cx.send(peer, target.finish(self.id, outcome));
                 if std::mem::take(&mut first) {
                     cx.reached(Point::CoordinatorAfterFirstOutcome);
                 }
@@ -97,12 +97,12 @@ impl Round {
     }
 
     /// Another node has seen the transaction through.
-    pub(super) fn on_settled(&mut self, fate: Fate, ballot: Stamp, cx: &mut Context) {
-        if self.decision.is_none() || fate == Fate::Commit {
-            self.decision = Some((fate, cx.now));
+    pub(super) fn on_settled(&mut self, outcome: Outcome, ballot: Stamp, cx: &mut Context) {
+        if self.decided.is_none() || outcome == Outcome::Commit {
+            self.decided = Some((outcome, cx.now));
             self.hurry_waiters(cx);
         }
-        if fate != Fate::Abort && self.fate() == Some(Fate::Commit) {
+        if outcome != Outcome::Abort && self.outcome() == Some(Outcome::Commit) {
             self.targets.iter_mut().for_each(|target| target.progress = Progress::Done);
         }
         self.ballot = self.ballot.max(ballot);
@@ -112,7 +112,7 @@ impl Round {
 
     /// Tells the branches that are behind, or `only` that participant's.
     pub(super) fn deliver(&mut self, only: Option<Name>, cx: &mut Context) {
-        let Some((fate, since)) = self.decision else { return };
+        let Some((outcome, since)) = self.decided else { return };
         if only.is_none() {
             let timeouts = &cx.config.timeouts;
             self.redeliver = cx.now + (cx.now - since).clamp(timeouts.retry, timeouts.backoff(3));
@@ -122,7 +122,7 @@ impl Round {
                 && only.is_none_or(|name| name == target.member.participant)
                 && let Some(peer) = target.reach(cx)
             {
-                cx.send(peer, target.finish(self.id, fate));
+                cx.send(peer, target.finish(self.id, outcome));
             }
         }
     }
@@ -134,8 +134,8 @@ impl Round {
         number: u32,
         cx: &mut Context,
     ) {
-        let (id, fate) = (self.id, self.fate());
-        let closed = self.roster.is_some() || fate == Some(Fate::Commit);
+        let (id, outcome) = (self.id, self.outcome());
+        let closed = self.roster.is_some() || outcome == Some(Outcome::Commit);
         let unknown = self.targets.iter().all(|target| target.number != number);
         let room = self.targets.len() < cx.config.limits.branches;
         if unknown && room && !closed && !self.is_before_prepare() {
@@ -145,9 +145,9 @@ impl Round {
         let Some(target) = target else { return };
         target.peer = target.peer.filter(|peer| cx.links.has(*peer)).or(Some(from));
         // A commit that is done there needs only the news that it is settled.
-        let done = fate == Some(Fate::Commit) && target.progress == Progress::Done;
-        if let Some(fate) = fate.filter(|_| !done || target.receipt.is_none()) {
-            cx.send(from, target.finish(id, fate));
+        let done = outcome == Some(Outcome::Commit) && target.progress == Progress::Done;
+        if let Some(outcome) = outcome.filter(|_| !done || target.receipt.is_none()) {
+            cx.send(from, target.finish(id, outcome));
         }
     }
 
@@ -156,7 +156,7 @@ impl Round {
         let member = cx.links.get(from).map(|link| link.member());
         let target =
             self.targets.iter_mut().find(|t| t.number == number && Some(t.member) == member);
-        let (Some(target), Some(_)) = (target, self.decision) else { return };
+        let (Some(target), Some(_)) = (target, self.decided) else { return };
         match ack {
             Ack::Applied => target.progress = target.progress.max(Progress::Applied),
             Ack::Done => target.progress = Progress::Done,
@@ -176,9 +176,9 @@ impl Round {
     /// Whether there is nothing more for a client to wait for.
     pub(super) fn is_applied(&self, cx: &Context) -> bool {
         let mut behind = self.targets.iter().filter(|target| target.progress == Progress::Behind);
-        match self.decision {
+        match self.decided {
             None => false,
-            Some((Fate::Commit, _)) => behind.next().is_none(),
+            Some((Outcome::Commit, _)) => behind.next().is_none(),
             // A branch that misses an abort asks, and gets the same answer.
             Some((_, since)) => {
                 since + cx.config.timeouts.apply <= cx.now
@@ -193,7 +193,7 @@ impl Round {
     }
 
     pub(super) fn give_up_on_lost_stores(&mut self, cx: &Context) {
-        if self.decision.is_some() {
+        if self.decided.is_some() {
             for target in self.targets.iter_mut().filter(|target| target.is_lost(cx)) {
                 target.progress = Progress::Done;
             }
@@ -202,17 +202,17 @@ impl Round {
 
     /// Settles the transaction if its branches allow it, and returns whether it did.
     pub(super) fn try_settle(&mut self, cx: &mut Context) -> bool {
-        let Some(fate) = self.fate() else { return false };
-        let finished = match fate {
+        let Some(outcome) = self.outcome() else { return false };
+        let finished = match outcome {
             // F1: "applied" is not enough. A crash would bring the branch back as prepared.
-            Fate::Commit => self.targets.iter().all(|target| target.progress == Progress::Done),
-            Fate::Abort | Fate::Expired => self.is_applied(cx),
+            Outcome::Commit => self.targets.iter().all(|target| target.progress == Progress::Done),
+            Outcome::Abort | Outcome::Expired => self.is_applied(cx),
         };
         if !finished {
             return false;
         }
         let mut peers = Vec::new();
-        if fate == Fate::Commit || self.id.is_three_phase() {
+        if outcome == Outcome::Commit || self.id.is_three_phase() {
             for peer in self.targets.iter_mut().filter_map(|target| target.reach(cx)) {
                 add(&mut peers, peer);
             }
@@ -226,7 +226,7 @@ impl Round {
             add(&mut peers, peer);
         }
         for peer in peers {
-            cx.send(peer, Message::Settled { id: self.id, fate, ballot: self.ballot });
+            cx.send(peer, Message::Settled { id: self.id, outcome, ballot: self.ballot });
         }
         cx.event(self.id, Event::Settled);
         self.redeliver = Duration::MAX;

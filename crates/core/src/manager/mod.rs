@@ -18,8 +18,8 @@ use self::round::{Load, Round};
 use crate::context::Context;
 use crate::stamp::micros;
 use crate::{
-    Cause, Effect, Fate, Message, Name, Peer, Reply, Roster, Stamp, Tables, TxId, Unsettled,
-    Witness,
+    Cause, Effect, Message, Name, Outcome, Peer, Reply, Roster, Stamp, Tables, TxId, Unsettled,
+    UnsettledState, Witness,
 };
 
 /// How many causes of recent aborts are kept for clients that ask again.
@@ -151,8 +151,8 @@ impl Manager {
         cx: &mut Context,
     ) {
         if !self.rounds.contains_key(&id) {
-            if let Some((fate, ballot)) = witness.and_then(|witness| witness.settled(id)) {
-                return cx.send(from, Message::Settled { id, fate, ballot });
+            if let Some((outcome, ballot)) = witness.and_then(|witness| witness.settled(id)) {
+                return cx.send(from, Message::Settled { id, outcome, ballot });
             }
             if self.rounds.len() >= cx.config.limits.unsettled {
                 return; // The report will be repeated.
@@ -162,12 +162,18 @@ impl Manager {
         self.update(id, cx, |round, cx| round.on_report(from, branch, roster, cx));
     }
 
-    pub(crate) fn on_settled(&mut self, id: TxId, fate: Fate, ballot: Stamp, cx: &mut Context) {
+    pub(crate) fn on_settled(
+        &mut self,
+        id: TxId,
+        outcome: Outcome,
+        ballot: Stamp,
+        cx: &mut Context,
+    ) {
         // The cap is on the records that questions create, and this one has found an old record.
         if self.rounds.get_mut(&id).is_some_and(|round| std::mem::take(&mut round.inquiry)) {
             self.inquiries.pop_back();
         }
-        self.update(id, cx, |round, cx| round.on_settled(fate, ballot, cx));
+        self.update(id, cx, |round, cx| round.on_settled(outcome, ballot, cx));
     }
 
     pub(crate) fn on_clear(&mut self, id: TxId, cx: &mut Context) {
@@ -212,9 +218,9 @@ impl Manager {
         self.rounds.get(&id)?.roster.clone()
     }
 
-    pub(crate) fn fate(&self, id: TxId) -> Option<Fate> {
-        let aborted = || self.aborts.contains_key(&id).then_some(Fate::Abort);
-        self.rounds.get(&id).map_or_else(aborted, |round| round.fate())
+    pub(crate) fn outcome(&self, id: TxId) -> Option<Outcome> {
+        let aborted = || self.aborts.contains_key(&id).then_some(Outcome::Abort);
+        self.rounds.get(&id).map_or_else(aborted, |round| round.outcome())
     }
 
     pub(crate) fn count(&self, tables: &mut Tables) {
@@ -238,7 +244,7 @@ impl Manager {
         let rounds = self.rounds.range(range).filter(|(_, round)| !round.is_unused());
         let damaged = self.damaged.range(range).take(limit).map(|(&id, (name, reason, _))| {
             let error = Some(format!("{name}: {reason}"));
-            Unsettled { id, state: "damaged", awaiting: vec![*name], error }
+            Unsettled { id, state: UnsettledState::Damaged, awaiting: vec![*name], error }
         });
         rounds.take(limit).map(|(_, round)| round.describe(cx)).chain(damaged).collect()
     }

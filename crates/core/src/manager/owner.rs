@@ -11,15 +11,15 @@ use crate::context::Context;
 use crate::name::{add, list};
 use crate::stamp::micros;
 use crate::{
-    BranchId, Cause, CauseKind, Command, Committed, Event, Fate, Link, Message, Name, Outcome,
-    Peer, Point, Prepare, RefusalKind, Reply, Role, Roster, Vote, Work,
+    BranchId, Cause, CauseKind, Command, Decision, Event, Link, Message, Name, Outcome, Peer,
+    Point, Prepare, PreparedBranch, RefusalKind, Reply, Role, Roster, Vote, Work,
 };
 
 /// What each command and argument counts against `limits.work_bytes`, besides its own bytes.
 const OVERHEAD: usize = 16;
 
 /// Why `name` cannot take part in 3PC, if it cannot.
-fn no_witness(name: Name, cx: &Context) -> Option<String> {
+fn reason_not_a_witness(name: Name, cx: &Context) -> Option<String> {
     (!cx.config.participant_witnesses.contains(&name)).then(|| {
         format!(
             "participant {name} cannot be a witness, which 3PC needs: \
@@ -39,8 +39,9 @@ impl Round {
         let refusal = if self.phase != Phase::Open {
             Some("its commit or abort has already begun".into())
         } else {
-            too_many_branches(self.targets.len() + 1, cx)
-                .or_else(|| no_witness(from.name, cx).filter(|_| self.id.is_three_phase()))
+            too_many_branches(self.targets.len() + 1, cx).or_else(|| {
+                reason_not_a_witness(from.name, cx).filter(|_| self.id.is_three_phase())
+            })
         };
         let result = match refusal {
             Some(reason) => Err(reason),
@@ -81,9 +82,9 @@ impl Round {
         self.set_done();
         if unused {
             // Clients keep spare ids. One that lapses was never a transaction.
-            self.decision = Some((Fate::Abort, cx.now));
+            self.decided = Some((Outcome::Abort, cx.now));
         } else {
-            self.decide(&Outcome::Abort, cx);
+            self.decide(&Decision::Abort, cx);
         }
     }
 
@@ -144,7 +145,7 @@ impl Round {
                 return Some(format!("there is no participant {name}; this cluster has: {known}"));
             }
             if self.id.is_three_phase()
-                && let Some(reason) = no_witness(name, cx)
+                && let Some(reason) = reason_not_a_witness(name, cx)
             {
                 return Some(reason);
             }
@@ -268,7 +269,7 @@ impl Round {
         let Some(slot @ None) = votes.get_mut(number as usize) else { return };
         match vote {
             Vote::Yes { receipt, outputs } => {
-                *slot = Some(Committed { member, receipt });
+                *slot = Some(PreparedBranch { member, receipt });
                 let slots = self.outputs.iter_mut().filter(|(branch, _)| *branch == number);
                 slots.zip(outputs).for_each(|((_, slot), output)| *slot = Some(output));
                 self.count_votes(cx);
@@ -288,12 +289,12 @@ impl Round {
     pub(super) fn count_votes(&mut self, cx: &mut Context) {
         let Phase::Voting(votes) = &mut self.phase else { return };
         if votes.iter().all(Option::is_some) {
-            let outcome = Outcome::Commit(votes.drain(..).flatten().collect());
+            let decision = Decision::Commit(votes.drain(..).flatten().collect());
             if self.is_first_ballot() {
                 cx.event(self.id, Event::Voted);
                 cx.reached(Point::CoordinatorAfterVotes);
             }
-            self.propose(outcome, cx);
+            self.propose(decision, cx);
         }
     }
 }

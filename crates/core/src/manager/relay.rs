@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::requests::patience;
+use super::requests::answer_within;
 use super::{Caller, Manager};
 use crate::context::Context;
 use crate::{Message, Peer, RefusalKind, Reply, Request, Role, Witness};
@@ -40,7 +40,7 @@ impl Manager {
             Caller { token, via: None }.answer(Reply::refused(RefusalKind::Busy, message), cx);
             return None;
         }
-        let until = cx.now + patience(&request, cx) + cx.config.timeouts.retry;
+        let until = cx.now + answer_within(&request, cx) + cx.config.timeouts.retry;
         cx.send(to, Message::Relay { token, request: request.clone() });
         self.relays.insert(token, Relay { to, request, until });
         None

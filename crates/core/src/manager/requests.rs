@@ -6,7 +6,7 @@ use super::round::{Load, Round};
 use super::{Caller, Manager};
 use crate::context::Context;
 use crate::name::list;
-use crate::{Message, Name, Protocol, RefusalKind, Reply, Request, State, TxId, Verdict, Witness};
+use crate::{Message, Name, Protocol, RefusalKind, Reply, Request, State, TxId, TxStatus, Witness};
 
 /// A Begin that waits for witnesses to connect.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -19,7 +19,7 @@ pub(super) struct WaitingBegin {
 }
 
 /// The longest that a TM takes to answer `request`.
-pub(super) fn patience(request: &Request, cx: &Context) -> Duration {
+pub(super) fn answer_within(request: &Request, cx: &Context) -> Duration {
     let timeouts = &cx.config.timeouts;
     match request {
         Request::Begin { .. } => timeouts.connect,
@@ -65,7 +65,7 @@ impl Manager {
         witness: Option<&Witness>,
         cx: &mut Context,
     ) {
-        let until = cx.now + patience(&request, cx);
+        let until = cx.now + answer_within(&request, cx);
         let id = match request {
             Request::Begin { protocol, timeout, participants } => {
                 if let Some(message) = bad_timeout(timeout, cx) {
@@ -105,7 +105,7 @@ impl Manager {
                 round.close(caller, until, work, timeout, overloaded, cx);
             }
             Request::Status { wait, .. } if wait.is_zero() && round.has_news() => {
-                caller.answer(Reply::Verdict(round.verdict(cx)), cx);
+                caller.answer(Reply::Status(round.status(cx)), cx);
             }
             Request::Abort { .. } => {
                 round.abort_on_request(cx);
@@ -119,10 +119,10 @@ impl Manager {
     fn answer_at_once(&self, id: TxId, witness: Option<&Witness>, cx: &Context) -> Option<Reply> {
         if let Some(cause) = self.aborts.get(&id) {
             let cause = Some(cause.clone());
-            return Some(Reply::Verdict(Verdict { cause, ..Verdict::new(id, State::Aborted) }));
+            return Some(Reply::Status(TxStatus { cause, ..TxStatus::new(id, State::Aborted) }));
         }
-        if let Some((fate, _)) = witness.and_then(|witness| witness.settled(id)) {
-            return Some(Reply::Verdict(Verdict::new(id, fate.into())));
+        if let Some((outcome, _)) = witness.and_then(|witness| witness.settled(id)) {
+            return Some(Reply::Status(TxStatus::new(id, outcome.into())));
         }
         let limits = &cx.config.limits;
         (self.inquiries.len() >= limits.inquiries || self.rounds.len() >= limits.unsettled).then(

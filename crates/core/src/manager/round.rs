@@ -9,8 +9,8 @@ use super::delivery::Target;
 use crate::context::Context;
 use crate::name::{add, list};
 use crate::{
-    Cause, CauseKind, Committed, Fate, Message, Name, Output, Peer, Reply, Roster, Stamp, State,
-    TxId, Unsettled, Verdict, Work,
+    Cause, CauseKind, Message, Name, Outcome, Output, Peer, PreparedBranch, Reply, Roster, Stamp,
+    State, TxId, TxStatus, Unsettled, UnsettledState, Work,
 };
 
 /// How many clients may wait on one transaction; more are answered at once.
@@ -27,7 +27,7 @@ pub(super) struct Round {
     pub(super) attempts: u32,
     pub(super) roster: Option<Arc<Roster>>,
     /// The outcome and when this node learned it. A round may go on after that, until F2 holds.
-    pub(super) decision: Option<(Fate, Duration)>,
+    pub(super) decided: Option<(Outcome, Duration)>,
     /// The branches to tell.
     pub(super) targets: Vec<Target>,
     /// When to tell them again.
@@ -55,7 +55,7 @@ pub(super) enum Phase {
     /// The client has asked to commit, and nodes that it needs are not connected yet.
     Connecting { work: Vec<Work>, votes_by: Duration },
     /// Collecting yes votes by branch: the owner's Prepare (R1), or a takeover's canvass (R3).
-    Voting(Vec<Option<Committed>>),
+    Voting(Vec<Option<PreparedBranch>>),
     /// Collecting promises (R2).
     Claiming(Claiming),
     /// Collecting acceptances.
@@ -83,7 +83,7 @@ impl Round {
             deadline,
             attempts: 0,
             roster: None,
-            decision: None,
+            decided: None,
             targets: Vec::new(),
             redeliver: Duration::MAX,
             asked: Vec::new(),
@@ -109,8 +109,8 @@ impl Round {
         self.ballot == self.id.stamp
     }
 
-    pub(super) fn fate(&self) -> Option<Fate> {
-        self.decision.map(|(fate, _)| fate)
+    pub(super) fn outcome(&self) -> Option<Outcome> {
+        self.decided.map(|(outcome, _)| outcome)
     }
 
     pub(super) fn load(&self) -> Load {
@@ -132,11 +132,11 @@ impl Round {
 
     /// Whether a client can be told more than "unknown".
     pub(super) fn has_news(&self) -> bool {
-        self.decision.is_some() || self.load() != Load::Other
+        self.decided.is_some() || self.load() != Load::Other
     }
 
     pub(super) fn into_abort_cause(self) -> Option<Cause> {
-        let aborted = self.fate() == Some(Fate::Abort);
+        let aborted = self.outcome() == Some(Outcome::Abort);
         self.cause.filter(|_| aborted)
     }
 
@@ -173,7 +173,7 @@ impl Round {
         // Only a node that a roster names, or that witnesses it, can have got it from the owner.
         let credible = |roster: &Arc<Roster>| {
             cx.config.has_log(from.name)
-                || (cx.config.trusts_all && roster.branches.contains(&member))
+                || (cx.config.trusts_any_roster && roster.branches.contains(&member))
         };
         if let Some(roster) = roster.filter(credible) {
             self.learn_roster(roster, cx);
@@ -215,7 +215,7 @@ impl Round {
     pub(super) fn is_due(&self, cx: &Context) -> bool {
         self.deadline.min(self.redeliver) <= cx.now
             || matches!(self.phase, Phase::Connecting { .. })
-            || self.decision.is_some_and(|(_, at)| {
+            || self.decided.is_some_and(|(_, at)| {
                 at + cx.config.timeouts.apply <= cx.now && !self.waiters.is_empty()
             })
             || self.waiters.iter().any(|(_, until)| *until <= cx.now)
@@ -247,7 +247,7 @@ impl Round {
     pub(super) fn progress(&mut self, cx: &mut Context) -> bool {
         if self.phase == Phase::Resting && self.deadline <= cx.now {
             let unwanted = self.wanted + cx.config.timeouts.backoff(3) * 2 < cx.now;
-            if unwanted && self.decision.is_none() && self.waiters.is_empty() {
+            if unwanted && self.decided.is_none() && self.waiters.is_empty() {
                 return true;
             }
             self.claim(cx);
@@ -258,7 +258,7 @@ impl Round {
         if self.waiters.iter().any(answered) {
             let waiters = self.waiters.extract_if(.., |waiter| answered(waiter));
             for (caller, _) in waiters.collect::<Vec<_>>() {
-                caller.answer(Reply::Verdict(self.verdict(cx)), cx);
+                caller.answer(Reply::Status(self.status(cx)), cx);
             }
         }
         self.phase == Phase::Done && self.try_settle(cx)
@@ -270,7 +270,7 @@ impl Round {
         if self.waiters.len() < WAITERS {
             self.waiters.push((caller, until));
         } else {
-            caller.answer(Reply::Verdict(self.verdict(cx)), cx);
+            caller.answer(Reply::Status(self.status(cx)), cx);
         }
     }
 
@@ -281,33 +281,33 @@ impl Round {
         }
     }
 
-    pub(super) fn verdict(&self, cx: &Context) -> Verdict {
+    pub(super) fn status(&self, cx: &Context) -> TxStatus {
         let undecided = if self.has_news() { State::Pending } else { State::Unknown };
-        let mut verdict = Verdict::new(self.id, self.fate().map_or(undecided, State::from));
-        match verdict.state {
+        let mut status = TxStatus::new(self.id, self.outcome().map_or(undecided, State::from));
+        match status.state {
             State::Committed => {
                 // A takeover may have committed although a vote never reached the owner.
                 let outputs = self.outputs.iter().map(|(_, output)| output.clone());
-                verdict.outputs = outputs.collect::<Option<_>>().unwrap_or_default();
+                status.outputs = outputs.collect::<Option<_>>().unwrap_or_default();
             }
-            State::Aborted => verdict.cause = self.cause.clone(),
+            State::Aborted => status.cause = self.cause.clone(),
             State::Unknown => {
                 let waits = || format!("waiting for witnesses: {}", list(self.awaiting(cx)));
                 let reason = self.error.clone().unwrap_or_else(waits);
-                verdict.cause = Some(Cause::new(cx.me.name, CauseKind::Unavailable, reason));
+                status.cause = Some(Cause::new(cx.me.name, CauseKind::Unavailable, reason));
             }
             State::Pending | State::Expired => {}
         }
-        if self.decision.is_some() {
-            verdict.pending = self.behind();
+        if self.decided.is_some() {
+            status.pending = self.behind();
         }
-        verdict
+        status
     }
 
     /// The nodes that the round waits for.
     fn awaiting(&self, cx: &Context) -> Vec<Name> {
-        let mut names = if self.decision.is_some() { self.behind() } else { Vec::new() };
-        let witnesses = self.electorate(cx).names.into_iter();
+        let mut names = if self.decided.is_some() { self.behind() } else { Vec::new() };
+        let witnesses = self.witnesses(cx).names.into_iter();
         let more: Vec<Name> = match &self.phase {
             Phase::Open | Phase::Done => Vec::new(),
             Phase::Connecting { work, .. } => work
@@ -334,13 +334,13 @@ impl Round {
     }
 
     pub(super) fn describe(&self, cx: &Context) -> Unsettled {
-        let state = match (self.fate(), &self.phase) {
-            (Some(fate), _) => State::from(fate).as_str(),
-            (None, Phase::Open) => "open",
-            (None, Phase::Connecting { .. }) => "connecting",
-            (None, Phase::Voting(_)) if self.is_first_ballot() => "voting",
-            (None, Phase::Proposing(_)) if self.is_first_ballot() => "deciding",
-            (None, _) => "taking-over",
+        let state = match (self.outcome(), &self.phase) {
+            (Some(outcome), _) => UnsettledState::from(outcome),
+            (None, Phase::Open) => UnsettledState::Open,
+            (None, Phase::Connecting { .. }) => UnsettledState::Connecting,
+            (None, Phase::Voting(_)) if self.is_first_ballot() => UnsettledState::Voting,
+            (None, Phase::Proposing(_)) if self.is_first_ballot() => UnsettledState::Deciding,
+            (None, _) => UnsettledState::TakingOver,
         };
         // The last error of a store that has since been replaced is out of date.
         let error = self.lost_store(cx).or_else(|| self.error.clone());

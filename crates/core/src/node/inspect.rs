@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
 
 use super::Node;
-use crate::{Fate, Name, TxId, Unsettled};
+use crate::{Name, Outcome, TxId, Unsettled, UnsettledState};
 
 /// More ids than can share one microsecond: each TM issues at most one in it.
 const NEARBY: usize = 256;
@@ -38,15 +38,15 @@ pub struct Tables {
 
 /// What one node knows of one transaction.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sighting {
+pub struct Lookup {
     /// Its outcome, if this node has seen that decided.
-    pub fate: Option<Fate>,
+    pub outcome: Option<Outcome>,
     /// Its row in this node's listing, unless it is settled or unknown here.
     pub unsettled: Option<Unsettled>,
     /// The state of this participant's own branch, if it has one.
-    pub branch: Option<&'static str>,
+    pub branch: Option<UnsettledState>,
     /// What this witness last accepted. It may or may not have been decided.
-    pub accepted: Option<Fate>,
+    pub accepted: Option<Outcome>,
     /// Its participants, if this node has the list.
     pub participants: Vec<Name>,
     /// Whether this node hears enough witnesses that are older than the id to decide it.
@@ -56,7 +56,8 @@ pub struct Sighting {
 impl Node {
     /// The sizes of the tables.
     pub fn tables(&self) -> Tables {
-        let mut tables = Tables { other: self.cx.held() + self.chaser.len(), ..Tables::default() };
+        let mut tables =
+            Tables { other: self.cx.held() + self.report_timers.len(), ..Tables::default() };
         self.manager.count(&mut tables);
         if let Some(witness) = &self.witness {
             tables.witnessed = witness.unsettled_count();
@@ -76,12 +77,15 @@ impl Node {
         let range = (after.map_or(Unbounded, Excluded), Unbounded);
         let entries = self.witness.iter().flat_map(|witness| witness.unsettled.range(range));
         for (&id, _) in entries.take(limit) {
-            all.insert(id, Unsettled { id, state: "witnessed", awaiting: vec![], error: None });
+            all.insert(
+                id,
+                Unsettled { id, state: UnsettledState::Witnessed, awaiting: vec![], error: None },
+            );
         }
         let branches = self.participant.iter().flat_map(|p| p.unsettled(after, limit));
         for mut item in branches.chain(self.manager.unsettled(after, limit, &self.cx)) {
-            if item.state == "prepared" && self.is_precommitted(item.id) {
-                item.state = "precommitted";
+            if item.state == UnsettledState::Prepared && self.is_precommitted(item.id) {
+                item.state = UnsettledState::Precommitted;
             }
             all.insert(item.id, item);
         }
@@ -91,11 +95,12 @@ impl Node {
     fn is_precommitted(&self, id: TxId) -> bool {
         let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
         let accepted = entry.and_then(|entry| entry.accepted.as_ref());
-        id.is_three_phase() && accepted.is_some_and(|(_, outcome)| outcome.fate() == Fate::Commit)
+        id.is_three_phase()
+            && accepted.is_some_and(|(_, decision)| decision.outcome() == Outcome::Commit)
     }
 
     /// What this node knows of `id`. Unlike a Status, this starts no takeover.
-    pub fn look_up(&self, id: TxId) -> Sighting {
+    pub fn look_up(&self, id: TxId) -> Lookup {
         let (cx, time) = (&self.cx, id.stamp.time);
         let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
         let settled = self.witness.as_ref().and_then(|witness| witness.settled(id));
@@ -111,12 +116,12 @@ impl Node {
         let here = |items: Vec<Unsettled>| items.into_iter().find(|item| item.id == id);
         let before = Some(id.just_before());
         let branch = self.participant.as_ref().and_then(|p| here(p.unsettled(before, NEARBY)));
-        Sighting {
-            fate: (settled.map(|(fate, _)| fate).or_else(|| self.manager.fate(id)))
-                .or_else(|| self.participant.as_ref()?.fate(id)),
+        Lookup {
+            outcome: (settled.map(|(outcome, _)| outcome).or_else(|| self.manager.outcome(id)))
+                .or_else(|| self.participant.as_ref()?.outcome(id)),
             unsettled: here(self.unsettled(before, NEARBY)),
             branch: branch.map(|branch| branch.state),
-            accepted: entry.and_then(|entry| Some(entry.accepted.as_ref()?.1.fate())),
+            accepted: entry.and_then(|entry| Some(entry.accepted.as_ref()?.1.outcome())),
             participants: roster.iter().flat_map(|r| &r.branches).map(|b| b.participant).collect(),
             decidable,
         }

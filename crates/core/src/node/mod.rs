@@ -5,13 +5,13 @@ mod inspect;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use self::inspect::{Sighting, Tables};
-use crate::chase::{self, Chaser};
+pub use self::inspect::{Lookup, Tables};
+use crate::chase::{self, ReportTimers};
 use crate::context::Context;
 use crate::manager::Manager;
 use crate::participant::Participant;
 use crate::{
-    Config, Effect, Event, Fate, Input, Link, Message, Now, Peer, Role, Stamp, TxId, Witness,
+    Config, Effect, Event, Input, Link, Message, Now, Outcome, Peer, Role, Stamp, TxId, Witness,
 };
 
 /// A coordinator, a backup TM or a participant.
@@ -21,7 +21,7 @@ pub struct Node {
     witness: Option<Witness>,
     manager: Manager,
     participant: Option<Participant>,
-    chaser: Chaser,
+    report_timers: ReportTimers,
     next_sweep: Duration,
 }
 
@@ -41,7 +41,7 @@ impl Node {
             cx: Context::new(config, me),
             witness,
             manager: Manager::default(),
-            chaser: Chaser::default(),
+            report_timers: ReportTimers::default(),
             next_sweep: Duration::ZERO,
         }
     }
@@ -98,7 +98,7 @@ impl Node {
                 self.manager.on_unlinked(peer, self.witness.as_ref(), cx);
                 self.on_links_changed(false);
             }
-            (Input::Message { from, message }, _) => match self.objection(from, &message) {
+            (Input::Message { from, message }, _) => match self.reason_to_drop(from, &message) {
                 None => self.on_message(from, message),
                 Some(reason) => {
                     if let Some(id) = message.id() {
@@ -112,10 +112,10 @@ impl Node {
             (Input::Durable(position), _) => cx.on_durable(position),
             (Input::Drain, _) => cx.draining = true,
             (Input::Resume, _) => cx.draining = false,
-            (Input::Resolve { id, fate }, _) => self.resolve(id, fate),
+            (Input::Resolve { id, outcome }, _) => self.resolve(id, outcome),
             (Input::Answer(answer), Some(participant)) => {
                 for id in participant.on_answer(answer, cx) {
-                    self.chaser.hurry(id, cx.now);
+                    self.report_timers.hurry(id, cx.now);
                 }
             }
             (Input::Enlist { token, id }, Some(participant)) => participant.enlist(token, id, cx),
@@ -129,9 +129,9 @@ impl Node {
     /// Settles a transaction by hand. Witnesses then give this outcome to whoever asks, so a
     /// participant that is away gets the same one. A TM passes it on, since a 2PC participant may
     /// have no port where an operator could reach it.
-    fn resolve(&mut self, id: TxId, fate: Fate) {
-        let sighting = self.look_up(id);
-        if sighting.decidable || sighting.fate.is_some_and(|known| known != fate) {
+    fn resolve(&mut self, id: TxId, outcome: Outcome) {
+        let lookup = self.look_up(id);
+        if lookup.decidable || lookup.outcome.is_some_and(|known| known != outcome) {
             return;
         }
         let cx = &mut self.cx;
@@ -139,12 +139,12 @@ impl Node {
         let everyone = cx.config.role.is_tm() && !id.is_three_phase();
         let peers = cx.links.iter().map(|link| link.peer).filter(|peer| everyone || *peer == cx.me);
         for peer in peers.collect::<Vec<_>>() {
-            cx.send(peer, Message::Settled { id, fate, ballot });
+            cx.send(peer, Message::Settled { id, outcome, ballot });
         }
     }
 
     /// Why a peer's message must be dropped, if it must.
-    fn objection(&mut self, from: Peer, message: &Message) -> Option<&'static str> {
+    fn reason_to_drop(&mut self, from: Peer, message: &Message) -> Option<&'static str> {
         let cx = &mut self.cx;
         let Some(link) = cx.links.get(from) else { return Some("its stream is closed") };
         let three_phase = message.id().is_some_and(|id| id.is_three_phase());
@@ -185,19 +185,19 @@ impl Node {
                     witness.on_claim(from, (id, ballot), roster, holds, cx);
                 }
             }
-            Message::Propose { id, ballot, outcome, roster } => {
+            Message::Propose { id, ballot, decision, roster } => {
                 if let Some(witness) = witness {
-                    witness.on_propose(from, (id, ballot), outcome, roster, cx);
+                    witness.on_propose(from, (id, ballot), decision, roster, cx);
                 }
             }
-            Message::Settled { id, fate, ballot } => {
+            Message::Settled { id, outcome, ballot } => {
                 if let Some(witness) = witness {
-                    witness.on_settled(id, fate, ballot, cx);
+                    witness.on_settled(id, outcome, ballot, cx);
                 }
                 if let Some(participant) = participant {
-                    participant.on_settled(id, fate, cx);
+                    participant.on_settled(id, outcome, cx);
                 }
-                manager.on_settled(id, fate, ballot, cx);
+                manager.on_settled(id, outcome, ballot, cx);
             }
             Message::Clear { id } => {
                 if let Some(participant) = participant {
@@ -240,7 +240,7 @@ impl Node {
         // Whatever the log held at the start has already lost its driver.
         let at = if first { self.cx.now } else { self.next_sweep };
         for id in self.awaited() {
-            self.chaser.watch(id, at);
+            self.report_timers.watch(id, at);
         }
         self.manager.sweep(&mut self.cx);
         if let Some(witness) = &mut self.witness {
@@ -269,20 +269,20 @@ impl Node {
         let at = if reports { cx.now } else { cx.now + cx.stagger() };
         for id in self.awaited() {
             let orphan = self.cx.links.author(self.highest_ballot(id)).is_none();
-            if orphan || (new_tm && self.chaser.is_watching(id)) {
-                self.chaser.hurry(id, at);
+            if orphan || (new_tm && self.report_timers.is_watching(id)) {
+                self.report_timers.hurry(id, at);
             }
         }
         self.chase();
     }
 
     fn chase(&mut self) {
-        for (id, attempts) in self.chaser.due(&self.cx) {
+        for (id, attempts) in self.report_timers.due(&self.cx) {
             let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
             let waiting = self.participant.as_ref().map(|p| p.waiting(id, &self.cx));
             let waiting = waiting.unwrap_or_default();
             if entry.is_none() && waiting.branches.is_empty() {
-                self.chaser.remove(id);
+                self.report_timers.remove(id);
                 continue;
             }
             let roster = waiting.roster.or_else(|| entry.and_then(|entry| entry.roster.clone()));

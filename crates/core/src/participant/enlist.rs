@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use super::{Branch, Participant, State};
 use crate::context::Context;
-use crate::{BranchId, Call, CauseKind, Effect, Event, Fate, Message, Peer, TxId};
+use crate::{BranchId, Call, CauseKind, Effect, Event, Message, Outcome, Peer, TxId};
 
 impl Participant {
     pub(crate) fn enlist(&mut self, token: u64, id: TxId, cx: &mut Context) {
-        match self.no_room(cx) {
+        match self.reason_to_refuse_branch(cx) {
             Some(reason) => cx.emit(Effect::Enlisted { token, result: Err(reason) }),
             None => {
                 self.enlisting.insert(token, (id, cx.now + cx.config.timeouts.connect));
@@ -29,7 +29,7 @@ impl Participant {
     }
 
     /// Why this participant takes no new branch, if it does not.
-    pub(super) fn no_room(&self, cx: &Context) -> Option<String> {
+    pub(super) fn reason_to_refuse_branch(&self, cx: &Context) -> Option<String> {
         let limit = cx.config.limits.unsettled;
         if cx.draining {
             Some("the participant is stopping".into())
@@ -90,7 +90,7 @@ impl Participant {
 
     /// Aborts a branch that has not begun to prepare.
     pub(super) fn discard(&mut self, id: BranchId, cx: &mut Context) {
-        self.remove(id, Fate::Abort);
+        self.remove(id, Outcome::Abort);
         cx.event(id.tx, Event::Aborted);
         cx.call(Call::Discard(id));
     }

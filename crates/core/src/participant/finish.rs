@@ -2,7 +2,7 @@
 
 use super::{Branch, Participant, State};
 use crate::context::Context;
-use crate::{Ack, BranchId, Bytes, Call, Ending, Event, Fate, Message, Peer, Point, TxId, Vote};
+use crate::{Ack, BranchId, Bytes, Call, Ending, Event, Message, Outcome, Peer, Point, TxId, Vote};
 
 impl Branch {
     fn acknowledge(&self, id: BranchId, ack: Ack, cx: &mut Context) {
@@ -11,17 +11,17 @@ impl Branch {
         }
     }
 
-    fn end(&mut self, id: BranchId, fate: Fate, receipt: Bytes, cx: &mut Context) {
-        cx.call(match fate {
-            Fate::Commit => Call::Commit { branch: id, receipt: receipt.clone() },
-            Fate::Abort | Fate::Expired => Call::Abort(id),
+    fn end(&mut self, id: BranchId, outcome: Outcome, receipt: Bytes, cx: &mut Context) {
+        cx.call(match outcome {
+            Outcome::Commit => Call::Commit { branch: id, receipt: receipt.clone() },
+            Outcome::Abort | Outcome::Expired => Call::Abort(id),
         });
-        self.state = State::Ending { fate, receipt, retry_at: None };
+        self.state = State::Ending { outcome, receipt, retry_at: None };
     }
 
-    fn damage(&mut self, id: BranchId, fate: Fate, reason: String, cx: &mut Context) {
+    fn damage(&mut self, id: BranchId, outcome: Outcome, reason: String, cx: &mut Context) {
         cx.event(id.tx, Event::Damaged(reason.clone()));
-        self.state = State::Damaged(fate);
+        self.state = State::Damaged(outcome);
         self.error = Some(reason);
         self.report_damage(id, cx);
     }
@@ -41,14 +41,14 @@ impl Participant {
         &mut self,
         from: Option<Peer>,
         id: BranchId,
-        fate: Fate,
+        outcome: Outcome,
         receipt: Option<Bytes>,
         cx: &mut Context,
     ) {
-        let commit = fate == Fate::Commit;
+        let commit = outcome == Outcome::Commit;
         if !commit {
             // Bars a Prepare that this abort has overtaken.
-            self.finished.insert(id.tx, fate);
+            self.finished.insert(id.tx, outcome);
         } else if receipt.is_none() && !self.branches.contains_key(&id) {
             return; // It only read, and has left nothing behind.
         }
@@ -63,41 +63,41 @@ impl Participant {
                 branch.acknowledge(id, Ack::Done, cx);
                 self.discard(id, cx);
             }
-            State::Preparing { then } => *then = Some((fate, receipt)),
+            State::Preparing { then } => *then = Some((outcome, receipt)),
             State::InDoubt(Vote::Yes { receipt: None, .. }) => {
-                match fate {
-                    Fate::Commit => cx.event(id.tx, Event::Committed),
-                    Fate::Abort => cx.event(id.tx, Event::Aborted),
+                match outcome {
+                    Outcome::Commit => cx.event(id.tx, Event::Committed),
+                    Outcome::Abort => cx.event(id.tx, Event::Aborted),
                     // A commit settles without its read-only branches, so this may have been one.
-                    Fate::Expired => {}
+                    Outcome::Expired => {}
                 }
                 if !commit {
                     branch.acknowledge(id, Ack::Done, cx);
                 }
-                self.remove(id, fate);
+                self.remove(id, outcome);
             }
             State::InDoubt(vote) => {
                 let own = match vote {
                     Vote::Yes { receipt, .. } => receipt.take(),
                     _ => None,
                 };
-                match fate {
-                    Fate::Commit => cx.reached(Point::ParticipantBeforeCommit),
+                match outcome {
+                    Outcome::Commit => cx.reached(Point::ParticipantBeforeCommit),
                     // Recorded first, since nobody repeats an abort that a crash has cut short.
-                    Fate::Abort => cx.event(id.tx, Event::Aborted),
-                    Fate::Expired => {}
+                    Outcome::Abort => cx.event(id.tx, Event::Aborted),
+                    Outcome::Expired => {}
                 }
-                branch.end(id, fate, receipt.or(own).unwrap_or_default(), cx);
+                branch.end(id, outcome, receipt.or(own).unwrap_or_default(), cx);
             }
             State::Ending { .. } | State::Damaged(_) => {}
             State::Applied if commit => branch.acknowledge(id, Ack::Applied, cx),
             State::Committed if commit => branch.acknowledge(id, Ack::Done, cx),
-            State::Applied | State::Committed if fate == Fate::Expired => {
+            State::Applied | State::Committed if outcome == Outcome::Expired => {
                 branch.acknowledge(id, Ack::Done, cx);
                 self.forget(id, cx);
             }
             State::Applied | State::Committed => {
-                branch.damage(id, fate, "it was committed, but the outcome is abort".into(), cx);
+                branch.damage(id, outcome, "it was committed, but the outcome is abort".into(), cx);
             }
         }
     }
@@ -109,17 +109,17 @@ impl Participant {
         cx: &mut Context,
     ) {
         let Some(branch) = self.branches.get_mut(&id) else { return };
-        let State::Ending { fate, retry_at, .. } = &mut branch.state else { return };
-        match (*fate, ending) {
+        let State::Ending { outcome, retry_at, .. } = &mut branch.state else { return };
+        match (*outcome, ending) {
             (_, Err(error)) => {
                 *retry_at = Some(cx.now + cx.config.timeouts.retry);
                 branch.error = Some(error.clone());
                 branch.acknowledge(id, Ack::Failed(error), cx);
             }
-            (fate @ (Fate::Commit | Fate::Abort), Ok(Ending::Damaged(reason))) => {
-                branch.damage(id, fate, reason, cx);
+            (outcome @ (Outcome::Commit | Outcome::Abort), Ok(Ending::Damaged(reason))) => {
+                branch.damage(id, outcome, reason, cx);
             }
-            (Fate::Commit, Ok(ending @ (Ending::Done | Ending::Applied))) => {
+            (Outcome::Commit, Ok(ending @ (Ending::Done | Ending::Applied))) => {
                 cx.event(id.tx, Event::Committed);
                 cx.reached(Point::ParticipantAfterCommit);
                 branch.error = None;
@@ -133,25 +133,25 @@ impl Participant {
                     self.start_sync(cx);
                 }
             }
-            (fate, Ok(ending)) => {
+            (outcome, Ok(ending)) => {
                 // Expired may stand for a commit that a replica has carried out, so it counts as
                 // an abort only where something was rolled back.
-                if fate == Fate::Expired && ending == Ending::Done {
+                if outcome == Outcome::Expired && ending == Ending::Done {
                     cx.event(id.tx, Event::Aborted);
                 }
                 branch.acknowledge(id, Ack::Done, cx);
-                self.remove(id, fate);
+                self.remove(id, outcome);
             }
         }
     }
 
     pub(super) fn retry_endings(&mut self, cx: &mut Context) {
         for (id, branch) in &mut self.branches {
-            if let State::Ending { fate, receipt, retry_at: Some(at) } = &mut branch.state
+            if let State::Ending { outcome, receipt, retry_at: Some(at) } = &mut branch.state
                 && *at <= cx.now
             {
-                let (fate, receipt) = (*fate, std::mem::take(receipt));
-                branch.end(*id, fate, receipt, cx);
+                let (outcome, receipt) = (*outcome, std::mem::take(receipt));
+                branch.end(*id, outcome, receipt, cx);
             }
         }
     }
@@ -177,20 +177,20 @@ impl Participant {
     }
 
     fn forget(&mut self, id: BranchId, cx: &mut Context) {
-        self.remove(id, Fate::Commit);
+        self.remove(id, Outcome::Commit);
         cx.call(Call::Forget(id));
     }
 
-    pub(crate) fn on_settled(&mut self, tx: TxId, fate: Fate, cx: &mut Context) {
-        if fate != Fate::Commit {
-            self.finished.insert(tx, fate);
+    pub(crate) fn on_settled(&mut self, tx: TxId, outcome: Outcome, cx: &mut Context) {
+        if outcome != Outcome::Commit {
+            self.finished.insert(tx, outcome);
         }
         let evidence = |branch: &Branch| matches!(branch.state, State::Applied | State::Committed);
         for (id, evidence) in self.of(tx).map(|(id, b)| (*id, evidence(b))).collect::<Vec<_>>() {
-            if evidence && fate != Fate::Abort {
+            if evidence && outcome != Outcome::Abort {
                 self.forget(id, cx);
             } else {
-                self.finish(None, id, fate, None, cx);
+                self.finish(None, id, outcome, None, cx);
             }
         }
     }
@@ -205,13 +205,13 @@ impl Participant {
     pub(crate) fn on_clear(&mut self, tx: TxId, cx: &mut Context) {
         for id in self.of(tx).map(|(id, _)| *id).collect::<Vec<_>>() {
             let Some(branch) = self.branches.get_mut(&id) else { continue };
-            let State::Damaged(fate) = branch.state else { continue };
+            let State::Damaged(outcome) = branch.state else { continue };
             branch.acknowledge(id, Ack::Done, cx);
             branch.error = None;
-            match fate {
+            match outcome {
                 // Answers a repeated Commit until the transaction is settled.
-                Fate::Commit => branch.state = State::Committed,
-                Fate::Abort | Fate::Expired => self.forget(id, cx),
+                Outcome::Commit => branch.state = State::Committed,
+                Outcome::Abort | Outcome::Expired => self.forget(id, cx),
             }
         }
     }

@@ -14,8 +14,8 @@ use crate::context::Context;
 use crate::id_map::IdMap;
 use crate::stamp::micros;
 use crate::{
-    Answer, BranchId, Bytes, Fate, Message, Peer, Roster, Stamp, Tables, TxId, Unsettled, Vote,
-    Witness,
+    Answer, BranchId, Bytes, Message, Outcome, Peer, Roster, Stamp, Tables, TxId, Unsettled,
+    UnsettledState, Vote, Witness,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -27,7 +27,7 @@ struct Branch {
     /// When the owner stops waiting for this branch's work or vote.
     deadline: Duration,
     /// The log position that a yes depends on: under 3PC, the roster's record.
-    enrolled: u64,
+    roster_position: u64,
     error: Option<String>,
 }
 
@@ -37,22 +37,29 @@ enum State {
     Working { in_use: bool },
     /// The resource is preparing. An outcome that arrives now must wait, or a rollback could
     /// overtake the prepare and leave it prepared for ever.
-    Preparing { then: Option<(Fate, Option<Bytes>)> },
+    Preparing { then: Option<(Outcome, Option<Bytes>)> },
     /// Voted yes, or is unsure whether it prepared. Only the outcome ends it (P2).
     InDoubt(Vote),
     /// The resource is committing or aborting, or will be asked again at `retry_at`.
-    Ending { fate: Fate, receipt: Bytes, retry_at: Option<Duration> },
+    Ending { outcome: Outcome, receipt: Bytes, retry_at: Option<Duration> },
     /// Committed, and not yet durably.
     Applied,
     /// Durably committed. The evidence stays until the transaction is settled (F1).
     Committed,
     /// Ended against this outcome. It stays until an operator clears it.
-    Damaged(Fate),
+    Damaged(Outcome),
 }
 
 impl Branch {
     fn new(state: State, deadline: Duration) -> Box<Branch> {
-        Box::new(Branch { state, notify: None, roster: None, deadline, enrolled: 0, error: None })
+        Box::new(Branch {
+            state,
+            notify: None,
+            roster: None,
+            deadline,
+            roster_position: 0,
+            error: None,
+        })
     }
 
     fn awaits_news(&self) -> bool {
@@ -100,8 +107,8 @@ impl Participant {
             Message::Canvass { branch, roster } => {
                 self.on_canvass(from, branch, roster, witness, cx);
             }
-            Message::Finish { branch, fate, receipt } => {
-                self.finish(Some(from), branch, fate, receipt, cx);
+            Message::Finish { branch, outcome, receipt } => {
+                self.finish(Some(from), branch, outcome, receipt, cx);
             }
             _ => {}
         }
@@ -145,10 +152,10 @@ impl Participant {
     }
 
     /// Drops a branch, and bars any later Prepare for its transaction (P1).
-    fn remove(&mut self, id: BranchId, fate: Fate) {
+    fn remove(&mut self, id: BranchId, outcome: Outcome) {
         self.branches.remove(&id);
-        self.scan.acquit(id);
-        self.finished.insert(id.tx, fate);
+        self.scan.on_ended(id);
+        self.finished.insert(id.tx, outcome);
     }
 
     fn of(&self, tx: TxId) -> impl Iterator<Item = (&BranchId, &Branch)> {
@@ -162,13 +169,13 @@ impl Participant {
     }
 
     /// How a branch of `id` has lately ended here, or was told to.
-    pub(crate) fn fate(&self, id: TxId) -> Option<Fate> {
+    pub(crate) fn outcome(&self, id: TxId) -> Option<Outcome> {
         let told = self.of(id).find_map(|(_, branch)| match branch.state {
-            State::Ending { fate, .. } | State::Damaged(fate) => Some(fate),
-            State::Applied | State::Committed => Some(Fate::Commit),
+            State::Ending { outcome, .. } | State::Damaged(outcome) => Some(outcome),
+            State::Applied | State::Committed => Some(Outcome::Commit),
             _ => None,
         });
-        told.or(self.finished.get(id)).filter(|fate| *fate != Fate::Expired)
+        told.or(self.finished.get(id)).filter(|outcome| *outcome != Outcome::Expired)
     }
 
     pub(crate) fn awaited(&self) -> impl Iterator<Item = TxId> {
@@ -213,13 +220,13 @@ impl Participant {
         let branches = self.branches.range((start, Unbounded)).filter(|(id, _)| seen.insert(id.tx));
         let describe = |id: &BranchId, branch: &Branch| {
             let state = match branch.state {
-                State::Working { .. } => "working",
-                State::Preparing { .. } => "preparing",
-                State::InDoubt(_) => "prepared",
-                State::Ending { fate: Fate::Commit, .. } => "committing",
-                State::Ending { .. } => "aborting",
-                State::Applied | State::Committed => "committed",
-                State::Damaged(_) => "damaged",
+                State::Working { .. } => UnsettledState::Working,
+                State::Preparing { .. } => UnsettledState::Preparing,
+                State::InDoubt(_) => UnsettledState::Prepared,
+                State::Ending { outcome: Outcome::Commit, .. } => UnsettledState::Committing,
+                State::Ending { .. } => UnsettledState::Aborting,
+                State::Applied | State::Committed => UnsettledState::Committed,
+                State::Damaged(_) => UnsettledState::Damaged,
             };
             Unsettled { id: id.tx, state, awaiting: Vec::new(), error: branch.error.clone() }
         };

@@ -14,7 +14,7 @@ pub(super) struct Scan {
     next: Duration,
     succeeded: bool,
     /// Unknown branches that the last scan saw and left alone.
-    suspects: BTreeSet<BranchId>,
+    unadopted: BTreeSet<BranchId>,
 }
 
 impl Scan {
@@ -28,16 +28,16 @@ impl Scan {
     /// Whether the resource may have a branch of `tx` that no scan has adopted yet.
     pub(super) fn may_find(&self, tx: TxId) -> bool {
         let branches = BranchId::new(tx, 0)..=BranchId::new(tx, u32::MAX);
-        !self.succeeded || self.suspects.range(branches).next().is_some()
+        !self.succeeded || self.unadopted.range(branches).next().is_some()
     }
 
     /// The branch has ended, so a scan that is still out must not bring it back.
-    pub(super) fn acquit(&mut self, id: BranchId) {
-        self.suspects.remove(&id);
+    pub(super) fn on_ended(&mut self, id: BranchId) {
+        self.unadopted.remove(&id);
     }
 
     pub(super) fn len(&self) -> usize {
-        self.suspects.len()
+        self.unadopted.len()
     }
 }
 
@@ -54,7 +54,7 @@ impl Participant {
         // A failed scan is never an empty one.
         let Ok(found) = found else { return Vec::new() };
         let first = !std::mem::replace(&mut self.scan.succeeded, true);
-        let suspects = std::mem::take(&mut self.scan.suspects);
+        let unadopted = std::mem::take(&mut self.scan.unadopted);
         let deadline = cx.now + timeouts.transaction;
         let mut adopted = Vec::new();
         for found in found {
@@ -70,8 +70,8 @@ impl Participant {
             }
             // A busy store always shows branches that are about to finish, here or on a replica.
             // Even the first scan may show one that this run has ended while the scan was out.
-            if (!first || self.is_finished(id.tx)) && !suspects.contains(&id) {
-                self.scan.suspects.insert(id);
+            if (!first || self.is_finished(id.tx)) && !unadopted.contains(&id) {
+                self.scan.unadopted.insert(id);
                 continue;
             }
             cx.event(id.tx, event);

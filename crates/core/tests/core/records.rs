@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use assent_core::{
-    Committed, Fate, Member, Outcome, Protocol, Record, Roster, Stamp, TxId, Witness,
+    Decision, Member, Outcome, PreparedBranch, Protocol, Record, Roster, Stamp, TxId, Witness,
 };
 use proptest::prelude::*;
 use proptest::sample::select;
 
 const START: u64 = 1_700_000_000_000_000;
-const FATES: &[Fate] = &[Fate::Commit, Fate::Abort, Fate::Expired];
+const FATES: &[Outcome] = &[Outcome::Commit, Outcome::Abort, Outcome::Expired];
 
 fn stamp(time: u64, node: u32) -> Stamp {
     Stamp { time: START + time, node, incarnation: 0x9b03_a4f1 }
@@ -25,10 +25,10 @@ fn roster() -> Arc<Roster> {
     Arc::new(Roster { branches, witnesses })
 }
 
-fn outcomes() -> Vec<Outcome> {
-    let wrote = Committed { member: member("bank-a"), receipt: Some(vec![0, 255]) };
-    let read = Committed { member: member("bank-b"), receipt: None };
-    vec![Outcome::Commit([wrote, read].into()), Outcome::Abort, Outcome::Expired]
+fn outcomes() -> Vec<Decision> {
+    let wrote = PreparedBranch { member: member("bank-a"), receipt: Some(vec![0, 255]) };
+    let read = PreparedBranch { member: member("bank-b"), receipt: None };
+    vec![Decision::Commit([wrote, read].into()), Decision::Abort, Decision::Expired]
 }
 
 /// Every variant of a record, and of each enum within one.
@@ -39,8 +39,12 @@ fn format_1() -> Vec<Record> {
         Record::Enrolled { id: TxId::new(stamp(1, 7), Protocol::ThreePhase), roster: roster() },
         Record::Promised { id, ballot },
     ];
-    records.extend(outcomes().into_iter().map(|outcome| Record::Accepted { id, ballot, outcome }));
-    records.extend(FATES.iter().map(|&fate| Record::Settled { id, fate, ballot }));
+    records.extend(outcomes().into_iter().map(|decision| Record::Accepted {
+        id,
+        ballot,
+        decision,
+    }));
+    records.extend(FATES.iter().map(|&outcome| Record::Settled { id, outcome, ballot }));
     records.push(Record::Floor(ballot));
     records.push(Record::Retained { first: id, gaps: vec![(START + 1) << 2, 5, 401] });
     records
@@ -73,9 +77,9 @@ fn stored_format_1_still_decodes() {
 /// The packing within `Retained` is part of the stored format too.
 #[test]
 fn retained_ids_are_packed_as_in_format_1() {
-    let settled = [1, 2, 102].into_iter().zip(FATES).map(|(time, &fate)| {
+    let settled = [1, 2, 102].into_iter().zip(FATES).map(|(time, &outcome)| {
         let id = TxId::new(stamp(time, 7), Protocol::TwoPhase);
-        Record::Settled { id, fate, ballot: id.stamp() }
+        Record::Settled { id, outcome, ballot: id.stamp() }
     });
     assert_eq!(rebuild(format_1().pop()), rebuild(settled));
 }
@@ -84,7 +88,7 @@ fn retained_ids_are_packed_as_in_format_1() {
 fn a_snapshot_of_many_settled_ids_comes_in_pieces() {
     let witness = rebuild((0..10_000).map(|time| {
         let id = TxId::new(stamp(time * 7919 % 10_000, 7), Protocol::TwoPhase);
-        Record::Settled { id, fate: FATES[time as usize % 3], ballot: id.stamp() }
+        Record::Settled { id, outcome: FATES[time as usize % 3], ballot: id.stamp() }
     }));
     let records = snapshot(&witness);
     assert!(records.iter().filter(|record| matches!(record, Record::Retained { .. })).count() > 2);
@@ -97,15 +101,15 @@ fn record() -> impl Strategy<Value = Record> {
     let protocol = select(&[Protocol::TwoPhase, Protocol::ThreePhase][..]);
     let id =
         (0..6u64, 0..2u32, protocol).prop_map(|(time, node, p)| TxId::new(stamp(time, node), p));
-    (0..11, id, 0..3u64, select(outcomes())).prop_map(|(kind, id, later, outcome)| {
+    (0..11, id, 0..3u64, select(outcomes())).prop_map(|(kind, id, later, decision)| {
         let ballot = Stamp { time: id.stamp().time + later, ..id.stamp() };
         match kind {
             0 => Record::Born(ballot.time),
             1 => Record::Floor(id.stamp()),
             2 | 3 => Record::Enrolled { id, roster: roster() },
             4 | 5 => Record::Promised { id, ballot },
-            6 | 7 => Record::Accepted { id, ballot, outcome },
-            _ => Record::Settled { id, fate: outcome.fate(), ballot },
+            6 | 7 => Record::Accepted { id, ballot, decision },
+            _ => Record::Settled { id, outcome: decision.outcome(), ballot },
         }
     })
 }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use assent_core::{
-    Answer, BranchId, Config, Ending, Fate, Found, Input, Limits, Link, Message, Node, Now, Peer,
-    Protocol, Role, Stamp, Timeouts, TxId,
+    Answer, BranchId, Config, Ending, Found, Input, Limits, Link, Message, Node, Now, Outcome,
+    Peer, Protocol, Role, Stamp, Timeouts, TxId,
 };
 
 #[test]
@@ -20,7 +20,7 @@ fn an_ended_branch_is_adopted_only_if_a_later_scan_lists_it_too() {
         witnesses: vec![tm.name],
         participant_witnesses: Vec::new(),
         participants: Vec::new(),
-        trusts_all: true,
+        trusts_any_roster: true,
         timeouts: Timeouts::default(),
         limits: Limits::default(),
     });
@@ -36,7 +36,7 @@ fn an_ended_branch_is_adopted_only_if_a_later_scan_lists_it_too() {
         for scan in earlier_scans {
             assert_eq!(branches_after(scan), 0);
         }
-        let message = Message::Finish { branch, fate: Fate::Abort, receipt: None };
+        let message = Message::Finish { branch, outcome: Outcome::Abort, receipt: None };
         assert_eq!(branches_after(Input::Message { from: tm, message }), 1);
         assert_eq!(branches_after(Input::Answer(Answer::Ended(branch, Ok(Ending::Done)))), 0);
         assert_eq!(branches_after(listed()), 0, "a stale scan brought the branch back");

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use assent_core::{Event, Point};
 use assent_participant::{
-    BranchId, Command, Ending, Error, Found, NewBranch, Output, Participant, Resource, Setup,
-    Store, StoreWork, Vote,
+    BranchId, Command, Ending, Error, Found, NewBranch, Output, Resource, Setup, Store, StoreWork,
+    Vote,
 };
+use assent_program::{ConfigArgs, NodeArgs};
 use assent_runtime::history::History;
-use assent_runtime::process::{ConfigArgs, NodeArgs};
 
 use super::{Fault, Step};
 
@@ -23,7 +23,7 @@ pub const SUBCOMMAND: &str = "chaos-amnesiac";
 /// Runs the participant. Its history is the one that `ASSENT_HISTORY` names.
 pub fn run(config: &ConfigArgs, args: NodeArgs) -> ExitCode {
     let history = std::env::var_os("ASSENT_HISTORY").unwrap_or_default();
-    Participant::<Amnesiac>::run_program(config, args, history.into())
+    assent_participant::program::run_with::<Amnesiac>(config, args, history.into())
 }
 
 /// Steps that are sure to show the bug: `node` crashes as it is about to apply a commit.

@@ -34,7 +34,7 @@ pub(super) async fn wait(
                         if !tx.error.is_empty() {
                             text += &format!(": {}", tx.error);
                         }
-                        if tx.state == "damaged" {
+                        if tx.known_state() == Some(assent_core::UnsettledState::Damaged) {
                             damaged.insert(tx.id, text);
                         } else if gone.is_empty() || description.in_doubt > 0 {
                             waiting.push((Some(tx.id), text));

@@ -21,9 +21,7 @@ use futures_util::{Stream, StreamExt};
 use tokio::time::sleep;
 
 use self::store::Store;
-use crate::driver::{Mail, Stage};
-use crate::link::{self, Queue};
-use crate::node::Shared;
+use crate::shared::{Mail, Queue, Shared, Stage, queue};
 
 /// The most messages that are taken at once. They go to etcd in several transactions, side by side.
 const MESSAGES: usize = 512;
@@ -62,8 +60,8 @@ pub(crate) async fn keep(shared: Arc<Shared>, etcd: Etcd) {
 /// and gets no answer: to the core it is a lost message.
 async fn link(shared: &Shared, store: &Store) -> String {
     let peer = Peer { name: shared.config.witnesses[0], incarnation: 0 };
-    let link = Link { peer, role: Role::Store, store: 0, birth: Some(store.birth()) };
-    let (queue, input) = link::queue(shared.cluster.settings().limits.queue_bytes);
+    let link = Link { peer, role: Role::Etcd, store: 0, birth: Some(store.birth()) };
+    let (queue, input) = queue(shared.cluster.settings().limits.queue_bytes);
     let _ = shared.mail.send(Mail::Linked(link, queue.outlet(false))).await;
     let mut view = shared.etcd.subscribe();
     let error = tokio::select! {

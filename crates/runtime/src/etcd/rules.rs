@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use assent_core::{Config, Effect, Input, Link, Message, Node, Now, Record, Role, TxId, Witness};
 
-use crate::node::Shared;
+use crate::shared::Shared;
 use crate::wall_clock;
 
 /// What a witness with these `records` appends for `messages`, and what it answers once that is
@@ -18,7 +18,7 @@ pub(super) fn run(
     let mut witness = Witness::default();
     records.for_each(|record| witness.apply(record));
     let name = shared.config.witnesses[0];
-    let config = Config { name, role: Role::Store, ..Config::clone(&shared.config) };
+    let config = Config { name, role: Role::Etcd, ..Config::clone(&shared.config) };
     let mut node = Node::new(Arc::new(config), 0, Some(witness));
     let (now, tm): (_, Link) = (Now { monotonic: Duration::ZERO, wall: wall_clock() }, shared.me);
     let messages = messages.map(|message| Input::Message { from: tm.peer, message });

@@ -13,9 +13,8 @@ use tokio::time::{sleep, timeout};
 use tonic::Streaming;
 
 use super::hello::Greeting;
-use super::{hello, queue, read_hello, run};
-use crate::driver::Stage;
-use crate::node::Shared;
+use super::{hello, read_hello, run};
+use crate::shared::{Shared, Stage, queue};
 
 /// Participants dial every TM. Between two TMs, or two participants that are witnesses, the one
 /// with the later name dials.

@@ -7,7 +7,7 @@ use assent_proto::v1::envelope::Kind;
 use assent_proto::v1::{self, Envelope, Hello};
 use tonic::Streaming;
 
-use crate::node::Shared;
+use crate::shared::Shared;
 use crate::storage::membership;
 
 /// What a peer's Hello has said.

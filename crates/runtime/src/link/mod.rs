@@ -2,7 +2,6 @@
 
 mod dial;
 mod hello;
-mod outlet;
 
 use std::sync::Arc;
 
@@ -17,9 +16,7 @@ use tonic::Streaming;
 pub(crate) use self::dial::{dial, peers_to_dial};
 use self::hello::Greeting;
 pub(crate) use self::hello::{hello, read_hello};
-pub(crate) use self::outlet::{Outlet, Queue, queue};
-use crate::driver::Mail;
-use crate::node::Shared;
+use crate::shared::{Mail, Queue, Shared};
 
 /// Serves a stream whose hellos are done, until it breaks or goes silent.
 pub(crate) async fn run(

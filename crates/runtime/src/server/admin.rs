@@ -1,15 +1,15 @@
 //! Looking at a node, steering it, and reading its committed data.
 
 use assent_cluster::security::Identity;
-use assent_core::{Fate, Input, Node, Protocol, Sighting, State, TxId, Unsettled};
+use assent_core::{Input, Lookup, Node, Outcome, Protocol, State, TxId, Unsettled, UnsettledState};
 use assent_proto::v1::admin_server::Admin;
 use assent_proto::v1::reads_server::Reads;
 use assent_proto::v1::{self, description, list_response, reply};
 use tonic::{Request, Response, Status};
 
 use super::Service;
-use crate::driver::{Mail, Stage};
 use crate::resolutions::{self, Resolution};
+use crate::shared::{Mail, Stage};
 use crate::wall_clock;
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -27,22 +27,23 @@ fn parse(id: &str) -> Result<TxId, Status> {
 pub(super) fn row(item: Unsettled) -> list_response::Transaction {
     list_response::Transaction {
         id: item.id.to_string(),
-        state: item.state.to_owned(),
+        state: item.state.as_str().to_owned(),
         age_ms: wall_clock().saturating_sub(item.id.stamp().time) / 1000,
         awaiting: item.awaiting.iter().map(ToString::to_string).collect(),
         error: item.error.unwrap_or_default(),
     }
 }
 
-fn encode(sighting: Sighting) -> Response<v1::Sighting> {
-    let fate = |fate: Option<Fate>| fate.map_or(v1::Fate::Unspecified, Into::into).into();
+fn encode(lookup: Lookup) -> Response<v1::Sighting> {
+    let outcome =
+        |outcome: Option<Outcome>| outcome.map_or(v1::Fate::Unspecified, Into::into).into();
     Response::new(v1::Sighting {
-        fate: fate(sighting.fate),
-        unsettled: sighting.unsettled.map(row),
-        branch: sighting.branch.unwrap_or_default().to_owned(),
-        accepted: fate(sighting.accepted),
-        participants: sighting.participants.iter().map(ToString::to_string).collect(),
-        decidable: sighting.decidable,
+        fate: outcome(lookup.outcome),
+        unsettled: lookup.unsettled.map(row),
+        branch: lookup.branch.map_or("", UnsettledState::as_str).to_owned(),
+        accepted: outcome(lookup.accepted),
+        participants: lookup.participants.iter().map(ToString::to_string).collect(),
+        decidable: lookup.decidable,
     })
 }
 
@@ -113,15 +114,15 @@ impl Admin for Service {
             false => (Input::Drain, "drains"),
         };
         tracing::info!("{} {verb} this node", caller(&request));
-        self.post(Mail::Order(input)).await?;
+        self.post(Mail::Operator(input)).await?;
         self.description().await
     }
 
     async fn resolve(&self, request: Request<v1::ResolveRequest>) -> Answer<v1::Sighting> {
         let (by, request, me) = (caller(&request), request.into_inner(), self.shared.me);
         let (id, name) = (parse(&request.id)?, me.peer.name);
-        let fate = request.fate().known().filter(|fate| *fate != Fate::Expired);
-        let fate = fate.ok_or_else(|| Status::invalid_argument("give commit or abort"))?;
+        let outcome = request.fate().known().filter(|outcome| *outcome != Outcome::Expired);
+        let outcome = outcome.ok_or_else(|| Status::invalid_argument("give commit or abort"))?;
         if request.reason.trim().is_empty() || request.reason.len() > REASON_BYTES {
             let message = format!("give a reason of 1 to {REASON_BYTES} bytes");
             return Err(Status::invalid_argument(message));
@@ -131,24 +132,24 @@ impl Admin for Service {
             return Err(Status::failed_precondition(format!("etcd may hold the outcome: {fix}")));
         }
         let seen = self.inspect(move |node| node.look_up(id)).await?;
-        if let Some(known) = seen.fate.filter(|known| *known != fate) {
+        if let Some(known) = seen.outcome.filter(|known| *known != outcome) {
             let known = State::from(known);
             return Err(Status::failed_precondition(format!("{name} has seen it {known}")));
         } else if seen.decidable {
             let message =
                 format!("{name} hears enough witnesses to decide it: see `assent status`");
             return Err(Status::failed_precondition(message));
-        } else if seen.fate.is_none() && id.stamp().time > wall_clock() {
+        } else if seen.outcome.is_none() && id.stamp().time > wall_clock() {
             return Err(Status::invalid_argument(format!("{id} is dated in the future")));
         }
-        let resolution = Resolution::new(id, fate, by, request.reason);
+        let resolution = Resolution::new(id, outcome, by, request.reason);
         // The record comes first, so that no outcome is ever imposed without one.
         let dir = me.birth.map(|_| self.shared.data_dir.clone());
         let recorded = tokio::task::spawn_blocking(move || resolutions::record(dir, &resolution));
         let recorded = recorded.await.map_err(|_| self.stopped())?;
         recorded.map_err(|error| Status::unavailable(error.0))?;
         self.shared.metrics.resolutions.inc();
-        self.post(Mail::Order(Input::Resolve { id, fate })).await?;
+        self.post(Mail::Operator(Input::Resolve { id, outcome })).await?;
         self.inspect(move |node| node.look_up(id)).await.map(encode)
     }
 }

@@ -15,7 +15,7 @@ use tonic::{Code, Status};
 
 use super::lobby::Seat;
 use super::port::Origin;
-use crate::node::Shared;
+use crate::shared::Shared;
 
 /// What a call needs.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -5,8 +5,8 @@ mod admin;
 mod gate;
 mod lobby;
 mod nodes;
+mod page;
 mod port;
-mod replies;
 mod transactions;
 mod web;
 
@@ -27,9 +27,8 @@ use tonic_health::ServingStatus;
 
 use self::gate::Gate;
 pub(crate) use self::port::Port;
-pub(crate) use self::replies::Replier;
-use crate::driver::{Mail, Reader, Stage};
-use crate::node::Shared;
+use crate::host::Reader;
+use crate::shared::{Mail, Shared, Stage};
 
 /// How often a client's connection is checked, and how long it has to answer.
 const KEEPALIVE: Duration = Duration::from_secs(10);

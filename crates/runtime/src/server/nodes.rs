@@ -8,8 +8,8 @@ use futures_util::stream::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Service;
-use crate::driver::Stage;
 use crate::link;
+use crate::shared::{Stage, queue};
 
 #[tonic::async_trait]
 impl Nodes for Service {
@@ -31,7 +31,7 @@ impl Nodes for Service {
         if shared.mail.is_closed() {
             return Err(self.stopped());
         }
-        let (queue, output) = link::queue(shared.cluster.settings().limits.queue_bytes);
+        let (queue, output) = queue(shared.cluster.settings().limits.queue_bytes);
         queue.send_one(link::hello(&shared));
         tokio::spawn(link::run(shared, peer, input, queue));
         Ok(Response::new(output.map(Ok).boxed()))

@@ -9,8 +9,7 @@ use futures_util::stream::BoxStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Service;
-use super::replies::{Replies, replies};
-use crate::driver::{Mail, Stage};
+use crate::shared::{Mail, Replies, Stage, replies};
 
 /// How many requests of one stream may be unanswered, or have replies that its client has not
 /// read. Past that the stream is not read, which pushes back on the client.

@@ -2,23 +2,21 @@
 
 use std::time::Duration;
 
-use askama::Template;
 use assent_cluster::settings::role_name;
 use assent_cluster::text::printable;
-use assent_core::{Link, Name, Node, Role, Sighting, State, Tables, TxId};
+use assent_core::{Link, Lookup, Node, Role, State, TxId, UnsettledState};
 use assent_proto::v1::list_response::Transaction;
 use axum::Router;
-use axum::extract::Query;
+use axum::extract::RawQuery;
 use axum::http::StatusCode;
 use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
-use serde::Deserialize;
 
 use super::Service;
 use super::admin::row;
-use crate::driver::Stage;
-use crate::telemetry::Rates;
+use super::page::{Page, PeerRow};
+use crate::shared::Stage;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -32,45 +30,18 @@ const ROWS: usize = 100;
 /// The age from which an unsettled transaction counts as stuck.
 const STUCK: Duration = Duration::from_secs(1);
 
-#[derive(Deserialize)]
-struct Question {
-    #[serde(default)]
-    id: String,
-}
-
-struct PeerRow {
-    name: Name,
-    role: &'static str,
-    /// How many streams it has to this node.
-    streams: usize,
-}
-
-#[derive(Template)]
-#[template(path = "status.html")]
-struct Page {
-    cluster: String,
-    name: Name,
-    role: &'static str,
-    state: &'static str,
-    rates: Rates,
-    tables: Tables,
-    peers: Vec<PeerRow>,
-    stuck: Vec<Transaction>,
-    id: String,
-    found: Option<String>,
-}
-
-impl Page {
-    fn age(tx: &Transaction) -> String {
-        humantime::format_duration(Duration::from_secs(tx.age_ms / 1000)).to_string()
-    }
+/// The `id` in a URL's query, or an empty string.
+fn asked_id(query: Option<String>) -> String {
+    let mut pairs = form_urlencoded::parse(query.as_deref().unwrap_or_default().as_bytes());
+    pairs.find(|(key, _)| key == "id").map(|(_, id)| id.into_owned()).unwrap_or_default()
 }
 
 pub(super) fn add_routes(router: Router, service: Service) -> Router {
     let stopped = || (StatusCode::SERVICE_UNAVAILABLE, "the node has stopped\n").into_response();
     let theirs = service.clone();
     let metrics = async move || theirs.metrics().await.unwrap_or_else(stopped);
-    let page = async move |Query(Question { id })| service.page(id).await.unwrap_or_else(stopped);
+    let page =
+        async move |RawQuery(query)| service.page(asked_id(query)).await.unwrap_or_else(stopped);
     router
         .route("/", get(page))
         .route("/metrics", get(metrics))
@@ -81,14 +52,14 @@ fn links(node: &Node) -> Vec<Link> {
     node.links().skip(1).copied().collect()
 }
 
-fn summary(id: TxId, sighting: Sighting) -> String {
-    match (sighting.unsettled, sighting.fate) {
+fn summary(id: TxId, lookup: Lookup) -> String {
+    match (lookup.unsettled, lookup.outcome) {
         (Some(tx), _) => {
             let Transaction { state, awaiting, error, .. } = row(tx);
             let awaiting = if awaiting.is_empty() { "nobody".into() } else { awaiting.join(", ") };
             format!("{state}, and not settled; awaiting {awaiting}. {}", printable(&error))
         }
-        (None, Some(fate)) => format!("{}, and settled.", State::from(fate)),
+        (None, Some(outcome)) => format!("{}, and settled.", State::from(outcome)),
         (None, None) => format!("This node has no record of it. Ask them all: assent status {id}"),
     }
 }
@@ -98,7 +69,7 @@ impl Service {
     fn peers(&self, links: &[Link]) -> Vec<PeerRow> {
         let (me, config) = (self.shared.me, &self.shared.config);
         let listed = self.shared.cluster.settings().nodes.iter().map(|node| (node.name, node.role));
-        let etcd = config.witnesses.iter().map(|name| (*name, Role::Store));
+        let etcd = config.witnesses.iter().map(|name| (*name, Role::Etcd));
         let expected = listed.chain(etcd).filter(|(name, role)| {
             let both_witness = me.birth.is_some() && config.participant_witnesses.contains(name);
             me.role.is_tm() || role.is_tm() || both_witness
@@ -106,8 +77,8 @@ impl Service {
         let mut rows: Vec<PeerRow> = Vec::new();
         for (name, role) in expected.chain(links.iter().map(|link| (link.peer.name, link.role))) {
             if name != me.peer.name && rows.iter().all(|row| row.name != name) {
-                let streams = links.iter().filter(|link| link.peer.name == name).count();
-                rows.push(PeerRow { name, role: role_name(role), streams });
+                let links = links.iter().filter(|link| link.peer.name == name).count();
+                rows.push(PeerRow { name, role: role_name(role), links });
             }
         }
         rows
@@ -116,8 +87,7 @@ impl Service {
     async fn metrics(&self) -> Option<Response> {
         let look = |node: &Node| (node.tables(), links(node), node.is_draining());
         let (tables, links, draining) = self.shared.inspect(look).await?;
-        let peers =
-            self.peers(&links).into_iter().map(|row| (row.name.to_string(), row.streams > 0));
+        let peers = self.peers(&links).into_iter().map(|row| (row.name.to_string(), row.links > 0));
         let ready = *self.shared.stage.borrow() == Stage::Ready && !draining;
         let mut gauges = vec![("ready", "Whether the node takes new work", f64::from(ready))];
         if self.shared.me.role.is_tm() {
@@ -143,8 +113,10 @@ impl Service {
             (node.tables(), links(node), node.unsettled(None, ROWS), node.is_draining(), found)
         };
         let (tables, links, unsettled, draining, found) = self.shared.inspect(look).await?;
-        let is_stuck =
-            |tx: &Transaction| tx.state == "damaged" || u128::from(tx.age_ms) >= STUCK.as_millis();
+        let is_stuck = |tx: &Transaction| {
+            tx.known_state() == Some(UnsettledState::Damaged)
+                || u128::from(tx.age_ms) >= STUCK.as_millis()
+        };
         let page = Page {
             cluster: self.shared.cluster.name().to_owned(),
             name: self.shared.me.peer.name,
@@ -163,6 +135,6 @@ impl Service {
             found,
         };
         let headers = [(CONTENT_SECURITY_POLICY, POLICY), (CACHE_CONTROL, "no-store")];
-        Some((headers, Html(page.render().ok()?)).into_response())
+        Some((headers, Html(page.to_string())).into_response())
     }
 }

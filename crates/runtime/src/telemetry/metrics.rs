@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use assent_core::{CauseKind, Fate, State, Tables, TxId};
+use assent_core::{CauseKind, Outcome, State, Tables, TxId};
 use prometheus_client::encoding::text::encode_registry;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -100,11 +100,12 @@ impl Metrics {
         }
     }
 
-    pub(super) fn decided(&self, fate: Fate, reason: Option<CauseKind>, takeover: bool) {
-        if fate == Fate::Commit {
+    pub(super) fn decided(&self, outcome: Outcome, reason: Option<CauseKind>, takeover: bool) {
+        if outcome == Outcome::Commit {
             self.commits.inc();
         } else {
-            let (outcome, reason) = (State::from(fate).as_str(), reason.map_or("", |r| r.as_str()));
+            let (outcome, reason) =
+                (State::from(outcome).as_str(), reason.map_or("", |r| r.as_str()));
             self.outcomes.get_or_create(&[("outcome", outcome), ("reason", reason)]).inc();
             self.aborts.inc();
         }

@@ -43,9 +43,9 @@ impl Observer {
                 }
             }
             Event::Voted => _ = self.lap(tx, 0, now),
-            Event::Decided { fate, takeover, cause } => {
-                let outcome = State::from(*fate).as_str();
-                self.metrics.decided(*fate, cause.as_ref().map(|cause| cause.kind), *takeover);
+            Event::Decided { outcome, takeover, cause } => {
+                self.metrics.decided(*outcome, cause.as_ref().map(|cause| cause.kind), *takeover);
+                let outcome = State::from(*outcome).as_str();
                 let took = self.lap(tx, 1, now);
                 if let Some(tracer) = &self.tracer {
                     let part =

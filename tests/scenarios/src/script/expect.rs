@@ -2,9 +2,9 @@
 
 use assent_core::Tables;
 
-use super::{Outcome, Script};
+use super::{Checked, Script};
 
-fn same(what: &str, found: &str, wanted: &str) -> Outcome {
+fn same(what: &str, found: &str, wanted: &str) -> Checked {
     if found != wanted {
         return Err(format!("{what} is {found}, not {wanted}").into());
     }
@@ -12,7 +12,7 @@ fn same(what: &str, found: &str, wanted: &str) -> Outcome {
 }
 
 impl Script {
-    pub(super) fn expect(&mut self, tx: &str, states: &[(String, String)]) -> Outcome {
+    pub(super) fn expect(&mut self, tx: &str, states: &[(String, String)]) -> Checked {
         for (who, wanted) in states {
             let found = match who.as_str() {
                 "client" => self.heard.get(tx).copied().ok_or("no client has asked about it")?,
@@ -26,18 +26,21 @@ impl Script {
         Ok(())
     }
 
-    pub(super) fn listed(&self, host: &str, states: &[(String, String)]) -> Outcome {
+    pub(super) fn listed(&self, host: &str, states: &[(String, String)]) -> Checked {
         let node = self.cluster.hosts[self.host(host)?].node().ok_or("it is down")?;
         let unsettled = node.unsettled(None, usize::MAX);
         for (tx, wanted) in states {
             let id = self.tx(tx)?;
-            let found = unsettled.iter().find(|item| item.id == id).map_or("no", |item| item.state);
+            let found = unsettled
+                .iter()
+                .find(|item| item.id == id)
+                .map_or("no", |item| item.state.as_str());
             same(&format!("{tx} in the list of {host}"), found, wanted)?;
         }
         Ok(())
     }
 
-    pub(super) fn saw(&self, text: &str, times: Option<usize>) -> Outcome {
+    pub(super) fn saw(&self, text: &str, times: Option<usize>) -> Checked {
         let count = self.trace.iter().filter(|line| line.contains(text)).count();
         if times.map_or(count == 0, |times| count != times) {
             return Err(format!("saw {text:?} {count} times").into());
@@ -46,7 +49,7 @@ impl Script {
     }
 
     /// Demands that the `relevant` part of every running node's tables is empty.
-    pub(super) fn tables(&self, relevant: impl Fn(Tables) -> Tables) -> Outcome {
+    pub(super) fn tables(&self, relevant: impl Fn(Tables) -> Tables) -> Checked {
         for (name, host) in self.names.hosts.iter().zip(&self.cluster.hosts) {
             let tables = host.node().map(|node| relevant(node.tables())).unwrap_or_default();
             if tables != Tables::default() {

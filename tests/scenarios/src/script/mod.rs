@@ -14,7 +14,7 @@ use self::command::{Command, Filter};
 use self::show::Names;
 use crate::{Cluster, Envelope, Layout, Note, work};
 
-type Outcome<T = ()> = Result<T, Box<dyn Error>>;
+type Checked<T = ()> = Result<T, Box<dyn Error>>;
 
 /// The state of one script.
 #[derive(Default)]
@@ -50,19 +50,19 @@ impl Script {
         self.trace.clone()
     }
 
-    fn host(&self, name: &str) -> Outcome<usize> {
+    fn host(&self, name: &str) -> Checked<usize> {
         Ok(self.names.hosts.iter().position(|host| host == name).ok_or("no such host")?)
     }
 
-    fn hosts(&self, names: &[String]) -> Outcome<Vec<usize>> {
+    fn hosts(&self, names: &[String]) -> Checked<Vec<usize>> {
         names.iter().map(|name| self.host(name)).collect()
     }
 
-    fn tx(&self, name: &str) -> Outcome<TxId> {
+    fn tx(&self, name: &str) -> Checked<TxId> {
         Ok(self.names.txs.iter().find(|(tx, _)| tx == name).ok_or("it has not begun")?.1)
     }
 
-    fn ask(&mut self, tm: &str, tx: &str, request: Request) -> Outcome {
+    fn ask(&mut self, tm: &str, tx: &str, request: Request) -> Checked {
         let token = self.requests.len() as u64;
         self.requests.push(tx.into());
         self.heard.insert(tx.into(), "nothing");
@@ -70,22 +70,22 @@ impl Script {
         self.observe()
     }
 
-    fn begin(&mut self, tm: &str, tx: &str, timeout: Option<humantime::Duration>) -> Outcome {
+    fn begin(&mut self, tm: &str, tx: &str, timeout: Option<humantime::Duration>) -> Checked {
         let (protocol, timeout) = (self.protocol, timeout.map(Into::into));
         self.ask(tm, tx, Request::Begin { protocol, timeout, participants: Vec::new() })
     }
 
-    fn commit(&mut self, tm: &str, tx: &str, items: &[String]) -> Outcome {
+    fn commit(&mut self, tm: &str, tx: &str, items: &[String]) -> Checked {
         let parse = |item: &String| {
             let (name, what) = item.split_once('/').unwrap_or((item, "write"));
             Ok(work(name.parse()?, what))
         };
-        let work = items.iter().map(parse).collect::<Outcome<_>>()?;
+        let work = items.iter().map(parse).collect::<Checked<_>>()?;
         self.ask(tm, tx, Request::Commit { id: self.tx(tx)?, work, timeout: None })
     }
 
     /// Traces what the last step did, and fails if it was unsafe.
-    fn observe(&mut self) -> Outcome {
+    fn observe(&mut self) -> Checked {
         for (at, note) in std::mem::take(&mut self.cluster.notes) {
             match &note {
                 Note::Sent(envelope) => self.sent.push(envelope.clone()),
@@ -99,7 +99,7 @@ impl Script {
                             self.names.txs.push((tx.clone(), *id));
                             "begun"
                         }
-                        Reply::Verdict(verdict) => verdict.state.as_str(),
+                        Reply::Status(status) => status.state.as_str(),
                         Reply::Refused(_) => "refused",
                     };
                     self.heard.insert(tx, word);
@@ -111,7 +111,7 @@ impl Script {
         self.cluster.oracle.violation().map_or(Ok(()), |violation| Err(violation.into()))
     }
 
-    fn execute(&mut self, command: &Command) -> Outcome {
+    fn execute(&mut self, command: &Command) -> Checked {
         match command {
             Command::Cluster { nodes, plain, fresh, inquiries, protocol } => {
                 let (nodes, plain) = (nodes.clone(), Vec::from_iter(*plain));
@@ -229,12 +229,12 @@ impl Script {
 impl goldenscript::Runner for Script {
     type Command = Command;
 
-    fn start_block(&mut self, _: &goldenscript::Block) -> Outcome<String> {
+    fn start_block(&mut self, _: &goldenscript::Block) -> Checked<String> {
         self.trace.clear();
         Ok(String::new())
     }
 
-    fn run(&mut self, command: &Command, _: &goldenscript::Context) -> Outcome<String> {
+    fn run(&mut self, command: &Command, _: &goldenscript::Context) -> Checked<String> {
         let start = self.trace.len();
         if let Err(error) = self.execute(command) {
             let recent = &self.trace[self.trace.len().saturating_sub(60)..];

@@ -2,7 +2,8 @@
 //! numbered as they appear, with their author: `@1b`.
 
 use assent_core::{
-    Ack, Answer, Call, Effect, Ending, Event, Fate, Message, Name, Record, Reply, Stamp, TxId, Vote,
+    Ack, Answer, Call, Effect, Ending, Event, Message, Name, Outcome, Record, Reply, Stamp, TxId,
+    Vote,
 };
 
 use crate::{Envelope, Note};
@@ -14,8 +15,8 @@ pub(super) struct Names {
     ballots: Vec<Stamp>,
 }
 
-fn fate(fate: Fate) -> String {
-    format!("{fate:?}").to_lowercase()
+fn outcome(outcome: Outcome) -> String {
+    format!("{outcome:?}").to_lowercase()
 }
 
 fn vote(vote: &Vote) -> String {
@@ -80,19 +81,19 @@ impl Names {
             | Message::Abstained { ballot, .. } => words.push(at(ballot)),
             Message::Promised { ballot, promise, .. } => {
                 words.push(at(ballot));
-                if let Some((ballot, outcome)) = &promise.accepted {
-                    words.push(format!("accepted {} {}", at(ballot), fate(outcome.fate())));
+                if let Some((ballot, decision)) = &promise.accepted {
+                    words.push(format!("accepted {} {}", at(ballot), outcome(decision.outcome())));
                 }
                 words.extend(promise.old.then(|| "old".into()));
             }
-            Message::Propose { ballot, outcome, .. } => {
-                words.extend([at(ballot), fate(outcome.fate())]);
+            Message::Propose { ballot, decision, .. } => {
+                words.extend([at(ballot), outcome(decision.outcome())]);
             }
             Message::Refused { ballot, promised, .. } => {
                 words.extend([at(ballot), "for".into(), at(promised)]);
             }
-            Message::Finish { fate: told, .. } | Message::Settled { fate: told, .. } => {
-                words.push(fate(*told));
+            Message::Finish { outcome: told, .. } | Message::Settled { outcome: told, .. } => {
+                words.push(outcome(*told));
             }
             Message::Finished { ack, .. } => words.push(variant(ack).to_lowercase()),
             Message::Relay { request, .. } => words.push(variant(request)),
@@ -109,11 +110,13 @@ impl Names {
             Record::Promised { id, ballot } => {
                 format!("{} {}", self.tx(*id), self.ballot(Some(*id), *ballot))
             }
-            Record::Accepted { id, ballot, outcome } => {
+            Record::Accepted { id, ballot, decision } => {
                 let ballot = self.ballot(Some(*id), *ballot);
-                format!("{} {ballot} {}", self.tx(*id), fate(outcome.fate()))
+                format!("{} {ballot} {}", self.tx(*id), outcome(decision.outcome()))
             }
-            Record::Settled { id, fate: told, .. } => format!("{} {}", self.tx(*id), fate(*told)),
+            Record::Settled { id, outcome: told, .. } => {
+                format!("{} {}", self.tx(*id), outcome(*told))
+            }
             Record::Floor(floor) => self.ballot(None, *floor),
             Record::Born(_) | Record::Retained { .. } => String::new(),
         };
@@ -124,12 +127,12 @@ impl Names {
         match reply {
             Reply::Begun(id) => format!("{} begun", self.tx(*id)),
             Reply::Refused(refusal) => format!("refused, {:?} ({})", refusal.kind, refusal.message),
-            Reply::Verdict(verdict) => {
-                let mut line = format!("{} {}", self.tx(verdict.id), verdict.state);
-                if !verdict.pending.is_empty() {
-                    line += &format!(", not yet at {}", list(&verdict.pending));
+            Reply::Status(status) => {
+                let mut line = format!("{} {}", self.tx(status.id), status.state);
+                if !status.pending.is_empty() {
+                    line += &format!(", not yet at {}", list(&status.pending));
                 }
-                if let Some(cause) = &verdict.cause {
+                if let Some(cause) = &status.cause {
                     line += &format!(" ({cause})");
                 }
                 line
@@ -174,9 +177,9 @@ impl Names {
                 Err(reason) => format!("tells service: refused ({reason})"),
             },
             Note::Did(Effect::Event(id, event)) => match event {
-                Event::Decided { fate: decided, takeover, .. } => {
+                Event::Decided { outcome: decided, takeover, .. } => {
                     let how = if *takeover { " by takeover" } else { "" };
-                    format!("decides {} {}{how}", self.tx(*id), fate(*decided))
+                    format!("decides {} {}{how}", self.tx(*id), outcome(*decided))
                 }
                 Event::Precommitted => format!("is precommitted for {}", self.tx(*id)),
                 Event::Dropped(from, reason) => format!("ignores {from}: {reason}"),

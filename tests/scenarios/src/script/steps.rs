@@ -5,7 +5,7 @@ use std::time::Duration;
 use assent_core::{Input, Point};
 
 use super::command::Filter;
-use super::{Outcome, Script};
+use super::{Checked, Script};
 use crate::Envelope;
 
 /// More steps than this with no time passing means that the nodes are in a loop.
@@ -13,7 +13,7 @@ const MOST_STEPS: usize = 10_000;
 
 impl Script {
     /// Takes the matching messages out of the network.
-    pub(super) fn take(&mut self, filter: &Filter) -> Outcome<Vec<Envelope>> {
+    pub(super) fn take(&mut self, filter: &Filter) -> Checked<Vec<Envelope>> {
         let matches = |envelope: &mut Envelope| filter.matches(&self.names.envelope(envelope));
         let taken: Vec<Envelope> = self.cluster.network.extract_if(.., matches).collect();
         if taken.is_empty() {
@@ -59,7 +59,7 @@ impl Script {
         true
     }
 
-    pub(super) fn run_all(&mut self) -> Outcome {
+    pub(super) fn run_all(&mut self) -> Checked {
         for _ in 0..MOST_STEPS {
             if !self.run_one() {
                 return Ok(());
@@ -69,7 +69,7 @@ impl Script {
         Err("the cluster never comes to rest".into())
     }
 
-    pub(super) fn wait(&mut self, time: Duration) -> Outcome {
+    pub(super) fn wait(&mut self, time: Duration) -> Checked {
         self.run_all()?;
         let mut passed = Duration::ZERO;
         while passed < time {
@@ -96,7 +96,7 @@ impl Script {
         }
     }
 
-    pub(super) fn crash(&mut self, hosts: &[String], point: Option<&str>) -> Outcome {
+    pub(super) fn crash(&mut self, hosts: &[String], point: Option<&str>) -> Checked {
         for at in self.hosts(hosts)? {
             if let Some(name) = point {
                 let point = Point::ALL.iter().find(|point| point.name() == name);
@@ -109,7 +109,7 @@ impl Script {
         Ok(())
     }
 
-    pub(super) fn restart(&mut self, hosts: &[String], lose: Option<&str>) -> Outcome {
+    pub(super) fn restart(&mut self, hosts: &[String], lose: Option<&str>) -> Checked {
         for at in self.hosts(hosts)? {
             if self.cluster.hosts[at].node().is_some() {
                 return Err("it is still running".into());

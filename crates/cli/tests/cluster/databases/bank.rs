@@ -278,6 +278,7 @@ pub enum Service {
 }
 
 /// A branch of either kind.
+#[expect(clippy::large_enum_variant, reason = "a test has only a few")]
 pub enum Open {
     Postgres(Branch<Postgres>),
     MySql(Branch<MySql>),

@@ -24,7 +24,7 @@ use etcd_client::{
     TxnOp, TxnOpResponse, TxnResponse,
 };
 
-use crate::node::Shared;
+use crate::shared::Shared;
 use crate::storage::{decode, encode};
 use crate::{SyncTimer, wall_clock};
 

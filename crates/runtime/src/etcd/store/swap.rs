@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 
 use super::{Meta, Seen, Store, found, lock, records, value};
 use crate::etcd::rules;
-use crate::node::Shared;
+use crate::shared::Shared;
 
 /// Ids in one etcd transaction. Each takes two comparisons and `meta` one, of the 128 that etcd
 /// allows by default.

@@ -5,7 +5,7 @@ use etcd_client::CompareOp::Equal;
 use etcd_client::{Compare, DeleteOptions, GetOptions, KeyValue, Txn, TxnOp};
 
 use super::{Meta, Store, lock, records};
-use crate::node::Shared;
+use crate::shared::Shared;
 use crate::wall_clock;
 
 /// Keys in one page of a scan, which also fit in one transaction; and in one deletion of a range.

@@ -20,7 +20,7 @@ struct Backlog {
 const OVERFLOWED: usize = usize::MAX / 2;
 
 /// Hands out the places for one client's replies.
-pub(super) struct Replies {
+pub(crate) struct Replies {
     sender: mpsc::Sender<(v1::Reply, usize)>,
     backlog: Arc<Backlog>,
 }
@@ -33,7 +33,7 @@ pub(crate) struct Replier {
 }
 
 /// Room for `count` replies of `limit` bytes in all, and the stream of them.
-pub(super) fn replies(
+pub(crate) fn replies(
     count: usize,
     limit: usize,
 ) -> (Replies, impl Stream<Item = Result<v1::Reply, Status>> + Unpin) {
@@ -55,13 +55,13 @@ pub(super) fn replies(
 
 impl Replies {
     /// Waits for a place. `None` if the client has gone.
-    pub(super) async fn reserve(&self, token: u64) -> Option<Replier> {
+    pub(crate) async fn reserve(&self, token: u64) -> Option<Replier> {
         let slot = self.sender.clone().reserve_owned().await.ok()?;
         Some(Replier { token, slot, backlog: self.backlog.clone() })
     }
 
     /// Waits until a reply has been dropped for want of room.
-    pub(super) async fn overflowed(&self) {
+    pub(crate) async fn overflowed(&self) {
         self.backlog.overflow.notified().await;
     }
 }

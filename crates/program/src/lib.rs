@@ -1,60 +1,22 @@
-//! A node as a program: flags, log output, signals and the exit status.
+//! What makes a node a program: flags, log output, signals, the allocator and the exit status.
+//!
+//! A service that embeds a participant has its own of each, so the libraries do not depend on this
+//! crate. It is internal to Assent.
 
-use std::path::PathBuf;
+mod flags;
+mod log_output;
+
 use std::process::ExitCode;
 
+use assent_cluster::Cluster;
 use assent_cluster::text::printable;
-use assent_cluster::{Cluster, ClusterError};
 use assent_core::{Name, Role};
-/// The programs' allocator. Under load, the system's took a fifth of all processor time.
+use assent_runtime::{Error, Running, Starting};
+/// The programs' allocator. Under load, the system's allocator takes a fifth of all processor time.
 pub use mimalloc::MiMalloc as Allocator;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tracing_subscriber::filter::Targets;
 
-use crate::{Error, Options, Running, Starting, telemetry};
-
-/// The flags that choose a cluster file.
-#[derive(Clone, Debug, Default, clap::Args)]
-pub struct ConfigArgs {
-    /// The cluster file [default: ./assent.toml, then that of `assent dev`]
-    #[arg(long, global = true, value_name = "FILE", env = "ASSENT_CONFIG")]
-    pub config: Option<PathBuf>,
-    /// Override a setting of the file, such as timeouts.transaction=5s
-    #[arg(long, global = true, value_name = "KEY=VALUE")]
-    pub set: Vec<String>,
-    /// A client's certificate and key, or its token [default: security.credential_file]
-    #[arg(long, global = true, value_name = "FILE")]
-    pub credential: Option<PathBuf>,
-}
-
-impl ConfigArgs {
-    /// Reads the cluster file.
-    pub fn load(&self) -> Result<Cluster, ClusterError> {
-        let path = self.credential.as_ref().map(|p| std::path::absolute(p).unwrap_or(p.clone()));
-        let credential = path.map(|path| format!("security.credential_file={}", path.display()));
-        let overrides: Vec<String> = self.set.iter().cloned().chain(credential).collect();
-        Cluster::load_with(self.config.as_deref(), &overrides)
-    }
-}
-
-/// The flags of a node.
-#[derive(Clone, Debug, clap::Args)]
-pub struct NodeArgs {
-    /// Which node of the cluster file this is
-    #[arg(long, value_name = "NAME", env = "ASSENT_NODE")]
-    node: Name,
-    #[command(flatten)]
-    options: Options,
-    /// What to log: error, warn, info or debug, or TARGET=LEVEL pairs
-    #[arg(long, value_name = "FILTER", env = "ASSENT_LOG", default_value = "info")]
-    log: Targets,
-    /// How to write log lines
-    #[arg(long, value_name = "FORMAT", env = "ASSENT_LOG_FORMAT", default_value = "text")]
-    log_format: telemetry::Format,
-    /// Exit when standard input ends, so that a node never outlives the harness that started it
-    #[arg(long, hide = true)]
-    exit_with_stdin: bool,
-}
+pub use self::flags::{ConfigArgs, NodeArgs};
 
 /// SIGTERM and SIGINT, which are held from the moment that this is made.
 pub struct StopSignals([Signal; 2]);
@@ -85,7 +47,7 @@ pub fn run(
     role: Role,
     start: impl AsyncFnOnce(&Cluster, Name, Starting) -> Result<Running, Error>,
 ) -> ExitCode {
-    telemetry::init(args.log, args.log_format);
+    log_output::init(args.log.clone(), args.log_format);
     if args.exit_with_stdin {
         std::thread::spawn(|| {
             let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
@@ -106,7 +68,7 @@ pub fn run(
         let starting = async {
             let cluster = config.load()?;
             cluster.settings().expect_node(name.as_str())?;
-            start(&cluster, name, Starting::new(&cluster, name, role, args.options).await?).await
+            start(&cluster, name, Starting::new(&cluster, name, role, args.options()).await?).await
         };
         let node = tokio::select! {
             node = starting => node,

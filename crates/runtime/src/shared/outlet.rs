@@ -97,7 +97,7 @@ impl Queue {
     }
 
     /// Waits until the queue is closed, and returns why it was.
-    pub(super) async fn closed(&self) -> &'static str {
+    pub(crate) async fn closed(&self) -> &'static str {
         let mut signals = self.signals.subscribe();
         let closed = signals.wait_for(|signals| signals.closed.is_some()).await;
         closed.ok().and_then(|signals| signals.closed).unwrap_or_default()

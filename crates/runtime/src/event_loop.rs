@@ -3,24 +3,21 @@
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::Poll;
 use std::time::Duration;
 
 use assent_cluster::Cluster;
 use assent_cluster::text::printable;
-use assent_core::{
-    Answer, BranchId, Call, Command, Effect, Input, Link, Message, Node, Now, Output, Peer, Point,
-    Request,
-};
+use assent_core::{Answer, Call, Effect, Input, Node, Now, Peer, Point};
 use assent_proto::v1;
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::join_all;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, MissedTickBehavior, timeout};
 
 use crate::crash::Crash;
 use crate::history::History;
-use crate::link::Outlet;
-use crate::server::Replier;
+use crate::host::Host;
+use crate::shared::{Mail, Outlet, Replier, Stage};
 use crate::storage::{Durable, Stored, WitnessLog};
 use crate::telemetry::Observer;
 use crate::{Error, wall_clock};
@@ -31,46 +28,7 @@ const TICK: Duration = Duration::from_millis(10);
 /// How long a crash point waits for what was sent before it to arrive.
 const CRASH_WAIT: Duration = Duration::from_secs(5);
 
-/// A participant's resource, as the node's task sees it. No method may block.
-pub trait Host: Send + 'static {
-    /// Starts a call.
-    fn call(&mut self, call: Call);
-    /// Takes the answer to an [`Input::Enlist`].
-    fn enlisted(&mut self, token: u64, result: Result<(BranchId, Duration), String>);
-    /// The next answer or request for the core. An error stops the node.
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Input, Error>>;
-    /// Waits until applied commits are durable.
-    fn sync(&self) -> BoxFuture<'static, ()>;
-    /// Ends the running calls and closes the resource.
-    fn close(self: Box<Self>) -> BoxFuture<'static, Result<(), Error>>;
-}
-
-/// Reads a participant's committed data.
-pub type Reader =
-    Arc<dyn Fn(Command) -> BoxFuture<'static, Result<Output, tonic::Status>> + Send + Sync>;
-
-/// What other tasks hand to the node's.
-pub(crate) enum Mail {
-    Linked(Link, Outlet),
-    Unlinked(Peer, u64),
-    Messages(Peer, Vec<Message>),
-    Requests(Vec<(Request, Replier)>),
-    Inspect(Box<dyn FnOnce(&Node) + Send>),
-    /// An operator's.
-    Order(Input),
-}
-
-/// How far a node is in its life.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Stage {
-    /// It has yet to scan its resource, or its log is too new to witness anything.
-    Recovering,
-    Ready,
-    Draining,
-    Stopped,
-}
-
-pub(crate) struct Driver {
+pub(crate) struct EventLoop {
     pub(crate) cluster: Cluster,
     pub(crate) node: Node,
     pub(crate) log: Option<WitnessLog>,
@@ -100,7 +58,7 @@ async fn next_durable(durable: &mut Option<Durable>) -> Result<u64, Error> {
     durable.borrow_and_update().clone()
 }
 
-impl Driver {
+impl EventLoop {
     /// Runs the node until it has stopped or failed.
     pub(crate) async fn run(mut self, mail: mpsc::Receiver<Mail>) -> Result<(), Error> {
         let served = self.serve(mail).await;
@@ -235,8 +193,8 @@ impl Driver {
                 }
             }
             Mail::Inspect(inspect) => inspect(&self.node),
-            Mail::Order(Input::Resume) if *self.stage.borrow() >= Stage::Draining => {}
-            Mail::Order(input) => self.step(now, input),
+            Mail::Operator(Input::Resume) if *self.stage.borrow() >= Stage::Draining => {}
+            Mail::Operator(input) => self.step(now, input),
         }
     }
 

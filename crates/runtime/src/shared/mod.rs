@@ -1,0 +1,105 @@
+//! What a node's tasks share, and how they reach its event loop.
+//!
+//! Only the event loop touches the protocol core. The tasks that serve links, clients and etcd send
+//! it [`Mail`], and get their answers through an [`Outlet`] or a [`Replier`]. Both sides depend on
+//! this module, so neither has to depend on the other.
+
+mod outlet;
+mod replies;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use assent_cluster::Cluster;
+use assent_core::{Config, Input, Link, Message, Name, Node, Peer, Request};
+use tokio::sync::{mpsc, oneshot, watch};
+
+pub(crate) use self::outlet::{Outlet, Queue, queue};
+pub(crate) use self::replies::{Replier, Replies, replies};
+use crate::telemetry::Metrics;
+
+/// What other tasks send to the event loop.
+pub(crate) enum Mail {
+    /// A link has opened. Messages for the peer go into the outlet.
+    Linked(Link, Outlet),
+    /// The link to a peer has closed. The number tells it from a newer link to the same peer.
+    Unlinked(Peer, u64),
+    /// A peer has sent these messages.
+    Messages(Peer, Vec<Message>),
+    /// Clients have made these requests.
+    Requests(Vec<(Request, Replier)>),
+    /// A task wants to read the core's state.
+    Inspect(Box<dyn FnOnce(&Node) + Send>),
+    /// An operator drains the node, cancels the drain, or resolves a transaction by hand.
+    Operator(Input),
+}
+
+/// How far a node is between its start and its stop. It only moves forward.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Stage {
+    /// The node has yet to scan its resource, or its log is too new to witness any id.
+    Recovering,
+    /// The node serves requests.
+    Ready,
+    /// The node was told to stop, and is finishing its transactions.
+    Draining,
+    /// The event loop has ended.
+    Stopped,
+}
+
+/// The state that all of a node's tasks can read.
+pub(crate) struct Shared {
+    pub(crate) cluster: Cluster,
+    pub(crate) config: Arc<Config>,
+    /// What this node tells its peers about itself.
+    pub(crate) me: Link,
+    pub(crate) mail: mpsc::Sender<Mail>,
+    pub(crate) stage: watch::Sender<Stage>,
+    /// The TMs that this node has not yet tried to dial.
+    pub(crate) untried: watch::Sender<Vec<Name>>,
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) data_dir: PathBuf,
+    pub(crate) etcd: watch::Sender<EtcdView>,
+}
+
+/// What a TM knows of the log in etcd.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct EtcdView {
+    /// The latest birth that this TM or another has seen. Two logs in use at once could decide
+    /// one transaction both ways, so an older one counts as lost.
+    pub(crate) latest_birth: u64,
+    /// How many records the last scan found unsettled. `None` while etcd is not linked.
+    pub(crate) unsettled: Option<usize>,
+}
+
+impl Shared {
+    pub(crate) fn hear_of_etcd_log(&self, birth: u64) {
+        self.etcd.send_if_modified(|view| {
+            let later = birth > view.latest_birth;
+            view.latest_birth = view.latest_birth.max(birth);
+            later
+        });
+    }
+
+    /// Whether this TM's witness is etcd, and it cannot see what that holds.
+    pub(crate) fn lacks_etcd(&self) -> bool {
+        let needs = self.me.role.is_tm() && self.cluster.settings().etcd.is_some();
+        needs && self.etcd.borrow().unsettled.is_none()
+    }
+
+    /// Waits until the node is at `stage`, or past it.
+    pub(crate) async fn reached(&self, stage: Stage) {
+        let _ = self.stage.subscribe().wait_for(|now| *now >= stage).await;
+    }
+
+    /// Looks at the core, between two of its turns. `None` if the node has stopped.
+    pub(crate) async fn inspect<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (sender, answer) = oneshot::channel();
+        let mail = Mail::Inspect(Box::new(|node| drop(sender.send(look(node)))));
+        self.mail.send(mail).await.ok()?;
+        answer.await.ok()
+    }
+}
