@@ -1,4 +1,7 @@
 //! What a node is told about itself and its cluster.
+//!
+//! Safety needs all nodes to have the same lists of witnesses, or their majorities might not overlap. The
+//! runtime checks that when two nodes connect. Of the timeouts, only `clock_skew` matters for safety.
 
 use std::time::Duration;
 
@@ -9,11 +12,11 @@ use crate::{Name, StoreId};
 pub enum Role {
     /// A TM that takes new work.
     Coordinator,
-    /// A TM that takes new work only while it hears no coordinator.
+    /// A TM that takes new work only while it is linked to no coordinator.
     Backup,
-    /// Holds branches.
+    /// A node that runs branches in a resource.
     Participant,
-    /// A witness and nothing else, whose records all TMs share: etcd.
+    /// etcd, which is a witness and nothing else. Each TM runs the witness's rules on its records.
     Etcd,
 }
 
@@ -31,7 +34,7 @@ pub struct Config {
     pub name: Name,
     /// This node's role.
     pub role: Role,
-    /// The identity of a participant's store; unused on a TM.
+    /// The store id of a participant's resource. A TM does not use it.
     pub store: StoreId,
     /// The witnesses of every 2PC transaction.
     pub witnesses: Vec<Name>,
@@ -39,8 +42,8 @@ pub struct Config {
     pub participant_witnesses: Vec<Name>,
     /// All participants in the cluster file. Others may connect too.
     pub participants: Vec<Name>,
-    /// Whether any participant is believed when it reports a transaction's list of branches. One
-    /// that left others out could have a takeover commit without them (R3). So where nodes
+    /// Whether any participant is believed when it reports a transaction's roster. A roster
+    /// that left branches out could have a takeover commit without them (R3). So where nodes
     /// authenticate, only witnesses are believed.
     pub trusts_any_roster: bool,
     /// How long things may take.
@@ -59,7 +62,7 @@ impl Config {
 /// The protocol's timeouts.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Timeouts {
-    /// For votes, when the client names no timeout.
+    /// How long the owner waits for votes, if the client names no timeout.
     pub transaction: Duration,
     /// The longest that a transaction may take, from its id to its votes.
     pub max_transaction: Duration,
@@ -73,7 +76,7 @@ pub struct Timeouts {
     pub stagger: Duration,
     /// The pause between scans of the resource for orphaned branches.
     pub scan: Duration,
-    /// How long a settled outcome is kept. Must exceed `max_transaction`.
+    /// How long a settled outcome is kept. It must exceed `max_transaction`.
     pub retention: Duration,
     /// How far clocks may differ.
     pub clock_skew: Duration,
@@ -83,6 +86,11 @@ impl Timeouts {
     /// The pause after `attempts` failures: `retry`, doubling up to eight times that.
     pub(crate) fn backoff(&self, attempts: u32) -> Duration {
         self.retry * (1 << attempts.min(3))
+    }
+
+    /// The longest pause that [`Self::backoff`] gives.
+    pub(crate) fn longest_backoff(&self) -> Duration {
+        self.backoff(u32::MAX)
     }
 }
 
@@ -115,7 +123,7 @@ pub struct Limits {
     pub in_flight: usize,
     /// Transactions on a TM, or branches on a participant, that are not settled.
     pub unsettled: usize,
-    /// Takeovers that clients' questions may start on one TM within the retention time.
+    /// Takeovers that clients' queries may start on one TM within the retention time.
     pub inquiries: usize,
 }
 

@@ -1,4 +1,6 @@
-//! The places where a node can be told to crash.
+//! The places at which `--crash-at` can end a node, for tests.
+//!
+//! The core only announces each one, as an effect. A point has no effect on the protocol.
 
 use std::fmt;
 

@@ -1,16 +1,21 @@
-//! A compact map for millions of finished transactions.
+//! A compact map from the ids of finished transactions to their outcomes.
+//!
+//! A witness retains millions of these, and a participant keeps them to refuse late Prepares. An entry is
+//! never replaced, and entries leave only in the order of their stamps. So one stamp, the floor, can stand
+//! for all that have left.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use crate::{Outcome, Protocol, Stamp, TxId};
 
-/// Maps ids to fates at 8 bytes an entry, plus spare capacity.
+/// Maps ids to outcomes at 8 bytes an entry, plus spare capacity.
 ///
 /// Ids from one run of one TM differ only in their time, and finish almost in order. So each such
-/// series is a sorted queue of `time << 2 | fate`, which grows near its back and is cut at its front.
+/// series is a sorted queue of `time << 2 | outcome`, which grows near its back and is cut at its front.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct IdMap(BTreeMap<Series, VecDeque<u64>>);
 
+/// What the ids of one series share: the node, its incarnation and the protocol.
 type Series = (u32, u32, Protocol);
 
 fn series(id: TxId) -> Series {
@@ -26,7 +31,7 @@ fn unpack((node, incarnation, protocol): Series, entry: u64) -> (TxId, Outcome) 
     (TxId::new(Stamp { time: entry >> 2, node, incarnation }, protocol), outcome)
 }
 
-/// Where `id` is or belongs.
+/// The index of `id` in its queue or, as an error, the index at which it belongs.
 fn search(queue: &VecDeque<u64>, id: TxId) -> Result<usize, usize> {
     match queue.back() {
         Some(last) if last >> 2 >= id.stamp.time => {
@@ -88,6 +93,13 @@ impl IdMap {
                 let gaps = chunk.iter().map(|entry| entry - std::mem::replace(&mut last, *entry));
                 piece(unpack(*series, chunk[0]).0, gaps.collect());
             }
+        }
+    }
+
+    /// Panics if a queue is out of order, which would make searches miss ids that are there.
+    pub(crate) fn check_invariants(&self) {
+        for queue in self.0.values() {
+            assert!(queue.iter().is_sorted_by(|a, b| **a >> 2 < **b >> 2), "ids are out of order");
         }
     }
 

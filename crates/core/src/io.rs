@@ -1,4 +1,7 @@
-//! What goes into a [`Node`](crate::Node) and what comes out.
+//! What goes into a [`Node`](crate::Node), and what comes out.
+//!
+//! The code that runs a node is its *event loop*. It may lose, delay or repeat messages. But it must append
+//! records in order, report them durable only once they are, and answer every call that has an answer.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,9 +14,9 @@ use crate::{
 /// The time, by both clocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Now {
-    /// Since any fixed moment, never going back. Timeouts use it.
+    /// The time since any fixed moment. It never goes back. Timeouts use it.
     pub monotonic: Duration,
-    /// Microseconds since the Unix epoch. It may step. Stamps use it.
+    /// Microseconds since the Unix epoch. It may jump either way. Stamps use it.
     pub wall: u64,
 }
 
@@ -23,15 +26,15 @@ pub struct Now {
 pub enum Input {
     /// Time has passed. Timeouts fire no more finely than ticks come.
     Tick,
-    /// A stream to a peer is open.
+    /// A link to a peer has opened.
     Linked(Link),
-    /// The stream to a peer has broken or gone silent.
+    /// The link to a peer has broken or gone silent.
     Unlinked(Peer),
     /// A linked peer has sent a message.
     Message { from: Peer, message: Message },
     /// A client asks something. The reply carries the same `token`.
     Request { token: u64, request: Request },
-    /// The first so many records that this run appended are durable.
+    /// This many of the records that this run has appended are now durable.
     Durable(u64),
     /// The resource has answered a [`Call`].
     Answer(Answer),
@@ -44,17 +47,18 @@ pub enum Input {
     /// Take new work again.
     Resume,
     /// An operator gives the outcome of a transaction whose witnesses are lost. It is ignored while
-    /// this node hears a majority of them.
+    /// this node is linked to a majority of them.
     Resolve { id: TxId, outcome: Outcome },
 }
 
-/// Something that the driver must do, in order.
+/// Something that the event loop must do, in order.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[allow(missing_docs, reason = "each variant's comment covers its fields")]
 pub enum Effect {
-    /// Send this, or lose it if the stream is gone.
+    /// Send this message, or drop it if the link has closed.
     Send { to: Peer, message: Message },
-    /// Append to the log. Something waits for an `urgent` record; others can ride on the next sync.
+    /// Append this record to the log. An `urgent` one must be synced soon, because messages wait for it.
+    /// Any other can wait for the next sync.
     Append { record: Record, urgent: bool },
     /// Answer a client.
     Reply { token: u64, reply: Reply },
@@ -64,7 +68,7 @@ pub enum Effect {
     Enlisted { token: u64, result: Result<(BranchId, Duration), String> },
     /// Record this in the history, before any later message leaves.
     Event(TxId, Event),
-    /// Crash here, if asked to.
+    /// The node has reached a crash point. Crash now, if a test has asked for that.
     Reached(Point),
 }
 
@@ -78,7 +82,7 @@ pub enum Call {
     Prepare(BranchId),
     /// Drop an enlisted branch that was never prepared. Not answered.
     Discard(BranchId),
-    /// Commit a prepared branch, or show that it was. Answered by [`Answer::Ended`].
+    /// Commit a prepared branch, or show that it has committed. Answered by [`Answer::Ended`].
     Commit { branch: BranchId, receipt: Bytes },
     /// Roll back a branch that may be prepared. Answered by [`Answer::Ended`].
     Abort(BranchId),

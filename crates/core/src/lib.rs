@@ -1,27 +1,39 @@
 //! Assent's commit protocol, as pure state machines.
 //!
-//! Two-phase commit, two-phase commit with backup TMs and three-phase commit are one mechanism:
-//! a transaction's outcome is written once, to a majority of its *witnesses*. The three differ
-//! only in who the witnesses are. `docs/protocol.md` states the rules, and comments here cite
+//! Assent runs two-phase commit, two-phase commit with backup transaction managers (TMs), and
+//! three-phase commit. All three use one mechanism. The TM that *owns* a transaction collects the votes,
+//! and then gets the outcome accepted by a majority of the transaction's *witnesses*, using Paxos. Nobody
+//! acts on an outcome before that, so any node that suspects the owner is dead can safely *take over*.
+//! The protocols differ only in who the witnesses are: the TMs under 2PC, and the participants under 3PC.
+//!
+//! `docs/glossary.md` defines the terms. `docs/protocol.md` states the rules, and the comments here cite
 //! their labels (P1, W2, R3 and so on).
 //!
-//! A [`Node`] takes an [`Input`] and the time, and gives [`Effect`]s. It has no sockets, files,
-//! clock or randomness, so the servers, the scenario scripts, the simulator and the model checker
-//! all run this same code. It holds back each message until the log record that the message
-//! depends on is durable, so no driver can get that order wrong.
+//! # Structure
 //!
-//! A node plays up to three parts:
+//! A [`Node`] takes an [`Input`] and the time, and gives [`Effect`]s. It has no sockets, files, clock or
+//! randomness, so the servers, the scenario scripts, the simulator and the model checker all run this
+//! same code. It holds each message back until the log records behind it are durable, so the code that
+//! runs it cannot get that order wrong.
 //!
-//! - as a *witness* it promises ballots, accepts outcomes and, in the end, forgets them;
-//! - as a *manager* it runs rounds: its own transactions, and takeovers of other nodes';
-//! - as a *participant* it takes branches from Prepare to their outcome.
+//! A node plays up to three parts. Read their modules in this order:
 //!
-//! Not here: leader election (a wrong guess that a node is dead costs time, never consistency),
-//! isolation between transactions, and changes of membership at run time.
+//! 1. `witness`: it promises ballots, accepts decisions and, in the end, forgets them.
+//! 2. `manager`: it runs *rounds*, for its own transactions and to take over those of other nodes.
+//! 3. `participant`: it takes branches from Prepare to their outcome.
+//!
+//! There is no leader election: a wrong guess that a node is dead costs time, but never consistency.
+//! Isolation between transactions is left to each resource, and the witnesses cannot change at run time.
+//!
+//! # Assertions
+//!
+//! An assertion here states something that this crate's own code guarantees, whatever peers and clients
+//! send. Bad input is refused or dropped, and never asserted. Cheap assertions run in every build, since a
+//! crash is safer than a wrong outcome. [`Node::check_invariants`] checks the whole state, and the test
+//! harnesses call it after every step.
 //!
 //! This crate is internal to Assent. Programs use `assent-client` and `assent-participant`.
 
-mod chase;
 mod config;
 mod context;
 mod crash;
@@ -33,6 +45,7 @@ mod message;
 mod name;
 mod node;
 mod participant;
+mod record;
 mod request;
 mod stamp;
 mod unsettled;
@@ -48,7 +61,8 @@ pub use message::{
 };
 pub use name::{BadName, Name};
 pub use node::{Lookup, Node, Tables};
+pub use record::Record;
 pub use request::{Cause, CauseKind, Refusal, RefusalKind, Reply, Request, State, TxStatus, Work};
 pub use stamp::{BadId, Protocol, Stamp, TxId};
 pub use unsettled::{Unsettled, UnsettledState};
-pub use witness::{Record, Witness};
+pub use witness::Witness;

@@ -1,4 +1,7 @@
-//! Which peers a node can reach.
+//! Which peers a node can reach, and what each has said about itself.
+//!
+//! A link shows only that a peer was alive a moment ago, and a missing link does not show that it is dead.
+//! The protocol uses links to choose whom to ask and when to give up, never to conclude an outcome.
 
 use crate::{Member, Name, Role, Stamp, StoreId};
 
@@ -11,16 +14,16 @@ pub struct Peer {
     pub incarnation: u32,
 }
 
-/// What a peer says of itself when a stream opens.
+/// What a peer says of itself when a link opens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Link {
     /// Who it is.
     pub peer: Peer,
     /// What it is for.
     pub role: Role,
-    /// A participant's store.
+    /// The store id of a participant's resource.
     pub store: StoreId,
-    /// If it has a log: the time up to which it abstains.
+    /// The birth of its log, if it has one. It abstains on ids up to that time.
     pub birth: Option<u64>,
 }
 
@@ -70,7 +73,7 @@ impl Links {
         self.0.iter().rfind(|link| link.member() == member).map(|link| link.peer)
     }
 
-    /// The run that took `stamp`.
+    /// The run that issued `stamp`, if it is linked.
     pub(crate) fn author(&self, stamp: Stamp) -> Option<Peer> {
         self.0.iter().map(|link| link.peer).find(|peer| stamp.is_from(*peer))
     }

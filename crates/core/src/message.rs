@@ -1,4 +1,8 @@
 //! What nodes say to each other.
+//!
+//! A commit without faults takes `Prepare` and `Vote` with each branch, `Propose` and `Accepted` with each
+//! witness, `Finish` and `Finished` with each branch, and then `Settled` to all. A takeover begins with
+//! `Claim` and `Promised`, and may use `Canvass` in place of `Prepare`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +14,7 @@ use crate::{CauseKind, Name, Reply, Request, Stamp, TxId};
 /// Bytes that the protocol carries and does not read.
 pub type Bytes = Vec<u8>;
 
-/// The identity of the store behind a participant. Replicas share one; a wiped store gets a new one.
+/// Identifies the data of a participant's resource. Replicas share it, and wiped data gets a new one.
 pub type StoreId = u64;
 
 /// One participant process's part of one transaction.
@@ -77,11 +81,11 @@ impl Output {
 pub struct Member {
     /// The participant.
     pub participant: Name,
-    /// Its store. Only a process with this name and store can speak for the branch.
+    /// Its store id. Only a process with this name and store id can speak for the branch.
     pub store: StoreId,
 }
 
-/// A transaction's closed lists, which its owner fixes before it sends Prepare (R1).
+/// A transaction's final lists of branches and witnesses, which its owner fixes before it sends Prepare (R1).
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Roster {
     /// The branches, by number.
@@ -90,7 +94,7 @@ pub struct Roster {
     pub witnesses: Vec<Name>,
 }
 
-/// A branch of a committed transaction.
+/// A branch that has voted yes. A decision to commit lists them all.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PreparedBranch {
     /// Where it lives.
@@ -99,19 +103,19 @@ pub struct PreparedBranch {
     pub receipt: Option<Bytes>,
 }
 
-/// What the witnesses agree on.
+/// What the witnesses accept: an outcome and, for a commit, all that is needed to carry it out.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Decision {
     /// Commit these branches, listed by number.
     Commit(Arc<[PreparedBranch]>),
     /// Abort.
     Abort,
-    /// Too old to tell (R4). A prepared branch aborts.
+    /// The witnesses may have forgotten the outcome (R4). A branch that is still prepared rolls back.
     Expired,
 }
 
 impl Decision {
-    /// The outcome without its list of branches.
+    /// The outcome that was decided.
     pub fn outcome(&self) -> Outcome {
         match self {
             Decision::Commit(_) => Outcome::Commit,
@@ -121,14 +125,14 @@ impl Decision {
     }
 }
 
-/// An [`Decision`] without its list of branches.
+/// How a transaction ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Outcome {
-    /// Committed.
+    /// Every branch commits.
     Commit,
-    /// Aborted.
+    /// Every branch rolls back.
     Abort,
-    /// Too old to tell. Contradicts neither of the others.
+    /// The transaction is too old to tell how it ended. This contradicts neither of the others.
     Expired,
 }
 
@@ -139,7 +143,7 @@ pub struct Prepare {
     pub branch: BranchId,
     /// The run of the participant that this is meant for (P1).
     pub incarnation: u32,
-    /// The transaction's lists.
+    /// The transaction's roster.
     pub roster: Arc<Roster>,
     /// Orders transactions that want the same lock; the lower is the older.
     pub age: Stamp,
@@ -152,34 +156,35 @@ pub struct Prepare {
 /// A branch's answer to Prepare, or to a takeover's question.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Vote {
-    /// Prepared, and bound to the outcome (P2).
+    /// The branch is prepared, and will wait for the outcome (P2).
     Yes {
-        /// The resource's evidence; `None` if the branch only read.
+        /// What the resource needs to look the branch up later. It is `None` if the branch only read.
         receipt: Option<Bytes>,
         /// One for each command.
         outputs: Vec<Output>,
     },
-    /// Final: the branch can never be found prepared.
+    /// The branch has rolled back, and can never be found prepared.
     No(CauseKind, String),
-    /// No vote at all, so an abort must go through the witnesses.
+    /// The branch may or may not be prepared, so an abort must go through the witnesses.
     Unsure(String),
 }
 
 /// A witness's promise (W1).
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Promise {
-    /// The last ballot and outcome that it accepted.
+    /// The last decision that it accepted, and at which ballot.
     pub accepted: Option<(Stamp, Decision)>,
-    /// Whether the id is at or below its floor.
+    /// Whether the id is at or below its floor, so that it may have forgotten a decision.
     pub old: bool,
-    /// The 3PC lists, if it has them.
+    /// The roster of a 3PC transaction, if it has logged one.
     pub roster: Option<Arc<Roster>>,
 }
 
 /// How far a branch has come with its outcome.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Ack {
-    /// The commit is visible, and not yet durable. For the client's sake only (F1).
+    /// The commit is visible, but not yet durable. That is enough to answer the client, and not to
+    /// settle (F1).
     Applied,
     /// The branch has ended as told, and a commit is durable.
     Done,
@@ -207,13 +212,14 @@ pub enum Message {
     Claim { id: TxId, ballot: Stamp, roster: Option<Arc<Roster>> },
     /// A witness grants a `Claim`.
     Promised { id: TxId, ballot: Stamp, promise: Promise },
-    /// Asks a witness to accept an outcome. At 3PC's first ballot, a commit is the Precommit.
+    /// Asks a witness to accept a decision. At 3PC's first ballot, a commit is the Precommit.
     Propose { id: TxId, ballot: Stamp, decision: Decision, roster: Option<Arc<Roster>> },
     /// A witness has durably accepted the proposal of this ballot.
     Accepted { id: TxId, ballot: Stamp },
     /// A witness refuses `ballot`, since it has promised or forgotten `promised`.
     Refused { id: TxId, ballot: Stamp, promised: Stamp },
-    /// The witness's log was born after the id. `holds` if it may have an unfinished branch of it.
+    /// The witness's log was born after the id, so it takes no part. `holds` says whether its node may
+    /// have an unfinished branch of the transaction.
     Abstained { id: TxId, ballot: Stamp, birth: u64, holds: bool },
     /// Tells a branch the outcome. A commit has the `receipt` of its vote, unless it only read.
     Finish { branch: BranchId, outcome: Outcome, receipt: Option<Bytes> },
@@ -221,7 +227,7 @@ pub enum Message {
     Finished { branch: BranchId, ack: Ack },
     /// Nobody needs this transaction's records or evidence any more (F1, F2).
     Settled { id: TxId, outcome: Outcome, ballot: Stamp },
-    /// Asks the receiver to see the transaction through, and to tell the sender and its `branch`.
+    /// Asks the receiver to finish the transaction, and to tell the sender and its `branch`.
     Report { id: TxId, branch: Option<u32>, roster: Option<Arc<Roster>> },
     /// The sender's branch has ended against the outcome.
     Damaged { id: TxId, reason: String },

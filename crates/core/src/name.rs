@@ -1,4 +1,4 @@
-//! Names of nodes.
+//! Names of nodes, and helpers for the short lists in which the core keeps them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize, Serializer};
 /// The alphabet makes a name safe as a file name, a metric label and a line on a terminal.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
 #[serde(try_from = "ArrayString<32>")]
-pub struct Name([u8; 32]); // Padded with zeros: names are compared for every message.
+pub struct Name([u8; 32]); // Padded with zeros, so that it is cheap to copy and compare.
 
 /// Text that is not a [`Name`].
 #[derive(Debug, thiserror::Error)]
@@ -90,4 +90,9 @@ pub(crate) fn add<T: PartialEq>(items: &mut Vec<T>, item: T) {
     if !items.contains(&item) {
         items.push(item);
     }
+}
+
+/// Whether a short list has no item twice.
+pub(crate) fn is_set<T: PartialEq>(items: &[T]) -> bool {
+    items.iter().enumerate().all(|(at, item)| !items[..at].contains(item))
 }

@@ -1,4 +1,7 @@
-//! What clients ask of a TM, and what they hear.
+//! What clients ask of a TM, and what they are told.
+//!
+//! A refusal means that the request started no work. A status of `committed` or `aborted` is final. Every
+//! other state admits that this TM cannot tell, and the client must not assume either outcome.
 
 use std::fmt;
 use std::time::Duration;
@@ -27,7 +30,7 @@ pub enum Request {
     Abort { id: TxId },
     /// Asks for the outcome, waiting up to `wait` for it to be decided and applied.
     Status { id: TxId, wait: Duration },
-    /// Stops waiting for branches that are damaged, or whose store has been replaced.
+    /// Stops waiting for branches that are damaged, or whose resource has been replaced.
     Clear { id: TxId },
 }
 
@@ -62,17 +65,17 @@ pub struct TxStatus {
     pub id: TxId,
     /// Its outcome, or that there is none to tell.
     pub state: State,
-    /// Why it aborted, or why nobody knows; when this TM can say.
+    /// Why it aborted, or why its outcome is unknown, if this TM can say.
     pub cause: Option<Cause>,
     /// The participants that have yet to apply the outcome.
     pub pending: Vec<Name>,
-    /// One for each item of work, when the owner answers a commit that it still drives and
-    /// has every vote of. Otherwise empty.
+    /// One for each item of work, if the owner answers for a commit whose votes it still has.
+    /// Otherwise it is empty.
     pub outputs: Vec<Output>,
 }
 
 impl TxStatus {
-    /// A verdict with nothing to add.
+    /// A status that has only its state.
     pub fn new(id: TxId, state: State) -> TxStatus {
         TxStatus { id, state, cause: None, pending: Vec::new(), outputs: Vec::new() }
     }
@@ -183,7 +186,7 @@ impl CauseKind {
 /// Why a request started nothing.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Refusal {
-    /// For programs.
+    /// The reason, for programs.
     pub kind: RefusalKind,
     /// For people: the cause and the fix.
     pub message: String,

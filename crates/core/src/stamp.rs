@@ -1,4 +1,9 @@
 //! Stamps, which serve as transaction ids and as ballots, and the clock that issues them.
+//!
+//! Paxos needs ballots that are ordered and unique. A stamp is a time, a node and that node's incarnation.
+//! One run never repeats a time, and no two runs share the other two parts, so no two stamps are equal, even
+//! if the wall clock jumps. Because stamps follow the wall clock, a node can also tell how old a transaction
+//! is, and can describe all that it has forgotten by a single stamp.
 
 use std::fmt;
 use std::str::FromStr;
@@ -154,7 +159,9 @@ pub(crate) fn micros(duration: Duration) -> u64 {
 /// A hybrid logical clock: it follows the wall clock, but never repeats or runs backwards.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Clock {
+    /// The wall clock at the present step.
     pub(crate) wall: u64,
+    /// The latest time in any stamp that this run has issued or seen.
     last: u64,
 }
 
@@ -164,13 +171,14 @@ impl Clock {
         self.wall.max(self.last + 1)
     }
 
+    /// Issues a stamp that is later than all that this run has issued or seen.
     pub(crate) fn stamp(&mut self, me: Peer) -> Stamp {
         self.last = self.peek();
         Stamp { time: self.last, node: me.name.number(), incarnation: me.incarnation }
     }
 
-    /// Moves past another node's stamp. One too far ahead of the wall clock is refused, so that
-    /// nobody can push this clock, or a witness's floor, into the future.
+    /// Moves past another node's stamp, and returns true. It returns false for a stamp more than `bound`
+    /// ahead of the wall clock, so that nobody can push this clock, or a witness's floor, into the future.
     pub(crate) fn observe(&mut self, stamp: Stamp, bound: Duration) -> bool {
         let plausible = stamp.time <= self.last.max(self.wall.saturating_add(micros(bound)));
         if plausible {

@@ -1,55 +1,68 @@
-//! The witness: rules W1 to W3, and forgetting.
+//! The witness, which stores the outcomes of transactions. It is a Paxos acceptor that can forget.
+//!
+//! Each transaction is a separate instance of single-decree Paxos. A proposer numbers its attempt
+//! with a *ballot*, and proposes at most one decision at it (see `manager/ballots.rs`). The decision
+//! is final once a majority of the transaction's witnesses has accepted it at that ballot. A witness
+//! keeps three rules:
+//!
+//! - **W1.** It promises a ballot only if that is higher than any it has promised for the id. With the
+//!   promise it reports what it last accepted.
+//! - **W2.** It accepts a proposal unless it has promised a higher ballot.
+//! - **W3.** If it has no promise on record for the id, it takes only ballots above its *floor*.
+//!
+//! # Why two decisions cannot differ
+//!
+//! Suppose that a majority accepts a decision at ballot 1, and that another proposer collects a
+//! majority of promises for ballot 2. Some witness is in both majorities. It must have accepted before
+//! it promised, because W2 forbids the other order. So its promise reports the decision, and the second
+//! proposer adopts it.
+//!
+//! That argument needs a witness to remember whatever it has said. There are three ways to lose a
+//! memory, and each has its own defence.
+//!
+//! - **A crash.** No answer leaves before the records behind it are durable.
+//! - **Forgetting.** A log cannot keep every transaction for ever. Some time after a transaction is
+//!   *settled*, which means that no node needs its records in order to finish, the witness drops them.
+//!   It then raises one number, the floor, to the highest ballot that it has dropped. The floor stands
+//!   in for all the forgotten promises (W3). It cannot stand in for a forgotten acceptance, so a promise
+//!   for an id at or below the floor is marked *old*. That tells the proposer: "I report no acceptance,
+//!   but I may have had one".
+//! - **A lost disk.** A new log begins with a *birth* time, which is later than any id that the lost
+//!   log can have seen, provided that clocks differ by at most `timeouts.clock_skew`. The witness
+//!   *abstains* on ids up to its birth: it neither promises nor accepts.
+//!
+//! The witness does not check whether a proposal is justified. It trusts proposers to keep their own
+//! rules, and `node/permissions.rs` limits which peers may act as proposers.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use crate::context::Context;
 use crate::id_map::IdMap;
 use crate::stamp::micros;
-use crate::{Decision, Effect, Event, Message, Outcome, Peer, Point, Promise, Roster, Stamp, TxId};
-
-/// A change to a [`Witness`]. The log stores these by position: add variants only at the end.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[allow(missing_docs, reason = "each variant's comment covers its fields")]
-pub enum Record {
-    /// The log abstains on ids up to this time.
-    Born(u64),
-    /// The lists of a 3PC transaction.
-    Enrolled { id: TxId, roster: Arc<Roster> },
-    /// A promise (W1).
-    Promised { id: TxId, ballot: Stamp },
-    /// An acceptance (W2).
-    Accepted { id: TxId, ballot: Stamp, decision: Decision },
-    /// The transaction is settled, and `ballot` is its highest.
-    Settled { id: TxId, outcome: Outcome, ballot: Stamp },
-    /// Settled records up to this ballot are forgotten.
-    Floor(Stamp),
-    /// In a snapshot: settled ids from the same run of a TM as `first`, packed.
-    Retained { first: TxId, gaps: Vec<u64> },
-}
-
-impl Record {
-    /// The ids and fates in a [`Record::Retained`].
-    pub fn unpack(first: TxId, gaps: &[u64]) -> impl Iterator<Item = (TxId, Outcome)> {
-        crate::id_map::unpack_piece(first, gaps)
-    }
-
-    /// Whether a message may depend on the record. Losing a `Settled` or a `Floor` only makes the
-    /// witness remember more than it needs to.
-    pub(crate) fn is_urgent(&self) -> bool {
-        !matches!(self, Record::Settled { .. } | Record::Floor(_))
-    }
-}
+use crate::{
+    Decision, Effect, Event, Message, Outcome, Peer, Point, Promise, Record, Roster, Stamp, TxId,
+};
 
 /// What a witness knows of an unsettled transaction.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Entry {
-    /// `None` while only the roster is known, so that the floor still applies (W3).
+    /// The highest ballot that the witness has promised or accepted. It is `None` while the entry has
+    /// only a roster, and then the floor still applies (W3).
     pub(crate) promised: Option<Stamp>,
+    /// The last decision that it accepted, and at which ballot.
     pub(crate) accepted: Option<(Stamp, Decision)>,
+    /// The roster, which only 3PC transactions log.
     pub(crate) roster: Option<Arc<Roster>>,
+}
+
+/// What a proposer asks of a witness.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ask {
+    /// A promise. `holds` says whether this node may have an unfinished branch of the transaction.
+    Promise { holds: bool },
+    /// An acceptance.
+    Accept,
 }
 
 /// A witness's durable state: the result of applying its log's records in order.
@@ -57,15 +70,17 @@ pub(crate) struct Entry {
 pub struct Witness {
     birth: u64,
     floor: Stamp,
+    /// The transactions that are not settled. These are never forgotten, however old they are.
     pub(crate) unsettled: BTreeMap<TxId, Entry>,
-    /// Settled with no ballot but the first, as almost all are.
+    /// The transactions that settled at their first ballot, which is the stamp in the id. Almost all
+    /// do, so they are stored compactly and without a ballot.
     settled: IdMap,
-    /// Settled after a takeover, with the highest ballot.
+    /// The transactions that settled after a takeover, each with its highest ballot.
     taken_over: BTreeMap<TxId, (Outcome, Stamp)>,
 }
 
 impl Witness {
-    /// Applies one record.
+    /// Applies one record. The rules were checked before the record was written.
     pub fn apply(&mut self, record: Record) {
         match record {
             Record::Born(birth) => self.birth = birth,
@@ -76,6 +91,8 @@ impl Witness {
                 self.unsettled.entry(id).or_default().promised = Some(ballot);
             }
             Record::Accepted { id, ballot, decision } => {
+                // An acceptance is also a promise. The witness may never have seen a Claim for this
+                // ballot, and a late proposal at a lower one must not replace this decision.
                 let entry = self.unsettled.entry(id).or_default();
                 entry.promised = Some(ballot);
                 entry.accepted = Some((ballot, decision));
@@ -89,6 +106,8 @@ impl Witness {
                 }
             }
             Record::Floor(floor) => {
+                // One record both drops the outcomes and raises the floor, so a crash cannot leave
+                // the first done without the second.
                 self.floor = self.floor.max(floor);
                 self.settled.remove_until(floor);
                 self.taken_over.retain(|_, (_, ballot)| *ballot > floor);
@@ -97,9 +116,11 @@ impl Witness {
         }
     }
 
-    /// Gives records that rebuild this state.
+    /// Gives records that rebuild this state, so that the log before them can be deleted.
     pub fn snapshot(&self, mut write: impl FnMut(Record)) {
         write(Record::Born(self.birth));
+        // The floor goes before the outcomes. Otherwise replaying it would drop those that settled
+        // late, with a ballot below it.
         write(Record::Floor(self.floor));
         self.settled.export(|first, gaps| write(Record::Retained { first, gaps }));
         for (&id, &(outcome, ballot)) in &self.taken_over {
@@ -109,6 +130,7 @@ impl Witness {
             if let Some(roster) = entry.roster.clone() {
                 write(Record::Enrolled { id, roster });
             }
+            // The promise goes last, because replaying an acceptance sets the promise to its ballot.
             if let Some((ballot, decision)) = entry.accepted.clone() {
                 write(Record::Accepted { id, ballot, decision });
             }
@@ -138,90 +160,143 @@ impl Witness {
         self.settled.len() + self.taken_over.len()
     }
 
-    /// The fate and highest ballot of a settled transaction that is not yet forgotten.
+    /// The outcome and highest ballot of a settled transaction that is not yet forgotten.
     pub(crate) fn settled(&self, id: TxId) -> Option<(Outcome, Stamp)> {
-        let first_round = self.settled.get(id).map(|outcome| (outcome, id.stamp));
-        first_round.or_else(|| self.taken_over.get(&id).copied())
+        let at_first_ballot = self.settled.get(id).map(|outcome| (outcome, id.stamp));
+        at_first_ballot.or_else(|| self.taken_over.get(&id).copied())
     }
 
+    /// The highest ballot that the witness has promised or accepted for an unsettled transaction.
+    pub(crate) fn promised(&self, id: TxId) -> Option<Stamp> {
+        self.unsettled.get(&id)?.promised
+    }
+
+    /// Appends a record to the log, and applies it. The change counts at once for later requests, but
+    /// no answer shows it before it is durable.
     fn log(&mut self, record: Record, cx: &mut Context) {
+        if let Record::Promised { id, ballot } | Record::Accepted { id, ballot, .. } = record {
+            assert!(id.stamp.time > self.birth, "{id} is older than the log");
+            assert!(ballot >= self.promised(id).unwrap_or(self.floor), "{id} breaks a promise");
+            assert!(self.settled(id).is_none(), "{id} is settled, so it takes no ballot");
+        }
         cx.append(record.clone());
         self.apply(record);
     }
 
-    /// The answer that a witness gives in place of a promise or an acceptance, if any.
-    fn rejection(&self, id: TxId, ballot: Stamp, repeat: bool, holds: bool) -> Option<Message> {
-        // A settled record promises nothing: a late question's ballot would become the floor.
+    /// Sends an answer once every record so far is durable. That includes an answer that has logged
+    /// nothing itself: a repeated Propose must not be acknowledged while the record of the first copy
+    /// is still unsynced.
+    fn answer(to: Peer, message: Message, cx: &mut Context) {
+        cx.after_sync(cx.log_position(), Effect::Send { to, message });
+    }
+
+    /// The answer to give in place of a promise or an acceptance, or `None` if the rules allow what is
+    /// asked. None of these answers changes the witness or counts toward a majority.
+    fn rejection(&self, id: TxId, ballot: Stamp, ask: Ask) -> Option<Message> {
+        // The outcome is final, so the proposer is simply told it. The witness must not also promise
+        // the ballot. A client can ask about an old id at any time, with a recent ballot, and
+        // forgetting that promise would lift the floor above transactions that are still running.
         if let Some((outcome, ballot)) = self.settled(id) {
             return Some(Message::Settled { id, outcome, ballot });
         }
-        // An earlier log under this name may have promised or accepted anything for such an id.
+        // An earlier log of this node may have promised or accepted anything for this id. Answering
+        // "I have accepted nothing" could make a takeover abort a transaction that has committed.
         if id.stamp.time <= self.birth {
+            let holds = ask == Ask::Promise { holds: true };
             return Some(Message::Abstained { id, ballot, birth: self.birth, holds });
         }
-        let (promised, granted) = match self.unsettled.get(&id).and_then(|entry| entry.promised) {
-            Some(promised) => (promised, ballot > promised || (repeat && ballot == promised)),
-            None => (self.floor, ballot > self.floor), // W3
+        let (promised, allowed) = match self.promised(id) {
+            // W2: the ballot that was promised may be accepted. That is what the promise was for.
+            Some(promised) if ask == Ask::Accept => (promised, ballot >= promised),
+            // W1: a promise needs a higher ballot. This also refuses a duplicate of a Claim that was
+            // granted, which the proposer knows to ignore.
+            Some(promised) => (promised, ballot > promised),
+            // W3: the witness cannot tell an id that it has never seen from one that it has forgotten.
+            // Every forgotten ballot is at or below the floor, so refusing those keeps every promise.
+            None => (self.floor, ballot > self.floor),
         };
-        (!granted).then_some(Message::Refused { id, ballot, promised })
+        (!allowed).then_some(Message::Refused { id, ballot, promised })
     }
 
-    /// Logs a 3PC transaction's lists, so that a takeover can find its witnesses.
+    /// Logs the roster of a 3PC transaction. Its witnesses are named only there, and a takeover learns
+    /// them from a promise. A 2PC roster is not logged, since the cluster file names those witnesses.
+    ///
+    /// This promises nothing, so it needs none of the checks in [`Self::rejection`].
     pub(crate) fn log_roster(&mut self, id: TxId, roster: Option<Arc<Roster>>, cx: &mut Context) {
         let Some(roster) = roster.filter(|_| id.is_three_phase()) else { return };
+        // A transaction has one roster, so a second copy adds nothing. A late copy must not make a
+        // settled transaction unsettled again.
         let known = self.unsettled.get(&id).is_some_and(|entry| entry.roster.is_some());
         if !known && self.settled(id).is_none() {
             self.log(Record::Enrolled { id, roster }, cx);
         }
     }
 
-    /// W1.
+    /// Answers a takeover's Claim, which asks for a promise (W1).
+    ///
+    /// `holds` says whether this node, as a participant, may have an unfinished branch of `id`. It only
+    /// matters if the witness abstains; `Round::on_abstained` explains why.
     pub(crate) fn on_claim(
         &mut self,
-        to: Peer,
-        (id, ballot): (TxId, Stamp),
+        proposer: Peer,
+        id: TxId,
+        ballot: Stamp,
         roster: Option<Arc<Roster>>,
         holds: bool,
         cx: &mut Context,
     ) {
-        let message = self.rejection(id, ballot, false, holds).unwrap_or_else(|| {
-            self.log_roster(id, roster, cx);
-            self.log(Record::Promised { id, ballot }, cx);
-            let Entry { accepted, roster, .. } = self.unsettled[&id].clone();
-            let promise = Promise { accepted, old: id.stamp <= self.floor, roster };
-            Message::Promised { id, ballot, promise }
-        });
-        cx.after_sync(cx.log_position(), Effect::Send { to, message });
+        if let Some(rejection) = self.rejection(id, ballot, Ask::Promise { holds }) {
+            return Self::answer(proposer, rejection, cx);
+        }
+        self.log_roster(id, roster, cx);
+        self.log(Record::Promised { id, ballot }, cx);
+        let Entry { accepted, roster, .. } = self.unsettled[&id].clone();
+        // A transaction's ballots are never below the stamp in its id. So if the witness has ever
+        // forgotten this transaction, the floor is at or above that stamp. It may also be there
+        // because of other transactions; a needless `old` only turns an abort into "expired".
+        let old = id.stamp <= self.floor;
+        let promise = Promise { accepted, old, roster };
+        Self::answer(proposer, Message::Promised { id, ballot, promise }, cx);
     }
 
-    /// W2.
+    /// Answers a Propose, which asks the witness to accept a decision (W2).
     pub(crate) fn on_propose(
         &mut self,
-        to: Peer,
-        (id, ballot): (TxId, Stamp),
+        proposer: Peer,
+        id: TxId,
+        ballot: Stamp,
         decision: Decision,
         roster: Option<Arc<Roster>>,
         cx: &mut Context,
     ) {
-        let message = self.rejection(id, ballot, true, false).unwrap_or_else(|| {
-            self.log_roster(id, roster, cx);
-            let last = self.unsettled.get(&id).and_then(|entry| entry.accepted.as_ref());
-            if last.is_none_or(|(accepted, _)| *accepted != ballot) {
-                let precommit = id.is_three_phase()
-                    && matches!(&decision, Decision::Commit(branches) if !branches.is_empty())
-                    && !cx.config.role.is_tm();
-                self.log(Record::Accepted { id, ballot, decision }, cx);
-                if precommit {
-                    let position = cx.log_position();
-                    cx.after_sync(position, Effect::Event(id, Event::Precommitted));
-                    cx.after_sync(position, Effect::Reached(Point::ParticipantAfterPrecommit));
-                }
+        if let Some(rejection) = self.rejection(id, ballot, Ask::Accept) {
+            return Self::answer(proposer, rejection, cx);
+        }
+        self.log_roster(id, roster, cx);
+        // A ballot has only one decision, so a Propose at the ballot that is already accepted is a
+        // duplicate. It is answered again, but not logged again.
+        let last = self.unsettled.get(&id).and_then(|entry| entry.accepted.as_ref());
+        if last.is_none_or(|(accepted, _)| *accepted != ballot) {
+            // A 3PC participant that has accepted a commit is what textbooks call precommitted. This
+            // only feeds histories and crash tests; it has no effect on the protocol.
+            let precommitted = id.is_three_phase()
+                && matches!(&decision, Decision::Commit(branches) if !branches.is_empty())
+                && !cx.config.role.is_tm();
+            self.log(Record::Accepted { id, ballot, decision }, cx);
+            if precommitted {
+                let position = cx.log_position();
+                cx.after_sync(position, Effect::Event(id, Event::Precommitted));
+                cx.after_sync(position, Effect::Reached(Point::ParticipantAfterPrecommit));
             }
-            Message::Accepted { id, ballot }
-        });
-        cx.after_sync(cx.log_position(), Effect::Send { to, message });
+        }
+        Self::answer(proposer, Message::Accepted { id, ballot }, cx);
     }
 
+    /// Replaces a transaction's entry by its bare outcome, which may later be forgotten.
+    ///
+    /// No ballot is checked, because the outcome is already final. A proposer sends Settled only once
+    /// it is safe to forget the transaction: rules F1 and F2 in `manager/ballots.rs` say when that is.
+    /// The one other sender is an operator who resolves a transaction by hand, outside the guarantees.
     pub(crate) fn on_settled(
         &mut self,
         id: TxId,
@@ -229,22 +304,46 @@ impl Witness {
         ballot: Stamp,
         cx: &mut Context,
     ) {
-        let entry = self.unsettled.get(&id);
-        let listed = !id.is_three_phase() && cx.config.witnesses.contains(&cx.me.name);
-        if entry.is_some() || (listed && self.settled(id).is_none()) {
-            // The floor must one day cover this witness's own promise too.
-            let ballot = entry.and_then(|entry| entry.promised).map_or(ballot, |p| p.max(ballot));
+        // A 2PC witness that has missed the whole transaction still records its outcome, so that it can
+        // answer clients and late messages. A node with no entry for a 3PC transaction cannot tell
+        // whether it is a witness of it. Recording nothing is safe, since it has promised nothing.
+        let is_witness = !id.is_three_phase() && cx.config.witnesses.contains(&cx.me.name);
+        if self.unsettled.contains_key(&id) || (is_witness && self.settled(id).is_none()) {
+            // This witness may have promised a higher ballot than the sender knows of. The record
+            // keeps the higher one, so that the floor covers that promise too when the record goes.
+            let ballot = self.promised(id).map_or(ballot, |promised| promised.max(ballot));
             self.log(Record::Settled { id, outcome, ballot }, cx);
         }
     }
 
-    /// Drops the settled records whose retention is over, which lifts the floor to their ballots.
+    /// Forgets the settled transactions whose highest ballot is older than `timeouts.retention`, and
+    /// raises the floor to the highest of those ballots.
+    ///
+    /// The clock only decides when this happens, so a wrong clock cannot make it unsafe. Forgetting too
+    /// early makes clients hear "expired", and makes W3 refuse transactions that are still running.
     pub(crate) fn forget(&mut self, cx: &mut Context) {
         let until = cx.clock.wall.saturating_sub(micros(cx.config.timeouts.retention));
         let ballots = self.taken_over.values().map(|(_, ballot)| *ballot);
-        let late = ballots.filter(|ballot| ballot.time <= until).max();
-        if let Some(floor) = self.settled.highest_until(until).max(late) {
+        let after_takeover = ballots.filter(|ballot| ballot.time <= until).max();
+        if let Some(floor) = self.settled.highest_until(until).max(after_takeover) {
             self.log(Record::Floor(floor), cx);
         }
+    }
+
+    /// Panics if the state is one that the rules cannot lead to.
+    pub(crate) fn check_invariants(&self) {
+        for (&id, Entry { promised, accepted, roster }) in &self.unsettled {
+            let accepted = accepted.as_ref().map(|(ballot, _)| *ballot);
+            assert!(accepted <= *promised, "{id} has accepted a ballot above its promise");
+            assert!(promised.is_some() || roster.is_some(), "{id} has an empty entry");
+            assert!(promised.is_none() || id.stamp.time > self.birth, "{id} is older than the log");
+            assert!(roster.is_none() || id.is_three_phase(), "{id} is 2PC, but logged a roster");
+            assert!(self.settled(id).is_none(), "{id} is both settled and unsettled");
+        }
+        for (&id, (_, ballot)) in &self.taken_over {
+            assert!(*ballot > id.stamp, "{id} counts as taken over at its first ballot");
+            assert!(self.settled.get(id).is_none(), "{id} is settled twice");
+        }
+        self.settled.check_invariants();
     }
 }

@@ -103,6 +103,7 @@ impl Cluster {
         let (Some(me), Some(node)) = (host.link(), &mut host.node) else { return };
         let mut effects = Vec::new();
         node.step(host.now, input, &mut effects);
+        node.check_invariants();
         for effect in effects {
             match &effect {
                 Effect::Send { to, message } => {

@@ -152,6 +152,7 @@ impl World {
         let monotonic = Duration::from_micros(now - process.started);
         let mut effects = Vec::new();
         process.node.step(Now { monotonic, wall }, input, &mut effects);
+        process.node.check_invariants();
         for effect in effects {
             if self.is_alive(run) {
                 self.carry_out(run, effect);

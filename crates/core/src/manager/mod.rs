@@ -1,4 +1,18 @@
-//! The manager: the table of rounds that a node drives, its own and those it has taken over.
+//! The manager, which holds a node's rounds and serves its clients.
+//!
+//! A *round* is one node's effort to finish one transaction. The owner starts one when it issues an id.
+//! Any TM, and under 3PC any participant with a log, starts one when it is asked about a transaction for
+//! which it has no round. That is a takeover. A transaction passes through these files:
+//!
+//! 1. `requests.rs` issues its id, and `relay.rs` brings later requests to its owner.
+//! 2. `owner.rs` fixes the roster, sends Prepare and counts the votes.
+//! 3. `ballots.rs` gets a decision accepted by the witnesses.
+//! 4. `delivery.rs` tells the branches, and settles the transaction.
+//!
+//! The manager keeps nothing on disk. After a crash it has no rounds, and it never resumes one: the
+//! restarted node is a new run, which owns none of the old ids. It treats them like any other node's, and
+//! learns their outcomes from the witnesses. So it never concludes "aborted" merely because it has no
+//! record of a transaction.
 
 mod ballots;
 mod delivery;
@@ -6,6 +20,7 @@ mod owner;
 mod relay;
 mod requests;
 mod round;
+mod status;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound::{Excluded, Unbounded};
@@ -28,6 +43,7 @@ const RECENT_ABORTS: usize = 4096;
 /// Who gets a reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Caller {
+    /// Matches the reply to its request.
     token: u64,
     /// The TM that relayed the request, if one did.
     via: Option<Peer>,
@@ -43,34 +59,48 @@ impl Caller {
     }
 }
 
+/// A participant's latest report that its branch of a transaction is damaged.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct DamageReport {
+    participant: Name,
+    reason: String,
+    at: Duration,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Manager {
     rounds: BTreeMap<TxId, Box<Round>>,
-    /// How many rounds are [`Load::Open`] and [`Load::InFlight`].
+    /// How many rounds are [`Load::Open`].
     open: usize,
+    /// How many rounds are [`Load::InFlight`].
     in_flight: usize,
+    /// Begin requests that wait for witnesses to connect.
     begins: VecDeque<WaitingBegin>,
+    /// Requests that were passed on to another TM, by token.
     relays: BTreeMap<u64, Relay>,
-    /// When clients' questions started takeovers, within the retention time.
+    /// When clients' queries have started takeovers, within the retention time. Each such takeover
+    /// makes the witnesses write a record, so `limits.inquiries` bounds them.
     inquiries: VecDeque<Duration>,
-    /// No log keeps the cause of an abort.
+    /// The causes of recent aborts. No log keeps them.
     aborts: BTreeMap<TxId, Cause>,
-    /// Which participant has reported damage, what it said, and when it last did.
-    damaged: BTreeMap<TxId, (Name, String, Duration)>,
+    damaged: BTreeMap<TxId, DamageReport>,
 }
 
 impl Manager {
+    /// Adds `change` to the number of rounds that have this load.
     fn tally(&mut self, load: Load, change: isize) {
-        match load {
-            Load::Open => self.open = self.open.wrapping_add_signed(change),
-            Load::InFlight => self.in_flight = self.in_flight.wrapping_add_signed(change),
-            Load::Other => {}
-        }
+        let count = match load {
+            Load::Open => &mut self.open,
+            Load::InFlight => &mut self.in_flight,
+            Load::Other => return,
+        };
+        *count = count.checked_add_signed(change).expect("a round is counted before it is dropped");
     }
 
     fn insert(&mut self, round: Round) {
         self.tally(round.load(), 1);
-        self.rounds.insert(round.id, Box::new(round));
+        let earlier = self.rounds.insert(round.id, Box::new(round));
+        assert!(earlier.is_none(), "a node runs at most one round for each transaction");
     }
 
     /// Changes a round, lets it make what progress it can, and drops it if it is over.
@@ -97,6 +127,7 @@ impl Manager {
         }
     }
 
+    /// Does [`Self::update`] for each round that is `wanted`.
     fn update_where(
         &mut self,
         cx: &mut Context,
@@ -125,12 +156,13 @@ impl Manager {
                 self.on_report(from, id, branch, roster, witness, cx);
             }
             Message::Enlist { id, token } if !self.rounds.contains_key(&id) => {
-                let result = Err("the transaction is over".into());
+                let result = Err("the transaction is over: begin a new one".into());
                 cx.send(from, Message::Enlisted { id, token, result });
             }
             Message::Damaged { id, reason } => {
                 if self.damaged.len() < cx.config.limits.unsettled {
-                    self.damaged.insert(id, (from.name, reason, cx.now));
+                    let report = DamageReport { participant: from.name, reason, at: cx.now };
+                    self.damaged.insert(id, report);
                 }
             }
             message => {
@@ -141,6 +173,8 @@ impl Manager {
         }
     }
 
+    /// Handles a node that waits for a transaction. If this node has no round for it, and does not know
+    /// it to be settled, it takes over.
     fn on_report(
         &mut self,
         from: Peer,
@@ -155,7 +189,7 @@ impl Manager {
                 return cx.send(from, Message::Settled { id, outcome, ballot });
             }
             if self.rounds.len() >= cx.config.limits.unsettled {
-                return; // The report will be repeated.
+                return; // The sender will report again.
             }
             self.insert(Round::takeover(id, cx));
         }
@@ -169,16 +203,18 @@ impl Manager {
         ballot: Stamp,
         cx: &mut Context,
     ) {
-        // The cap is on the records that questions create, and this one has found an old record.
-        if self.rounds.get_mut(&id).is_some_and(|round| std::mem::take(&mut round.inquiry)) {
+        // `limits.inquiries` counts queries that make witnesses write a new record. This query has
+        // found an existing one, so it gets its place back.
+        if self.rounds.get_mut(&id).is_some_and(|round| std::mem::take(&mut round.refund_inquiry)) {
             self.inquiries.pop_back();
         }
         self.update(id, cx, |round, cx| round.on_settled(outcome, ballot, cx));
     }
 
+    /// An operator has dealt with the transaction's damage, and the round may stop waiting for it.
     pub(crate) fn on_clear(&mut self, id: TxId, cx: &mut Context) {
         self.damaged.remove(&id);
-        self.update(id, cx, |round, cx| round.give_up_on_lost_stores(cx));
+        self.update(id, cx, |round, cx| round.give_up_on_replaced_resources(cx));
     }
 
     pub(crate) fn on_linked(&mut self, peer: Peer, cx: &mut Context) {
@@ -197,6 +233,7 @@ impl Manager {
         self.recall_relays(witness, cx);
     }
 
+    /// Drops what has grown too old to keep.
     pub(crate) fn sweep(&mut self, cx: &mut Context) {
         let timeouts = &cx.config.timeouts;
         let expired = self.inquiries.partition_point(|at| *at + timeouts.retention <= cx.now);
@@ -205,11 +242,13 @@ impl Manager {
         self.aborts.retain(|id, _| id.stamp.time > oldest);
         // A participant repeats its report while the damage lasts, so silence from one that is in
         // reach means that it was cleared.
-        self.damaged.retain(|_, (name, _, at)| {
-            cx.links.named(*name).is_none() || *at + timeouts.backoff(3) > cx.now
+        self.damaged.retain(|_, report| {
+            cx.links.named(report.participant).is_none()
+                || report.at + timeouts.longest_backoff() > cx.now
         });
     }
 
+    /// Whether no client or branch is waiting for this manager.
     pub(crate) fn is_quiet(&self) -> bool {
         self.relays.is_empty() && self.rounds.values().all(|round| round.is_unused())
     }
@@ -218,22 +257,25 @@ impl Manager {
         self.rounds.get(&id)?.roster.clone()
     }
 
+    /// The transaction's final outcome, if a round here has found it.
     pub(crate) fn outcome(&self, id: TxId) -> Option<Outcome> {
         let aborted = || self.aborts.contains_key(&id).then_some(Outcome::Abort);
         self.rounds.get(&id).map_or_else(aborted, |round| round.outcome())
     }
 
+    /// Adds the sizes of the manager's tables to `tables`.
     pub(crate) fn count(&self, tables: &mut Tables) {
         tables.open = self.open;
         tables.rounds = self.rounds.len() - self.open;
         tables.damaged = self.damaged.len();
         tables.oldest_damaged = self.damaged.keys().next().copied();
-        let mut driven = self.rounds.values().filter(|round| round.load() != Load::Open);
-        tables.oldest_unsettled = driven.next().map(|round| round.id);
+        let mut under_way = self.rounds.values().filter(|round| round.load() != Load::Open);
+        tables.oldest_unsettled = under_way.next().map(|round| round.id);
         tables.other += self.begins.len() + self.relays.len();
         tables.other += self.inquiries.len() + self.aborts.len();
     }
 
+    /// Up to `limit` rounds with ids above `after`, and then as many damaged transactions.
     pub(crate) fn unsettled(
         &self,
         after: Option<TxId>,
@@ -242,10 +284,28 @@ impl Manager {
     ) -> Vec<Unsettled> {
         let range = (after.map_or(Unbounded, Excluded), Unbounded);
         let rounds = self.rounds.range(range).filter(|(_, round)| !round.is_unused());
-        let damaged = self.damaged.range(range).take(limit).map(|(&id, (name, reason, _))| {
-            let error = Some(format!("{name}: {reason}"));
-            Unsettled { id, state: UnsettledState::Damaged, awaiting: vec![*name], error }
+        let damaged = self.damaged.range(range).take(limit).map(|(&id, report)| {
+            let DamageReport { participant, reason, .. } = report;
+            let error = Some(format!("{participant}: {reason}"));
+            Unsettled { id, state: UnsettledState::Damaged, awaiting: vec![*participant], error }
         });
         rounds.take(limit).map(|(_, round)| round.describe(cx)).chain(damaged).collect()
+    }
+
+    /// Panics if a round is in an impossible state, or a table has outgrown its bound.
+    pub(crate) fn check_invariants(&self, cx: &Context) {
+        let count = |load| self.rounds.values().filter(|round| round.load() == load).count();
+        assert_eq!(self.open, count(Load::Open), "the count of open rounds is wrong");
+        assert_eq!(self.in_flight, count(Load::InFlight), "the count of rounds in flight is wrong");
+        let limits = &cx.config.limits;
+        assert!(self.open + self.begins.len() <= limits.open, "too many ids are open");
+        assert!(self.rounds.len() <= limits.unsettled, "there are too many rounds");
+        assert!(self.damaged.len() <= limits.unsettled, "there are too many damage reports");
+        assert!(self.relays.len() <= limits.in_flight, "too many requests are relayed");
+        assert!(self.inquiries.len() <= limits.inquiries, "queries have begun too many takeovers");
+        assert!(self.aborts.len() <= RECENT_ABORTS, "too many causes are kept");
+        for round in self.rounds.values() {
+            round.check_invariants(cx);
+        }
     }
 }

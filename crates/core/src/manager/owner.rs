@@ -1,4 +1,16 @@
-//! The owner's first round, from an open id to the votes (R1).
+//! The owner's part of a transaction, from an open id to the votes (R1).
+//!
+//! While an id is open, participants may enlist branches in it. The client's Commit closes it. The owner
+//! then waits until the nodes that it needs are connected, fixes the *roster* of branches, and sends each
+//! its Prepare. It proposes commit if all vote yes.
+//!
+//! An id is closed once and never opens again, not even after a restart, because a restarted TM does not
+//! own its old ids. So a transaction has one roster, and its work runs at most once.
+//!
+//! There are two ways to abort. A takeover may commit a transaction whose branches are all prepared (R3).
+//! So as long as they all *might* be prepared, an abort must be accepted by the witnesses, like a commit.
+//! If some branch can never be prepared, no node can ever commit, and the owner aborts without writing
+//! anything. That is the case before Prepare is sent, and after a branch has voted no (P2).
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,7 +18,7 @@ use std::time::Duration;
 use super::Caller;
 use super::delivery::Target;
 use super::requests::bad_timeout;
-use super::round::{Phase, Round};
+use super::round::{Decided, Phase, Round, WorkResult};
 use crate::context::Context;
 use crate::name::{add, list};
 use crate::stamp::micros;
@@ -28,67 +40,80 @@ fn reason_not_a_witness(name: Name, cx: &Context) -> Option<String> {
     })
 }
 
+/// Why a transaction cannot have `count` branches, if it cannot.
 fn too_many_branches(count: usize, cx: &Context) -> Option<String> {
     let limit = cx.config.limits.branches;
-    (count > limit).then(|| format!("a transaction may have {limit} branches (limits.branches)"))
+    (count > limit).then(|| format!("a transaction may have {limit} branches (limits.branches): use fewer, or raise the limit"))
 }
 
 impl Round {
+    /// Adds a branch that a service has opened itself, if the id is still open.
     pub(super) fn on_enlist(&mut self, from: Peer, token: u64, cx: &mut Context) {
         let Some(link) = cx.links.get(from).filter(|link| !link.role.is_tm()) else { return };
-        let refusal = if self.phase != Phase::Open {
-            Some("its commit or abort has already begun".into())
-        } else {
-            too_many_branches(self.targets.len() + 1, cx).or_else(|| {
-                reason_not_a_witness(from.name, cx).filter(|_| self.id.is_three_phase())
-            })
-        };
-        let result = match refusal {
-            Some(reason) => Err(reason),
-            None => {
-                let number = self.targets.len() as u32;
-                self.targets.push(Target::new(number, link.member(), Some(from)));
-                Ok((number, self.deadline.saturating_sub(cx.now)))
+        let result = match self.phase {
+            Phase::Open { until } => {
+                let refusal = too_many_branches(self.targets.len() + 1, cx).or_else(|| {
+                    reason_not_a_witness(from.name, cx).filter(|_| self.id.is_three_phase())
+                });
+                refusal.map_or(Ok((self.targets.len() as u32, until.saturating_sub(cx.now))), Err)
             }
+            _ => Err("its commit or abort has already begun: enlist before the commit".into()),
         };
+        if let Ok((number, _)) = result {
+            self.targets.push(Target::new(number, link.member(), Some(from)));
+        }
         cx.send(from, Message::Enlisted { id: self.id, token, result });
     }
 
-    /// An enlisted branch is lost before Prepare.
+    /// Aborts because an enlisted branch has failed or lost its link. After Prepare this is ignored, and
+    /// the branch's vote decides.
     pub(super) fn on_doom(&mut self, from: Peer, kind: CauseKind, why: String, cx: &mut Context) {
         if self.is_before_prepare() && self.targets.iter().any(|target| target.peer == Some(from)) {
             self.abort_unlogged(Cause::new(from.name, kind, why), cx);
         }
     }
 
+    /// Aborts as the client asks, if it is not too late. Once a decision is proposed it may be final
+    /// already, and the client just waits for it.
     pub(super) fn abort_on_request(&mut self, cx: &mut Context) {
         let cause = Cause::new(cx.me.name, CauseKind::Requested, "the client asked to abort");
         if self.is_before_prepare() {
             self.abort_unlogged(cause, cx);
-        } else if matches!(self.phase, Phase::Voting(_)) {
+        } else if matches!(self.phase, Phase::Voting { .. }) {
             self.propose_abort(cause, cx);
         }
     }
 
     pub(super) fn is_before_prepare(&self) -> bool {
-        matches!(self.phase, Phase::Open | Phase::Connecting { .. })
+        matches!(self.phase, Phase::Open { .. } | Phase::Connecting { .. })
     }
 
-    /// Presumed abort. Safe only where nobody can ever find every branch prepared: before Prepare
-    /// is sent, or after a no (P2).
+    /// Aborts without asking the witnesses ("presumed abort"). This is safe only where nobody can ever
+    /// find every branch prepared: before Prepare is sent, or after a no (P2).
     pub(super) fn abort_unlogged(&mut self, cause: Cause, cx: &mut Context) {
+        let is_voting = matches!(self.phase, Phase::Voting { .. });
+        assert!(
+            self.is_first_ballot() && (self.is_before_prepare() || is_voting),
+            "only the owner of {} may abort it alone, and only before it has proposed",
+            self.id
+        );
         let unused = self.is_unused();
         self.cause = Some(cause);
-        self.set_done();
+        self.phase = Phase::Done;
         if unused {
-            // Clients keep spare ids. One that lapses was never a transaction.
-            self.decided = Some((Outcome::Abort, cx.now));
+            // Clients fetch ids ahead of need. One that was never used leaves no event, so that it does
+            // not count as an abort in histories and metrics.
+            self.decided = Some(Decided { outcome: Outcome::Abort, at: cx.now });
         } else {
             self.decide(&Decision::Abort, cx);
         }
     }
 
-    /// Closes the list of branches. The id is never open again, so the work runs at most once.
+    /// Begins the commit of an open id, and answers `caller` by `until`. `overloaded` says that the TM
+    /// is at `limits.in_flight`.
+    ///
+    /// The id closes even if the request is refused. A client that repeats its Commit, with any work,
+    /// can therefore never make the work run twice.
     pub(super) fn close(
         &mut self,
         caller: Caller,
@@ -98,14 +123,17 @@ impl Round {
         overloaded: bool,
         cx: &mut Context,
     ) {
-        let (me, timeouts) = (cx.me.name, &cx.config.timeouts);
+        assert!(matches!(self.phase, Phase::Open { .. }), "{} is closed twice", self.id);
+        let me = cx.me.name;
+        let timeouts = &cx.config.timeouts;
         let invalid = bad_timeout(timeout, cx).or_else(|| self.bad_work(&work, cx));
-        // Participants drop ids that are older than the longest transaction.
+        // Participants may refuse an id that is older than `timeouts.max_transaction` (P1), so the
+        // votes must be in by then.
         let last = self.id.stamp.time + micros(timeouts.max_transaction);
         let left = Duration::from_micros(last.saturating_sub(cx.clock.wall));
         let votes_by = cx.now + timeout.unwrap_or(timeouts.transaction).min(left);
-        self.deadline = votes_by.min(cx.now + timeouts.connect);
-        self.phase = Phase::Connecting { work, votes_by };
+        let connect_by = votes_by.min(cx.now + timeouts.connect);
+        self.phase = Phase::Connecting { work, connect_by, votes_by };
         if let Some(reason) = invalid {
             caller.answer(Reply::refused(RefusalKind::Invalid, reason.clone()), cx);
             return self.abort_unlogged(Cause::new(me, CauseKind::Invalid, reason), cx);
@@ -113,12 +141,14 @@ impl Round {
         self.wait(caller, until, cx);
         if overloaded {
             let limit = cx.config.limits.in_flight;
-            let reason = format!("{limit} transactions are in flight (limits.in_flight)");
+            let reason =
+                format!("{limit} transactions are in flight (limits.in_flight): try again later");
             return self.abort_unlogged(Cause::new(me, CauseKind::Unavailable, reason), cx);
         }
         self.try_prepare(cx);
     }
 
+    /// Why the client's work cannot be run, if it cannot.
     fn bad_work(&self, work: &[Work], cx: &Context) -> Option<String> {
         let size = |command: &Command| {
             let args: usize = command.args.iter().map(|arg| OVERHEAD + arg.len()).sum();
@@ -154,7 +184,10 @@ impl Round {
         too_many_branches(self.targets.len() + names.len(), cx)
     }
 
-    /// The witnesses of a 3PC transaction among these participants.
+    /// The witnesses of a 3PC transaction: the participants that have enlisted, and those that have
+    /// work. If they are even in number, the owner is added to break ties.
+    ///
+    /// A takeover that lacks the roster relies on the participants alone being a majority.
     fn three_phase_witnesses(&self, participants: &[Name], cx: &Context) -> Vec<Name> {
         let mut witnesses = Vec::new();
         let enlisted = self.targets.iter().map(|target| target.member.participant);
@@ -162,7 +195,8 @@ impl Round {
             add(&mut witnesses, name);
         }
         if witnesses.is_empty() {
-            // The owner must not decide alone: a takeover that lacks the list does without it.
+            // A transaction with no branch would have the owner as its only witness. A takeover that
+            // lacks the roster may not ask the owner, and would then miss its decision.
             witnesses.clone_from(&cx.config.participant_witnesses);
         }
         if witnesses.len() % 2 == 0 && cx.config.has_log(cx.me.name) {
@@ -171,10 +205,11 @@ impl Round {
         witnesses
     }
 
-    /// Sends Prepare once every participant, and a majority of the witnesses, is connected.
+    /// Sends Prepare once every participant, and a majority of the witnesses, is connected. If
+    /// they do not connect in time it aborts, so that no branch takes locks that it could not release.
     pub(super) fn try_prepare(&mut self, cx: &mut Context) {
-        let Phase::Connecting { work, votes_by } = &self.phase else { return };
-        let (me, votes_by) = (cx.me.name, *votes_by);
+        let Phase::Connecting { ref work, connect_by, votes_by } = self.phase else { return };
+        let me = cx.me.name;
         let mut names = Vec::new();
         for item in work {
             add(&mut names, item.participant);
@@ -194,30 +229,39 @@ impl Round {
             Cause::new(*name, CauseKind::Unavailable, reason)
         } else if !cx.links.majority(needed, time) {
             let absent = list(needed.iter().copied().filter(|n| !cx.links.can_witness(*n, time)));
-            let reason = format!("witnesses are down, or have a log newer than the id: {absent}");
+            let reason = format!(
+                "witnesses are down, or have a log newer than the id: {absent}; check them with `assent nodes`"
+            );
             Cause::new(me, CauseKind::Unavailable, reason)
         } else if let Some(name) = witnesses.iter().find(|name| is_too_new(name)) {
-            // It would abstain on its own branch. If that were found prepared after the others had
-            // forgotten the list, nobody could tell it from one whose lost log held a commit.
+            // This 3PC participant would abstain on a transaction in which it has a branch. If that
+            // branch were still prepared after the others had forgotten the roster, it would block for
+            // ever, since it would look like a branch whose commit was in a lost log.
             let reason = "its log is newer than the id: run the transaction again";
             return self.abort_unlogged(Cause::new(*name, CauseKind::Unavailable, reason), cx);
         } else if votes_by <= cx.now {
-            Cause::new(me, CauseKind::Timeout, "its time ran out before Prepare")
+            Cause::new(
+                me,
+                CauseKind::Timeout,
+                "its time ran out before Prepare: commit sooner after Begin",
+            )
         } else {
             return self.prepare(&links, witnesses, votes_by, cx);
         };
-        if self.deadline <= cx.now {
+        if connect_by <= cx.now {
             self.abort_unlogged(cause, cx);
         }
     }
 
+    /// Fixes the roster and sends Prepare. Each of `links` gets a new branch for its work, after the
+    /// enlisted branches. The votes are due `by` the given time.
     fn prepare(&mut self, links: &[Link], witnesses: Vec<Name>, by: Duration, cx: &mut Context) {
         let enlisted = self.targets.len();
-        let voting = Phase::Voting(vec![None; enlisted + links.len()]);
+        let voting = Phase::Voting { votes: vec![None; enlisted + links.len()], until: by };
         let Phase::Connecting { work, .. } = std::mem::replace(&mut self.phase, voting) else {
             unreachable!("Prepare is sent only from the connecting phase")
         };
-        self.deadline = by;
+        assert!(self.roster.is_none(), "{} gets a second roster", self.id);
         for link in links {
             let number = self.targets.len() as u32;
             self.targets.push(Target::new(number, link.member(), Some(link.peer)));
@@ -227,13 +271,14 @@ impl Round {
             let at = links.iter().position(|link| link.peer.name == participant);
             let number = enlisted + at.expect("every participant with work has a link");
             commands[number].push(command);
-            self.outputs.push((number as u32, None));
+            self.results.push(WorkResult { branch: number as u32, output: None });
         }
         let branches = self.targets.iter().map(|target| target.member).collect();
         let roster = Arc::new(Roster { branches, witnesses });
         self.roster = Some(roster.clone());
-        // An age taken now orders this TM's transactions as their Prepares arrive, so they queue
-        // for locks and never conflict. Enlisted branches have already locked under the id.
+        // Resources use a transaction's age to settle conflicts over locks. With an age taken now, this
+        // TM's transactions reach every participant oldest first, so they queue and never deadlock.
+        // Enlisted branches have already taken locks with the age of the id, which must then stay.
         let age = if enlisted == 0 { cx.clock.stamp(cx.me) } else { self.id.stamp };
 
         cx.event(self.id, Event::Begin(roster.clone()));
@@ -256,11 +301,12 @@ impl Round {
         self.count_votes(cx);
     }
 
+    /// Takes a branch's answer to Prepare, or to a takeover's canvass. Only its first answer counts.
     pub(super) fn on_vote(&mut self, from: Peer, number: u32, vote: Vote, cx: &mut Context) {
         let first_ballot = self.is_first_ballot();
-        let Phase::Voting(votes) = &mut self.phase else { return };
+        let Phase::Voting { votes, .. } = &mut self.phase else { return };
         let member = self.roster.as_ref().and_then(|roster| roster.branches.get(number as usize));
-        // Another store's answer counts for nothing.
+        // Only the participant and resource that the roster names may vote for the branch.
         let Some(&member) =
             member.filter(|m| cx.links.get(from).is_some_and(|l| l.member() == **m))
         else {
@@ -270,24 +316,30 @@ impl Round {
         match vote {
             Vote::Yes { receipt, outputs } => {
                 *slot = Some(PreparedBranch { member, receipt });
-                let slots = self.outputs.iter_mut().filter(|(branch, _)| *branch == number);
-                slots.zip(outputs).for_each(|((_, slot), output)| *slot = Some(output));
+                let results = self.results.iter_mut().filter(|result| result.branch == number);
+                results.zip(outputs).for_each(|(result, output)| result.output = Some(output));
                 self.count_votes(cx);
             }
+            // P2: this branch will never be prepared. It has rolled back, and needs no outcome.
             Vote::No(kind, reason) if first_ballot => {
                 self.targets.retain(|target| target.number != number);
-                add(&mut self.reporters, from); // Under 3PC it has logged the roster.
+                // Under 3PC it has logged the roster, and must hear when it may drop that record.
+                add(&mut self.reporters, from);
                 self.abort_unlogged(Cause::new(from.name, kind, reason), cx);
             }
+            // A takeover has made the witnesses write promises, which only a decision can settle.
             Vote::No(kind, reason) => self.propose_abort(Cause::new(from.name, kind, reason), cx),
+            // The branch may be prepared, now or later, so another node could still commit.
             Vote::Unsure(reason) => {
                 self.propose_abort(Cause::new(from.name, CauseKind::Unavailable, reason), cx);
             }
         }
     }
 
+    /// Proposes commit if every branch on the roster has voted yes. This is the only place where a
+    /// decision to commit is made; takeovers otherwise only adopt one.
     pub(super) fn count_votes(&mut self, cx: &mut Context) {
-        let Phase::Voting(votes) = &mut self.phase else { return };
+        let Phase::Voting { votes, .. } = &mut self.phase else { return };
         if votes.iter().all(Option::is_some) {
             let decision = Decision::Commit(votes.drain(..).flatten().collect());
             if self.is_first_ballot() {

@@ -1,4 +1,8 @@
-//! Passing a client's request to the TM that should serve it, so that any TM will do.
+//! Passing a client's request on to the TM that should serve it, so that a client can use any TM.
+//!
+//! A request about an id goes to the id's owner, and a backup passes Begin on to a coordinator. This only
+//! avoids needless takeovers. If the other TM does not answer, the request is served here, which is safe
+//! even if that TM has served it too: only the owner can run a transaction's work, and only once.
 
 use std::time::Duration;
 
@@ -7,18 +11,17 @@ use super::{Caller, Manager};
 use crate::context::Context;
 use crate::{Message, Peer, RefusalKind, Reply, Request, Role, Witness};
 
+/// A request that was passed on, and has not been answered.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Relay {
     to: Peer,
     request: Request,
+    /// When to stop waiting, and serve it here.
     until: Duration,
 }
 
 impl Manager {
     /// Relays the request, or gives it back to be served here.
-    ///
-    /// A backup leaves new work to a coordinator that it hears, and no TM takes over a transaction
-    /// just because a client asked the wrong one about it.
     pub(super) fn relay(
         &mut self,
         token: u64,
@@ -46,6 +49,7 @@ impl Manager {
         None
     }
 
+    /// Gives the other TM's reply to the client, unless it says that it cannot serve the request.
     pub(super) fn on_relayed(
         &mut self,
         from: Peer,

@@ -1,4 +1,10 @@
 //! Serving clients' requests.
+//!
+//! Begin issues an id. Every other request names one, and ends by reporting its status. If this TM has no
+//! round for the id and does not remember its outcome, it must not guess: the transaction may have
+//! committed elsewhere. It takes the transaction over, and so gets the answer from the witnesses.
+//!
+//! Every request is answered within a bounded time, if need be with `pending` or `unknown`.
 
 use std::time::Duration;
 
@@ -35,11 +41,12 @@ pub(super) fn answer_within(request: &Request, cx: &Context) -> Duration {
 pub(super) fn bad_timeout(timeout: Option<Duration>, cx: &Context) -> Option<String> {
     let most = cx.config.timeouts.max_transaction;
     timeout.filter(|timeout| *timeout > most).map(|timeout| {
-        format!("a timeout of {timeout:?} is over the limit of {most:?} (timeouts.max_transaction)")
+        format!("a timeout of {timeout:?} is over the limit of {most:?} (timeouts.max_transaction): ask for less, or raise the limit")
     })
 }
 
 impl Manager {
+    /// Takes a client's request, and serves it here or passes it on to another TM.
     pub(crate) fn on_request(
         &mut self,
         token: u64,
@@ -80,6 +87,8 @@ impl Manager {
             | Request::Status { id, .. }
             | Request::Clear { id } => id,
         };
+        // Taking over an id from the future would need a ballot from the future. That would later lift
+        // the witnesses' floor above every running transaction.
         if !cx.clock.observe(id.stamp, cx.config.timeouts.clock_skew) {
             let message = format!("{id} is dated in the future: check the id, and the TMs' clocks");
             return caller.answer(Reply::refused(RefusalKind::Invalid, message), cx);
@@ -96,7 +105,7 @@ impl Manager {
             }
             self.inquiries.push_back(cx.now);
             let mut round = Round::takeover(id, cx);
-            round.inquiry = true;
+            round.refund_inquiry = true;
             self.insert(round);
         }
         let overloaded = self.in_flight >= cx.config.limits.in_flight;
@@ -111,11 +120,13 @@ impl Manager {
                 round.abort_on_request(cx);
                 round.wait(caller, until, cx);
             }
+            // This includes a Commit for an id that is closed. Its work is ignored.
             _ => round.wait(caller, until, cx),
         });
     }
 
-    /// The answer about a transaction that has no round here, unless it takes a takeover.
+    /// The answer about a transaction that has no round here: an outcome that this TM remembers, or a
+    /// refusal to start yet another takeover. `None` means that it must take over.
     fn answer_at_once(&self, id: TxId, witness: Option<&Witness>, cx: &Context) -> Option<Reply> {
         if let Some(cause) = self.aborts.get(&id) {
             let cause = Some(cause.clone());
@@ -134,19 +145,24 @@ impl Manager {
         )
     }
 
+    /// Issues an id, refuses to, or leaves the request waiting for witnesses. A witness abstains on ids
+    /// that are older than its log, so an id that is issued before the witnesses start is of no use.
     fn begin(&mut self, begin: WaitingBegin, cx: &mut Context) {
-        let (config, me, time) = (&cx.config, cx.me.name, cx.clock.peek());
+        let config = &cx.config;
+        let me = cx.me.name;
+        let time = cx.clock.peek();
         let missing = |name: &Name| !cx.links.can_witness(*name, time);
         let ready = match begin.protocol {
             Protocol::TwoPhase => cx.links.majority(&config.witnesses, time),
-            // An absent participant is for Commit to report.
+            // If a participant stays away, the id is issued all the same. Commit then aborts with a
+            // cause that names the participant.
             Protocol::ThreePhase => {
                 let mut witnesses = begin.participants.iter().chain([&me]);
                 cx.now >= begin.until || !witnesses.any(|n| config.has_log(*n) && missing(n))
             }
         };
         let reply = if cx.draining {
-            Reply::refused(RefusalKind::Unavailable, format!("{me} is stopping"))
+            Reply::refused(RefusalKind::Unavailable, format!("{me} is stopping: use another TM"))
         } else if self.open + self.begins.len() >= config.limits.open {
             let limit = config.limits.open;
             let message = format!("{limit} transactions are open (limits.open): try again later");
@@ -170,6 +186,7 @@ impl Manager {
         begin.caller.answer(reply, cx);
     }
 
+    /// Tries the waiting Begin requests again.
     pub(super) fn retry_begins(&mut self, cx: &mut Context) {
         for begin in std::mem::take(&mut self.begins) {
             self.begin(begin, cx);

@@ -1,4 +1,24 @@
-//! One transaction on the node that drives it: its state, its timers and its clients.
+//! A round: the state of one transaction on a node that is trying to finish it.
+//!
+//! A round moves through the [`Phase`]s below. The owner's round starts at the top, and a takeover
+//! starts by resting.
+//!
+//! ```text
+//! Open ──► Connecting ──► Voting ──► Proposing ──► Done
+//!                           ▲          ▲  │
+//!                           │          │  │ refused
+//!          Resting ───► Claiming ──────┘  │
+//!             ▲                           │
+//!             └───────────────────────────┘
+//! ```
+//!
+//! The owner also goes straight to `Done` when it aborts without the witnesses, and so does any round
+//! that hears that another node has settled the transaction.
+//!
+//! This file routes messages and timeouts to the rules: `owner.rs` has those up to the votes,
+//! `ballots.rs` those for the witnesses, and `delivery.rs` those for telling the branches. A round lives
+//! only in memory. Losing one is safe, because it acts only on decisions that a takeover would find
+//! again.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,102 +27,137 @@ use super::Caller;
 use super::ballots::{Claiming, Proposing};
 use super::delivery::Target;
 use crate::context::Context;
-use crate::name::{add, list};
+use crate::name::{add, is_set, list};
 use crate::{
     Cause, CauseKind, Message, Name, Outcome, Output, Peer, PreparedBranch, Reply, Roster, Stamp,
-    State, TxId, TxStatus, Unsettled, UnsettledState, Work,
+    TxId, Work,
 };
 
-/// How many clients may wait on one transaction; more are answered at once.
+/// How many clients may wait on one transaction. Any more get its present status at once.
 const WAITERS: usize = 64;
 
+/// One node's effort to decide a transaction, tell its branches and settle it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Round {
     pub(super) id: TxId,
+    /// The ballot in use. It is the id's own stamp until this node takes over.
     pub(super) ballot: Stamp,
     pub(super) phase: Phase,
-    /// When the phase stops waiting.
-    pub(super) deadline: Duration,
-    /// How many takeovers this node has started.
+    /// How many takeovers this round has started. Its pauses grow with this.
     pub(super) attempts: u32,
+    /// The roster, once the owner has fixed it or a takeover has learned it.
     pub(super) roster: Option<Arc<Roster>>,
-    /// The outcome and when this node learned it. A round may go on after that, until F2 holds.
-    pub(super) decided: Option<(Outcome, Duration)>,
-    /// The branches to tell.
+    /// The outcome, once it is final. The round may still need more ballots after that (F2).
+    pub(super) decided: Option<Decided>,
+    /// The branches that must hear the outcome.
     pub(super) targets: Vec<Target>,
-    /// When to tell them again.
-    pub(super) redeliver: Duration,
-    /// The witnesses that may hold a record, and the nodes that have reported the transaction.
-    /// All are told when it is settled.
+    /// When to repeat the outcome to the branches that have not acknowledged it.
+    pub(super) redeliver_at: Duration,
+    /// The witnesses that this round has asked. They may hold a record, so they are told when the
+    /// transaction is settled.
     pub(super) asked: Vec<Name>,
+    /// The nodes that have reported the transaction to this one. They are told too.
     pub(super) reporters: Vec<Peer>,
-    /// Why this node wants the transaction aborted.
+    /// Why this node wants the transaction aborted, if it does.
     pub(super) cause: Option<Cause>,
+    /// The last thing that went wrong, for `assent list`.
     pub(super) error: Option<String>,
-    /// For each item of the client's work: its branch, and what it returned once that has voted.
-    pub(super) outputs: Vec<(u32, Option<Output>)>,
-    /// Whether it counts against `limits.inquiries`, and no witness has yet made a promise to it.
-    pub(super) inquiry: bool,
-    waiters: Vec<(Caller, Duration)>,
-    /// When somebody last asked. An undecided takeover that nobody wants is dropped.
-    wanted: Duration,
+    /// One for each item of the client's work, in the client's order.
+    pub(super) results: Vec<WorkResult>,
+    /// Whether a client's query began this round, and no witness has yet written a record for it. If
+    /// the transaction turns out to be settled, the query gets its place in `limits.inquiries` back.
+    pub(super) refund_inquiry: bool,
+    waiters: Vec<Waiter>,
+    /// When a client or a node last asked about the transaction.
+    last_asked: Duration,
 }
 
+/// What a round is waiting for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Phase {
-    /// The id is issued, and branches may enlist.
-    Open,
-    /// The client has asked to commit, and nodes that it needs are not connected yet.
-    Connecting { work: Vec<Work>, votes_by: Duration },
-    /// Collecting yes votes by branch: the owner's Prepare (R1), or a takeover's canvass (R3).
-    Voting(Vec<Option<PreparedBranch>>),
-    /// Collecting promises (R2).
+    /// The id is issued, and branches may enlist. It aborts unless the client commits by `until`.
+    Open { until: Duration },
+    /// The client has asked to commit. The nodes that it needs have until `connect_by` to connect, and
+    /// the branches until `votes_by` to vote.
+    Connecting { work: Vec<Work>, connect_by: Duration, votes_by: Duration },
+    /// The round collects answers to the owner's Prepare (R1) or to a takeover's canvass (R3). `votes`
+    /// has each branch's yes, by number. The round proposes abort if one is missing at `until`.
+    Voting { votes: Vec<Option<PreparedBranch>>, until: Duration },
+    /// The round collects promises.
     Claiming(Claiming),
-    /// Collecting acceptances.
+    /// The round collects acceptances.
     Proposing(Proposing),
-    /// Waiting to start a takeover.
-    Resting,
-    /// The witnesses have done their part.
+    /// The round starts a takeover at `until`.
+    Resting { until: Duration },
+    /// The outcome is final, and nothing more is needed from the witnesses.
     Done,
+}
+
+/// A final outcome, and when this node learned it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Decided {
+    pub(super) outcome: Outcome,
+    pub(super) at: Duration,
+}
+
+/// What one item of a client's work returned.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct WorkResult {
+    /// The number of the branch that runs the item.
+    pub(super) branch: u32,
+    /// It arrives with that branch's yes vote.
+    pub(super) output: Option<Output>,
+}
+
+/// A client that waits for the outcome to be applied.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Waiter {
+    caller: Caller,
+    /// When it gets the status, whatever that is by then.
+    until: Duration,
 }
 
 /// Which limit a round counts against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Load {
+    /// `limits.open`.
     Open,
+    /// `limits.in_flight`.
     InFlight,
+    /// Only `limits.unsettled`, which counts all rounds.
     Other,
 }
 
 impl Round {
-    fn new(id: TxId, phase: Phase, deadline: Duration, cx: &Context) -> Round {
+    fn new(id: TxId, phase: Phase, cx: &Context) -> Round {
         Round {
             id,
             ballot: id.stamp,
             phase,
-            deadline,
             attempts: 0,
             roster: None,
             decided: None,
             targets: Vec::new(),
-            redeliver: Duration::MAX,
+            redeliver_at: Duration::MAX,
             asked: Vec::new(),
             reporters: Vec::new(),
             cause: None,
             error: None,
-            outputs: Vec::new(),
-            inquiry: false,
+            results: Vec::new(),
+            refund_inquiry: false,
             waiters: Vec::new(),
-            wanted: cx.now,
+            last_asked: cx.now,
         }
     }
 
-    pub(super) fn open(id: TxId, deadline: Duration, cx: &Context) -> Round {
-        Round::new(id, Phase::Open, deadline, cx)
+    /// The owner's round for an id that it has just issued.
+    pub(super) fn open(id: TxId, until: Duration, cx: &Context) -> Round {
+        Round::new(id, Phase::Open { until }, cx)
     }
 
+    /// A round that takes the transaction over at once.
     pub(super) fn takeover(id: TxId, cx: &Context) -> Round {
-        Round::new(id, Phase::Resting, cx.now, cx)
+        Round::new(id, Phase::Resting { until: cx.now }, cx)
     }
 
     pub(super) fn is_first_ballot(&self) -> bool {
@@ -110,13 +165,13 @@ impl Round {
     }
 
     pub(super) fn outcome(&self) -> Option<Outcome> {
-        self.decided.map(|(outcome, _)| outcome)
+        self.decided.map(|decided| decided.outcome)
     }
 
     pub(super) fn load(&self) -> Load {
         match self.phase {
-            Phase::Open => Load::Open,
-            Phase::Connecting { .. } | Phase::Voting(_) | Phase::Proposing(_)
+            Phase::Open { .. } => Load::Open,
+            Phase::Connecting { .. } | Phase::Voting { .. } | Phase::Proposing(_)
                 if self.is_first_ballot() =>
             {
                 Load::InFlight
@@ -127,14 +182,10 @@ impl Round {
 
     /// Whether this is only an id that nobody has used yet.
     pub(super) fn is_unused(&self) -> bool {
-        self.phase == Phase::Open && self.targets.is_empty()
+        matches!(self.phase, Phase::Open { .. }) && self.targets.is_empty()
     }
 
-    /// Whether a client can be told more than "unknown".
-    pub(super) fn has_news(&self) -> bool {
-        self.decided.is_some() || self.load() != Load::Other
-    }
-
+    /// The cause, if the round has ended in an abort.
     pub(super) fn into_abort_cause(self) -> Option<Cause> {
         let aborted = self.outcome() == Some(Outcome::Abort);
         self.cause.filter(|_| aborted)
@@ -147,6 +198,8 @@ impl Round {
             Message::Doom { kind, reason, .. } => self.on_doom(from, kind, reason, cx),
             Message::Vote { branch, vote } => self.on_vote(from, branch.number, vote, cx),
             Message::Finished { branch, ack } => self.on_finished(from, branch.number, ack, cx),
+            // A witness's answer counts only for the ballot that it names. An acceptance of an earlier
+            // ballot may have been of another decision.
             Message::Promised { ballot, promise, .. } if ballot == self.ballot => {
                 self.on_promised(name, promise, cx);
             }
@@ -159,6 +212,7 @@ impl Round {
         }
     }
 
+    /// Handles a node that waits for this transaction, as a witness or with the given `branch`.
     pub(super) fn on_report(
         &mut self,
         from: Peer,
@@ -166,11 +220,13 @@ impl Round {
         roster: Option<Arc<Roster>>,
         cx: &mut Context,
     ) {
-        self.wanted = cx.now;
+        self.last_asked = cx.now;
         self.reporters.retain(|peer| cx.links.has(*peer));
         add(&mut self.reporters, from);
         let Some(member) = cx.links.get(from).map(|link| link.member()) else { return };
-        // Only a node that a roster names, or that witnesses it, can have got it from the owner.
+        // A roster that left a branch out could make a takeover commit without that branch (R3). So it
+        // is believed only from a witness or, where nodes do not authenticate anyway, from a
+        // participant that it names.
         let credible = |roster: &Arc<Roster>| {
             cx.config.has_log(from.name)
                 || (cx.config.trusts_any_roster && roster.branches.contains(&member))
@@ -184,12 +240,14 @@ impl Round {
     }
 
     pub(super) fn on_linked(&mut self, peer: Peer, cx: &mut Context) {
-        match self.phase {
+        match &mut self.phase {
             Phase::Connecting { .. } => self.try_prepare(cx),
             Phase::Proposing(_) => self.repeat_proposal(Some(peer.name), cx),
-            // The newcomer may be the witness that was missing.
-            Phase::Resting | Phase::Claiming(_) if cx.config.has_log(peer.name) => {
-                self.deadline = self.deadline.min(cx.now + cx.config.timeouts.stagger);
+            // This may be the witness that was missing, so the next ballot is brought forward.
+            Phase::Resting { until } | Phase::Claiming(Claiming { until, .. })
+                if cx.config.has_log(peer.name) =>
+            {
+                *until = (*until).min(cx.now + cx.config.timeouts.stagger);
             }
             _ => {}
         }
@@ -197,56 +255,78 @@ impl Round {
     }
 
     pub(super) fn on_unlinked(&mut self, peer: Peer, cx: &mut Context) {
-        let reason = "its stream broke before it voted";
+        let reason = "its link broke before it voted: run the transaction again";
         match &self.phase {
-            Phase::Voting(votes) => {
-                let silent = |target: &Target| {
+            // The branch may have prepared all the same, so this abort must go through the witnesses.
+            Phase::Voting { votes, .. } => {
+                let has_not_voted = |target: &Target| {
                     target.peer == Some(peer) && votes.get(target.number as usize) == Some(&None)
                 };
-                if self.targets.iter().any(silent) {
+                if self.targets.iter().any(has_not_voted) {
                     self.propose_abort(Cause::new(peer.name, CauseKind::Unavailable, reason), cx);
                 }
             }
             _ => self.on_doom(peer, CauseKind::Unavailable, reason.into(), cx),
         }
-        self.deliver(Some(peer.name), cx); // A replica may be left.
+        // Another replica of the participant may be able to finish its branch.
+        self.deliver(Some(peer.name), cx);
     }
 
+    /// When the present phase stops waiting.
+    fn phase_deadline(&self) -> Duration {
+        match self.phase {
+            Phase::Open { until }
+            | Phase::Voting { until, .. }
+            | Phase::Claiming(Claiming { until, .. })
+            | Phase::Resting { until } => until,
+            Phase::Connecting { connect_by, .. } => connect_by,
+            Phase::Proposing(Proposing { resend_at, .. }) => resend_at,
+            Phase::Done => Duration::MAX,
+        }
+    }
+
+    /// Whether a tick has anything to do for this round.
     pub(super) fn is_due(&self, cx: &Context) -> bool {
-        self.deadline.min(self.redeliver) <= cx.now
+        let apply_is_late = |decided: Decided| decided.at + cx.config.timeouts.apply <= cx.now;
+        self.phase_deadline().min(self.redeliver_at) <= cx.now
             || matches!(self.phase, Phase::Connecting { .. })
-            || self.decided.is_some_and(|(_, at)| {
-                at + cx.config.timeouts.apply <= cx.now && !self.waiters.is_empty()
-            })
-            || self.waiters.iter().any(|(_, until)| *until <= cx.now)
+            || (self.decided.is_some_and(apply_is_late) && !self.waiters.is_empty())
+            || self.waiters.iter().any(|waiter| waiter.until <= cx.now)
     }
 
     pub(super) fn on_tick(&mut self, cx: &mut Context) {
-        let due = self.deadline <= cx.now;
+        let due = self.phase_deadline() <= cx.now;
         let me = cx.me.name;
         match self.phase {
             Phase::Connecting { .. } => self.try_prepare(cx),
-            Phase::Open if due => {
-                let reason = "it was not committed within its timeout";
+            Phase::Open { .. } if due => {
+                let reason = "it was not committed within its timeout: commit sooner, or begin it \
+                              with a longer timeout";
                 self.abort_unlogged(Cause::new(me, CauseKind::Timeout, reason), cx);
             }
-            Phase::Voting(_) if due => {
-                let reason = format!("no vote came in time from {}", list(self.awaiting(cx)));
+            // The late branches may be prepared, so this abort must go through the witnesses.
+            Phase::Voting { .. } if due => {
+                let reason = format!(
+                    "no vote came in time from {}: try again, or give it a longer timeout",
+                    list(self.awaiting(cx))
+                );
                 self.propose_abort(Cause::new(me, CauseKind::Timeout, reason), cx);
             }
-            Phase::Claiming(_) if due => self.phase = Phase::Resting,
+            Phase::Claiming(_) if due => self.phase = Phase::Resting { until: cx.now },
             Phase::Proposing(_) if due => self.on_proposal_timeout(cx),
             _ => {}
         }
-        if self.redeliver <= cx.now {
+        if self.redeliver_at <= cx.now {
             self.deliver(None, cx);
         }
     }
 
     /// Takes every step that has become possible. Returns whether the round is over.
     pub(super) fn progress(&mut self, cx: &mut Context) -> bool {
-        if self.phase == Phase::Resting && self.deadline <= cx.now {
-            let unwanted = self.wanted + cx.config.timeouts.backoff(3) * 2 < cx.now;
+        if matches!(self.phase, Phase::Resting { until } if until <= cx.now) {
+            // Whoever needs the outcome keeps asking for it. So an undecided takeover that nobody has
+            // asked about for two of the longest pauses can be dropped; a report starts it again.
+            let unwanted = self.last_asked + cx.config.timeouts.longest_backoff() * 2 < cx.now;
             if unwanted && self.decided.is_none() && self.waiters.is_empty() {
                 return true;
             }
@@ -254,11 +334,11 @@ impl Round {
         }
         self.count_acceptances(cx);
         let applied = self.is_applied(cx);
-        let answered = |(_, until): &(Caller, Duration)| applied || *until <= cx.now;
-        if self.waiters.iter().any(answered) {
-            let waiters = self.waiters.extract_if(.., |waiter| answered(waiter));
-            for (caller, _) in waiters.collect::<Vec<_>>() {
-                caller.answer(Reply::Status(self.status(cx)), cx);
+        let is_ready = |waiter: &Waiter| applied || waiter.until <= cx.now;
+        if self.waiters.iter().any(is_ready) {
+            let ready: Vec<Waiter> = self.waiters.extract_if(.., |w| is_ready(w)).collect();
+            for waiter in ready {
+                waiter.caller.answer(Reply::Status(self.status(cx)), cx);
             }
         }
         self.phase == Phase::Done && self.try_settle(cx)
@@ -266,84 +346,51 @@ impl Round {
 
     /// Answers `caller` once the outcome is applied, and at `until` at the latest.
     pub(super) fn wait(&mut self, caller: Caller, until: Duration, cx: &mut Context) {
-        self.wanted = cx.now;
+        self.last_asked = cx.now;
         if self.waiters.len() < WAITERS {
-            self.waiters.push((caller, until));
+            self.waiters.push(Waiter { caller, until });
         } else {
             caller.answer(Reply::Status(self.status(cx)), cx);
         }
     }
 
-    /// Bounds the wait of the clients that are there when the outcome is decided.
-    pub(super) fn hurry_waiters(&mut self, cx: &Context) {
-        for (_, until) in &mut self.waiters {
-            *until = (*until).min(cx.now + cx.config.timeouts.apply);
+    /// Records a final outcome. The clients that are waiting then wait at most `timeouts.apply` longer
+    /// for the branches to apply it.
+    pub(super) fn set_outcome(&mut self, outcome: Outcome, cx: &Context) {
+        self.decided = Some(Decided { outcome, at: cx.now });
+        for waiter in &mut self.waiters {
+            waiter.until = waiter.until.min(cx.now + cx.config.timeouts.apply);
         }
     }
 
-    pub(super) fn status(&self, cx: &Context) -> TxStatus {
-        let undecided = if self.has_news() { State::Pending } else { State::Unknown };
-        let mut status = TxStatus::new(self.id, self.outcome().map_or(undecided, State::from));
-        match status.state {
-            State::Committed => {
-                // A takeover may have committed although a vote never reached the owner.
-                let outputs = self.outputs.iter().map(|(_, output)| output.clone());
-                status.outputs = outputs.collect::<Option<_>>().unwrap_or_default();
-            }
-            State::Aborted => status.cause = self.cause.clone(),
-            State::Unknown => {
-                let waits = || format!("waiting for witnesses: {}", list(self.awaiting(cx)));
-                let reason = self.error.clone().unwrap_or_else(waits);
-                status.cause = Some(Cause::new(cx.me.name, CauseKind::Unavailable, reason));
-            }
-            State::Pending | State::Expired => {}
+    /// Panics if the round is in a state that its rules cannot lead to.
+    pub(super) fn check_invariants(&self, cx: &Context) {
+        let id = self.id;
+        assert!(self.ballot >= id.stamp, "{id} has a ballot below its first");
+        if !matches!(self.phase, Phase::Resting { .. } | Phase::Done) {
+            assert!(self.ballot.is_from(cx.me), "{id} is using another node's ballot");
         }
-        if self.decided.is_some() {
-            status.pending = self.behind();
-        }
-        status
-    }
-
-    /// The nodes that the round waits for.
-    fn awaiting(&self, cx: &Context) -> Vec<Name> {
-        let mut names = if self.decided.is_some() { self.behind() } else { Vec::new() };
-        let witnesses = self.witnesses(cx).names.into_iter();
-        let more: Vec<Name> = match &self.phase {
-            Phase::Open | Phase::Done => Vec::new(),
-            Phase::Connecting { work, .. } => work
-                .iter()
-                .map(|item| item.participant)
-                .filter(|name| cx.links.named(*name).is_none())
-                .collect(),
-            Phase::Voting(votes) => self
-                .targets
-                .iter()
-                .filter(|target| votes.get(target.number as usize) == Some(&None))
-                .map(|target| target.member.participant)
-                .collect(),
-            Phase::Claiming(claiming) => witnesses.filter(|n| !claiming.has_promise(*n)).collect(),
-            Phase::Proposing(proposing) => proposing.awaiting().collect(),
-            Phase::Resting => {
-                witnesses.filter(|name| !cx.links.can_witness(*name, self.id.stamp.time)).collect()
+        match &self.phase {
+            Phase::Open { .. } | Phase::Connecting { .. } => {
+                assert!(self.is_first_ballot(), "{id} was taken over before Prepare");
+                assert!(self.roster.is_none(), "{id} has a roster before Prepare");
+                assert!(self.decided.is_none(), "{id} is decided, but still takes work");
             }
-        };
-        for name in more {
-            add(&mut names, name);
+            Phase::Voting { votes, .. } => {
+                let branches = self.roster.as_ref().map(|roster| &roster.branches[..]);
+                assert_eq!(branches.map(<[_]>::len), Some(votes.len()), "{id} must ask its roster");
+                for (vote, member) in votes.iter().zip(branches.unwrap_or_default()) {
+                    let is_its_own = vote.as_ref().is_none_or(|vote| vote.member == *member);
+                    assert!(is_its_own, "{id} has a vote from the wrong resource");
+                }
+            }
+            Phase::Done => assert!(self.decided.is_some(), "{id} is done without an outcome"),
+            Phase::Claiming(_) | Phase::Proposing(_) | Phase::Resting { .. } => {}
         }
-        names
-    }
-
-    pub(super) fn describe(&self, cx: &Context) -> Unsettled {
-        let state = match (self.outcome(), &self.phase) {
-            (Some(outcome), _) => UnsettledState::from(outcome),
-            (None, Phase::Open) => UnsettledState::Open,
-            (None, Phase::Connecting { .. }) => UnsettledState::Connecting,
-            (None, Phase::Voting(_)) if self.is_first_ballot() => UnsettledState::Voting,
-            (None, Phase::Proposing(_)) if self.is_first_ballot() => UnsettledState::Deciding,
-            (None, _) => UnsettledState::TakingOver,
-        };
-        // The last error of a store that has since been replaced is out of date.
-        let error = self.lost_store(cx).or_else(|| self.error.clone());
-        Unsettled { id: self.id, state, awaiting: self.awaiting(cx), error }
+        let numbers: Vec<u32> = self.targets.iter().map(|target| target.number).collect();
+        assert!(is_set(&numbers), "{id} has two branches with one number");
+        assert!(self.waiters.len() <= WAITERS, "{id} has too many waiting clients");
+        self.check_ballot_invariants();
+        self.check_delivery_invariants();
     }
 }

@@ -1,4 +1,4 @@
-//! What a node shows of itself. Nothing here changes it.
+//! What a node shows of itself, for metrics and for the operator's commands. Nothing here changes it.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
@@ -6,7 +6,8 @@ use std::ops::Bound::{Excluded, Unbounded};
 use super::Node;
 use crate::{Name, Outcome, TxId, Unsettled, UnsettledState};
 
-/// More ids than can share one microsecond: each TM issues at most one in it.
+/// How many rows of a listing to search for one id. Each TM issues at most one id in a microsecond, so
+/// this is more than can share its time.
 const NEARBY: usize = 256;
 
 /// The sizes of a node's tables. All are zero once every transaction is over and forgotten.
@@ -14,7 +15,7 @@ const NEARBY: usize = 256;
 pub struct Tables {
     /// Ids that this TM has issued and that are still open.
     pub open: usize,
-    /// Other transactions that this node drives.
+    /// The other transactions for which this node runs a round.
     pub rounds: usize,
     /// Witness records that are not settled.
     pub witnessed: usize,
@@ -47,9 +48,10 @@ pub struct Lookup {
     pub branch: Option<UnsettledState>,
     /// What this witness last accepted. It may or may not have been decided.
     pub accepted: Option<Outcome>,
-    /// Its participants, if this node has the list.
+    /// Its participants, if this node has its roster.
     pub participants: Vec<Name>,
-    /// Whether this node hears enough witnesses that are older than the id to decide it.
+    /// Whether this node is linked to enough witnesses to decide it. Only those count whose logs are
+    /// older than the id.
     pub decidable: bool,
 }
 
@@ -92,6 +94,7 @@ impl Node {
         all.into_values().take(limit).collect()
     }
 
+    /// Whether this node, as a 3PC witness, has accepted a commit of `id`.
     fn is_precommitted(&self, id: TxId) -> bool {
         let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
         let accepted = entry.and_then(|entry| entry.accepted.as_ref());
@@ -101,7 +104,8 @@ impl Node {
 
     /// What this node knows of `id`. Unlike a Status, this starts no takeover.
     pub fn look_up(&self, id: TxId) -> Lookup {
-        let (cx, time) = (&self.cx, id.stamp.time);
+        let cx = &self.cx;
+        let time = id.stamp.time;
         let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
         let settled = self.witness.as_ref().and_then(|witness| witness.settled(id));
         let roster = (entry.and_then(|entry| entry.roster.clone()))

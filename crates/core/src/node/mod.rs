@@ -1,23 +1,28 @@
-//! One node: routes each input to the witness, the manager or the participant.
+//! One node, which routes each input to its witness, its manager or its participant.
+//!
+//! The three parts talk to each other by messages, as they do to other nodes. A message that a node sends
+//! to itself is handled within the same step, and waits for the log like any other. So a proposer treats
+//! its own witness like a remote one, and no rule needs a special case for it.
 
 mod inspect;
+mod permissions;
+mod reports;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::inspect::{Lookup, Tables};
-use crate::chase::{self, ReportTimers};
+use self::reports::{LinkChange, ReportTimers};
 use crate::context::Context;
 use crate::manager::Manager;
 use crate::participant::Participant;
-use crate::{
-    Config, Effect, Event, Input, Link, Message, Now, Outcome, Peer, Role, Stamp, TxId, Witness,
-};
+use crate::{Config, Effect, Event, Input, Link, Message, Now, Outcome, Peer, Role, TxId, Witness};
 
 /// A coordinator, a backup TM or a participant.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Node {
     cx: Context,
+    /// It is there if the node has a log.
     witness: Option<Witness>,
     manager: Manager,
     participant: Option<Participant>,
@@ -26,9 +31,11 @@ pub struct Node {
 }
 
 impl Node {
-    /// Starts a run of a node. `witness` is its replayed log, if it has one; a new log must
-    /// durably begin with [`Record::Born`](crate::Record::Born), at the wall clock plus
-    /// `clock_skew`. `incarnation` must differ from that of every other run under this name.
+    /// Starts a run of a node. `witness` is its replayed log, if it has one.
+    ///
+    /// Safety rests on two duties of the caller. A new log must durably begin with
+    /// [`Record::Born`](crate::Record::Born), at the wall clock plus `clock_skew`. And `incarnation` must
+    /// differ from that of every other run under this name, so that no stamp is ever issued twice.
     pub fn new(config: Arc<Config>, incarnation: u32, witness: Option<Witness>) -> Node {
         let me = Link {
             peer: Peer { name: config.name, incarnation },
@@ -78,6 +85,19 @@ impl Node {
         self.manager.is_quiet() && self.participant.as_ref().is_none_or(Participant::is_quiet)
     }
 
+    /// Panics if the node's state breaks one of its invariants. No input can make it do so, unless the
+    /// core has a bug. It takes time in proportion to the node's tables, so only tests call it.
+    pub fn check_invariants(&self) {
+        self.cx.check_invariants();
+        self.manager.check_invariants(&self.cx);
+        if let Some(witness) = &self.witness {
+            witness.check_invariants();
+        }
+        if let Some(participant) = &self.participant {
+            participant.check_invariants(&self.cx);
+        }
+    }
+
     fn on_input(&mut self, input: Input) {
         let cx = &mut self.cx;
         match (input, &mut self.participant) {
@@ -88,7 +108,8 @@ impl Node {
                     participant.on_linked(link.peer, cx);
                 }
                 self.manager.on_linked(link.peer, cx);
-                self.on_links_changed(link.role.is_tm());
+                let change = if link.role.is_tm() { LinkChange::NewTm } else { LinkChange::Other };
+                self.on_links_changed(change);
             }
             (Input::Unlinked(peer), participant) if peer != cx.me => {
                 cx.links.remove(peer);
@@ -96,7 +117,7 @@ impl Node {
                     participant.on_unlinked(peer, cx);
                 }
                 self.manager.on_unlinked(peer, self.witness.as_ref(), cx);
-                self.on_links_changed(false);
+                self.on_links_changed(LinkChange::Other);
             }
             (Input::Message { from, message }, _) => match self.reason_to_drop(from, &message) {
                 None => self.on_message(from, message),
@@ -115,7 +136,7 @@ impl Node {
             (Input::Resolve { id, outcome }, _) => self.resolve(id, outcome),
             (Input::Answer(answer), Some(participant)) => {
                 for id in participant.on_answer(answer, cx) {
-                    self.report_timers.hurry(id, cx.now);
+                    self.report_timers.restart(id, cx.now);
                 }
             }
             (Input::Enlist { token, id }, Some(participant)) => participant.enlist(token, id, cx),
@@ -126,9 +147,12 @@ impl Node {
         }
     }
 
-    /// Settles a transaction by hand. Witnesses then give this outcome to whoever asks, so a
-    /// participant that is away gets the same one. A TM passes it on, since a 2PC participant may
-    /// have no port where an operator could reach it.
+    /// Settles a transaction with the outcome that an operator gives. This is outside the protocol's
+    /// guarantees, so it is ignored if the witnesses can still decide, or are known to have decided
+    /// otherwise.
+    ///
+    /// Witnesses then give this outcome to whoever asks, so a participant that is away gets the same
+    /// one. A TM passes it on, since a 2PC participant may have no port for an operator to reach.
     fn resolve(&mut self, id: TxId, outcome: Outcome) {
         let lookup = self.look_up(id);
         if lookup.decidable || lookup.outcome.is_some_and(|known| known != outcome) {
@@ -143,51 +167,19 @@ impl Node {
         }
     }
 
-    /// Why a peer's message must be dropped, if it must.
-    fn reason_to_drop(&mut self, from: Peer, message: &Message) -> Option<&'static str> {
-        let cx = &mut self.cx;
-        let Some(link) = cx.links.get(from) else { return Some("its stream is closed") };
-        let three_phase = message.id().is_some_and(|id| id.is_three_phase());
-        let runs_rounds = link.role.is_tm()
-            || (three_phase && cx.config.participant_witnesses.contains(&from.name));
-        let allowed = match message {
-            Message::Prepare(prepare) => link.role.is_tm() && prepare.branch.tx.stamp.is_from(from),
-            Message::Relay { .. } | Message::Relayed { .. } => {
-                link.role.is_tm() && cx.config.role.is_tm()
-            }
-            Message::Enlisted { .. } | Message::Clear { .. } => link.role.is_tm(),
-            Message::Canvass { .. }
-            | Message::Claim { .. }
-            | Message::Propose { .. }
-            | Message::Finish { .. } => runs_rounds,
-            Message::Settled { .. } => runs_rounds || cx.config.witnesses.contains(&from.name),
-            Message::Report { .. } => {
-                cx.config.role.is_tm() || (three_phase && self.witness.is_some())
-            }
-            Message::Damaged { .. } => cx.config.role.is_tm(),
-            // A round checks the sender of these against its own lists.
-            _ => true,
-        };
-        if !allowed {
-            return Some("its role does not allow that message");
-        }
-        let skew = cx.config.timeouts.clock_skew;
-        let plausible = message.stamp().is_none_or(|stamp| cx.clock.observe(stamp, skew));
-        (!plausible).then_some("its stamp is in the future: check both clocks")
-    }
-
+    /// Routes a message from a peer that was allowed to send it, or from this node itself.
     fn on_message(&mut self, from: Peer, message: Message) {
         let Node { cx, witness, manager, participant, .. } = self;
         match message {
             Message::Claim { id, ballot, roster } => {
                 let holds = participant.as_ref().is_some_and(|p| p.may_hold(id));
                 if let Some(witness) = witness {
-                    witness.on_claim(from, (id, ballot), roster, holds, cx);
+                    witness.on_claim(from, id, ballot, roster, holds, cx);
                 }
             }
             Message::Propose { id, ballot, decision, roster } => {
                 if let Some(witness) = witness {
-                    witness.on_propose(from, (id, ballot), decision, roster, cx);
+                    witness.on_propose(from, id, ballot, decision, roster, cx);
                 }
             }
             Message::Settled { id, outcome, ballot } => {
@@ -214,7 +206,8 @@ impl Node {
                 }
             }
             Message::Refused { promised, .. } => {
-                // This node's own witness may hold a ballot from before a restart.
+                // The next ballot must be above the one that was promised. A peer's stamps were seen in
+                // `reason_to_drop`, but this node's own witness may hold one from before a restart.
                 cx.clock.observe(promised, cx.config.timeouts.clock_skew);
                 manager.on_message(from, message, witness.as_ref(), cx);
             }
@@ -230,17 +223,18 @@ impl Node {
         if self.cx.now >= self.next_sweep {
             self.sweep();
         }
-        self.chase();
+        self.send_due_reports();
     }
 
-    /// The work that may take time in proportion to the tables, and so is done rarely.
+    /// Does the upkeep whose cost grows with the tables, and which is therefore not done on every tick.
     fn sweep(&mut self) {
         let first = self.next_sweep.is_zero();
         self.next_sweep = self.cx.now + self.cx.config.timeouts.retry;
-        // Whatever the log held at the start has already lost its driver.
+        // What the log held at the start has been waiting since before it, so it is reported at once.
+        // Anything newer is left to its proposer for a while.
         let at = if first { self.cx.now } else { self.next_sweep };
         for id in self.awaited() {
-            self.report_timers.watch(id, at);
+            self.report_timers.start(id, at);
         }
         self.manager.sweep(&mut self.cx);
         if let Some(witness) = &mut self.witness {
@@ -248,55 +242,6 @@ impl Node {
         }
         if let Some(participant) = &mut self.participant {
             participant.sweep(&mut self.cx);
-        }
-    }
-
-    /// The transactions that this node needs somebody to finish.
-    fn awaited(&self) -> Vec<TxId> {
-        let records = self.witness.iter().flat_map(|witness| witness.unsettled.keys().copied());
-        records.chain(self.participant.iter().flat_map(Participant::awaited)).collect()
-    }
-
-    fn highest_ballot(&self, id: TxId) -> Stamp {
-        let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
-        entry.and_then(|entry| entry.promised).unwrap_or(id.stamp)
-    }
-
-    /// Chases at once whatever has lost its driver, or was waiting for a TM to ask.
-    fn on_links_changed(&mut self, new_tm: bool) {
-        let cx = &self.cx;
-        let reports = !cx.config.role.is_tm() && !cx.links.tms().is_empty();
-        let at = if reports { cx.now } else { cx.now + cx.stagger() };
-        for id in self.awaited() {
-            let orphan = self.cx.links.author(self.highest_ballot(id)).is_none();
-            if orphan || (new_tm && self.report_timers.is_watching(id)) {
-                self.report_timers.hurry(id, at);
-            }
-        }
-        self.chase();
-    }
-
-    fn chase(&mut self) {
-        for (id, attempts) in self.report_timers.due(&self.cx) {
-            let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
-            let waiting = self.participant.as_ref().map(|p| p.waiting(id, &self.cx));
-            let waiting = waiting.unwrap_or_default();
-            if entry.is_none() && waiting.branches.is_empty() {
-                self.report_timers.remove(id);
-                continue;
-            }
-            let roster = waiting.roster.or_else(|| entry.and_then(|entry| entry.roster.clone()));
-            let ballot = self.highest_ballot(id);
-            let Some(to) = chase::whom(id, ballot, waiting.overdue, attempts, &self.cx) else {
-                continue;
-            };
-            if waiting.branches.is_empty() {
-                self.cx.send(to, Message::Report { id, branch: None, roster: roster.clone() });
-            }
-            for number in waiting.branches {
-                let report = Message::Report { id, branch: Some(number), roster: roster.clone() };
-                self.cx.send(to, report);
-            }
         }
     }
 }

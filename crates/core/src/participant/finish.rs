@@ -1,6 +1,16 @@
-//! Carrying out an outcome, and keeping the evidence until it is settled (F1).
+//! Carrying out an outcome, and keeping the evidence of a commit until it is settled (F1).
+//!
+//! A proposer settles a commit once every branch has answered "done", and the witnesses may then forget it.
+//! So the participant answers "done" only when the resource has shown that the commit is durable. "Applied"
+//! comes earlier, and only lets the client go on. After an error the resource is asked again, for as long as
+//! it takes.
+//!
+//! The answer "done" can be lost, and the outcome then comes again. By then the branch is no longer
+//! prepared, which alone does not show whether it committed or was rolled back by hand. So the resource keeps
+//! *evidence* of each commit until the transaction is settled. If it shows that a branch has ended the other
+//! way, the branch is *damaged*: it is reported, and not acknowledged until an operator clears it.
 
-use super::{Branch, Participant, State};
+use super::{Branch, EarlyOutcome, Participant, State};
 use crate::context::Context;
 use crate::{Ack, BranchId, Bytes, Call, Ending, Event, Message, Outcome, Peer, Point, TxId, Vote};
 
@@ -11,7 +21,14 @@ impl Branch {
         }
     }
 
+    /// Asks the resource to commit the branch, or to roll it back.
     fn end(&mut self, id: BranchId, outcome: Outcome, receipt: Bytes, cx: &mut Context) {
+        // The resource must never have two calls for one branch under way.
+        assert!(
+            matches!(self.state, State::InDoubt(_) | State::Ending { retry_at: Some(_), .. }),
+            "{id:?} cannot end while it is {:?}",
+            self.state
+        );
         cx.call(match outcome {
             Outcome::Commit => Call::Commit { branch: id, receipt: receipt.clone() },
             Outcome::Abort | Outcome::Expired => Call::Abort(id),
@@ -36,7 +53,8 @@ impl Branch {
 }
 
 impl Participant {
-    /// Ends a branch as `from` says.
+    /// Ends a branch with a final outcome, and acknowledges that to `from`. A commit has the `receipt`
+    /// from the branch's vote, unless the branch only read or the news came as Settled.
     pub(super) fn finish(
         &mut self,
         from: Option<Peer>,
@@ -47,28 +65,31 @@ impl Participant {
     ) {
         let commit = outcome == Outcome::Commit;
         if !commit {
-            // Bars a Prepare that this abort has overtaken.
+            // This abort may have overtaken the Prepare, which must then be refused (P1).
             self.finished.insert(id.tx, outcome);
         } else if receipt.is_none() && !self.branches.contains_key(&id) {
-            return; // It only read, and has left nothing behind.
+            return; // The branch only read, and has left nothing behind.
         }
-        // A branch that this process does not know may be a dead replica's, or one that is long
-        // over. Only the resource can tell.
+        // A branch that this process does not know may be a dead replica's, or one that is long over.
+        // Only the resource can tell, so the branch is treated as in doubt.
         let unknown = || Branch::new(State::InDoubt(Vote::Unsure(String::new())), cx.now);
         let branch = self.branches.entry(id).or_insert_with(unknown);
         branch.notify = from.or(branch.notify);
         match &mut branch.state {
+            // No correct proposer commits a branch that has not voted.
             State::Working { .. } if commit => {}
             State::Working { .. } => {
                 branch.acknowledge(id, Ack::Done, cx);
                 self.discard(id, cx);
             }
-            State::Preparing { then } => *then = Some((outcome, receipt)),
+            State::Preparing { then } => *then = Some(EarlyOutcome { outcome, receipt }),
+            // The branch only read, so the resource holds nothing for it.
             State::InDoubt(Vote::Yes { receipt: None, .. }) => {
                 match outcome {
                     Outcome::Commit => cx.event(id.tx, Event::Committed),
                     Outcome::Abort => cx.event(id.tx, Event::Aborted),
-                    // A commit settles without its read-only branches, so this may have been one.
+                    // A commit settles without waiting for read-only branches, so this transaction may
+                    // have committed. The history must not say that it aborted.
                     Outcome::Expired => {}
                 }
                 if !commit {
@@ -83,7 +104,8 @@ impl Participant {
                 };
                 match outcome {
                     Outcome::Commit => cx.reached(Point::ParticipantBeforeCommit),
-                    // Recorded first, since nobody repeats an abort that a crash has cut short.
+                    // The history gets this before the rollback. If a crash came between the two in the
+                    // other order, nothing would ever record the abort.
                     Outcome::Abort => cx.event(id.tx, Event::Aborted),
                     Outcome::Expired => {}
                 }
@@ -92,6 +114,7 @@ impl Participant {
             State::Ending { .. } | State::Damaged(_) => {}
             State::Applied if commit => branch.acknowledge(id, Ack::Applied, cx),
             State::Committed if commit => branch.acknowledge(id, Ack::Done, cx),
+            // The witnesses have forgotten this commit, so it was settled and this node missed that.
             State::Applied | State::Committed if outcome == Outcome::Expired => {
                 branch.acknowledge(id, Ack::Done, cx);
                 self.forget(id, cx);
@@ -102,6 +125,7 @@ impl Participant {
         }
     }
 
+    /// Takes the resource's answer to a commit or a rollback.
     pub(super) fn on_ended(
         &mut self,
         id: BranchId,
@@ -133,6 +157,8 @@ impl Participant {
                     self.start_sync(cx);
                 }
             }
+            // What is left is a rollback, any answer to an expiry, or a commit so old that the resource
+            // has dropped its evidence.
             (outcome, Ok(ending)) => {
                 // Expired may stand for a commit that a replica has carried out, so it counts as
                 // an abort only where something was rolled back.
@@ -145,17 +171,20 @@ impl Participant {
         }
     }
 
+    /// Repeats the commits and rollbacks that have failed, once their pause is over.
     pub(super) fn retry_endings(&mut self, cx: &mut Context) {
         for (id, branch) in &mut self.branches {
             if let State::Ending { outcome, receipt, retry_at: Some(at) } = &mut branch.state
                 && *at <= cx.now
             {
-                let (outcome, receipt) = (*outcome, std::mem::take(receipt));
+                let outcome = *outcome;
+                let receipt = std::mem::take(receipt);
                 branch.end(*id, outcome, receipt, cx);
             }
         }
     }
 
+    /// Asks the resource to make the applied commits durable, unless a sync is already running.
     pub(super) fn start_sync(&mut self, cx: &mut Context) {
         if self.syncing.is_empty() && !self.unsynced.is_empty() {
             std::mem::swap(&mut self.syncing, &mut self.unsynced);
@@ -163,6 +192,7 @@ impl Participant {
         }
     }
 
+    /// Answers "done" for the commits that were applied before the sync began.
     pub(super) fn on_synced(&mut self, result: Result<(), String>, cx: &mut Context) {
         if result.is_err() {
             return self.unsynced.append(&mut self.syncing); // The next sweep tries again.
@@ -176,11 +206,13 @@ impl Participant {
         self.start_sync(cx);
     }
 
+    /// Drops a branch, and lets the resource drop its evidence.
     fn forget(&mut self, id: BranchId, cx: &mut Context) {
         self.remove(id, Outcome::Commit);
         cx.call(Call::Forget(id));
     }
 
+    /// Drops the evidence of a settled transaction. A branch that has missed the outcome ends now.
     pub(crate) fn on_settled(&mut self, tx: TxId, outcome: Outcome, cx: &mut Context) {
         if outcome != Outcome::Commit {
             self.finished.insert(tx, outcome);
@@ -195,13 +227,14 @@ impl Participant {
         }
     }
 
-    /// Tells every TM again, since they keep damage only in memory.
+    /// Reports each damaged branch to every TM again, since TMs keep such reports only in memory.
     pub(super) fn report_damage(&self, cx: &mut Context) {
         for (id, branch) in &self.branches {
             branch.report_damage(*id, cx);
         }
     }
 
+    /// Acknowledges the damaged branches of a transaction, because an operator has dealt with them.
     pub(crate) fn on_clear(&mut self, tx: TxId, cx: &mut Context) {
         for id in self.of(tx).map(|(id, _)| *id).collect::<Vec<_>>() {
             let Some(branch) = self.branches.get_mut(&id) else { continue };
@@ -209,7 +242,8 @@ impl Participant {
             branch.acknowledge(id, Ack::Done, cx);
             branch.error = None;
             match outcome {
-                // Answers a repeated Commit until the transaction is settled.
+                // The branch stays until the transaction is settled, so that a repeated commit is
+                // acknowledged and does not find the damage again.
                 Outcome::Commit => branch.state = State::Committed,
                 Outcome::Abort | Outcome::Expired => self.forget(id, cx),
             }

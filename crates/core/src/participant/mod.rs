@@ -1,4 +1,28 @@
-//! The participant: rules P1 and P2, and its side of F1.
+//! The participant, which takes each of its branches from Prepare to the outcome.
+//!
+//! It asks its resource to do the work through [`Call`](crate::Call)s, and keeps nothing on disk itself. A
+//! prepared branch survives a crash in the resource, and a *scan* finds it there. A branch goes through
+//! these states:
+//!
+//! ```text
+//! Working ──► Preparing ──► InDoubt ──► Ending ──► Applied ──► Committed ──► (dropped when settled)
+//!    │            │                        ├──► (dropped after a rollback)
+//!    └────────────┴──► (dropped: it never   └──► Damaged
+//!                       prepared)
+//! ```
+//!
+//! A branch that a service enlists starts at `Working` (`enlist.rs`). One that comes with a client's work
+//! starts at `Preparing` (`vote.rs`), and one that a scan finds starts at `InDoubt` or `Committed`
+//! (`scan.rs`). `finish.rs` does the rest.
+//!
+//! Three rules keep the participant consistent with the others:
+//!
+//! - **P1. It prepares a branch at most once.** Otherwise a late copy of Prepare could run the work again
+//!   after the branch had committed.
+//! - **P2. A vote binds it.** After a yes, only the outcome ends the branch; no timeout does. After a no,
+//!   the branch is never prepared. When it can promise neither, it answers *unsure*.
+//! - **F1. It says that a commit is done only when that is durable,** and keeps the evidence until the
+//!   transaction is settled.
 
 mod enlist;
 mod finish;
@@ -18,35 +42,54 @@ use crate::{
     UnsettledState, Vote, Witness,
 };
 
+/// A branch that this process knows of.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Branch {
     state: State,
     /// The node that gets the vote or the acknowledgement.
     notify: Option<Peer>,
+    /// It comes with Prepare, so a branch that a scan has found lacks it.
     roster: Option<Arc<Roster>>,
     /// When the owner stops waiting for this branch's work or vote.
     deadline: Duration,
-    /// The log position that a yes depends on: under 3PC, the roster's record.
+    /// Under 3PC, the log position of the roster's record. The vote waits until that is durable.
     roster_position: u64,
+    /// The last thing that went wrong, for `assent list`.
     error: Option<String>,
+}
+
+/// An outcome that has arrived while the branch was preparing.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct EarlyOutcome {
+    outcome: Outcome,
+    receipt: Option<Bytes>,
+}
+
+/// A request to enlist that the owner has yet to answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Enlistment {
+    id: TxId,
+    /// When to give up.
+    until: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum State {
-    /// Enlisted, and free to abort at will.
+    /// A service has enlisted the branch, and `in_use` says whether it is still working in it. The branch
+    /// has not voted, so it may abort at any time.
     Working { in_use: bool },
     /// The resource is preparing. An outcome that arrives now must wait, or a rollback could
     /// overtake the prepare and leave it prepared for ever.
-    Preparing { then: Option<(Outcome, Option<Bytes>)> },
-    /// Voted yes, or is unsure whether it prepared. Only the outcome ends it (P2).
+    Preparing { then: Option<EarlyOutcome> },
+    /// The branch has voted yes, or is unsure whether it has prepared. Only the outcome ends it (P2).
     InDoubt(Vote),
     /// The resource is committing or aborting, or will be asked again at `retry_at`.
     Ending { outcome: Outcome, receipt: Bytes, retry_at: Option<Duration> },
-    /// Committed, and not yet durably.
+    /// The branch has committed, but not yet durably.
     Applied,
-    /// Durably committed. The evidence stays until the transaction is settled (F1).
+    /// The branch has durably committed. The evidence stays until the transaction is settled (F1).
     Committed,
-    /// Ended against this outcome. It stays until an operator clears it.
+    /// The branch has ended against this outcome. It stays until an operator clears it.
     Damaged(Outcome),
 }
 
@@ -62,31 +105,36 @@ impl Branch {
         })
     }
 
+    /// Whether the branch can only go on once a proposer tells it the outcome, or that it is settled.
     fn awaits_news(&self) -> bool {
         matches!(self.state, State::InDoubt(_) | State::Committed)
     }
 }
 
-/// What a participant awaits of one transaction.
+/// What a participant has to report about one transaction.
 #[derive(Default)]
 pub(crate) struct Waiting {
+    /// The numbers of the branches that wait for news.
     pub(crate) branches: Vec<u32>,
     pub(crate) roster: Option<Arc<Roster>>,
-    /// A branch is in doubt, well past the time by which its owner should have decided.
+    /// Whether a branch is still in doubt well past the time by which its owner should have decided.
     pub(crate) overdue: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Participant {
     branches: BTreeMap<BranchId, Box<Branch>>,
-    /// Transactions that are over here, whose Prepare is refused (P1).
+    /// The transactions in which a branch has ended here, or was told to abort. A Prepare for a new
+    /// branch of one of them is refused (P1).
     finished: IdMap,
-    /// The highest id dropped from `finished`.
+    /// The highest id that has been dropped from `finished` for its age. All ids up to it count as
+    /// finished, so P1 holds without keeping every id for ever.
     floor: Stamp,
-    /// Enlistments that the owner has yet to answer, by token, with when to give up.
-    enlisting: BTreeMap<u64, (TxId, Duration)>,
-    /// Applied commits that the running sync covers, and those that need the next one.
+    /// By the token that the service gave.
+    enlisting: BTreeMap<u64, Enlistment>,
+    /// The applied commits that the resource's running sync covers.
     syncing: Vec<BranchId>,
+    /// The commits that were applied after that sync began, and so need the next one.
     unsynced: Vec<BranchId>,
     scan: scan::Scan,
 }
@@ -137,6 +185,7 @@ impl Participant {
         self.scan.start_if_due(cx);
     }
 
+    /// Drops old ids from `finished`, and repeats what may have failed or been lost.
     pub(crate) fn sweep(&mut self, cx: &mut Context) {
         let until = cx.clock.wall.saturating_sub(micros(cx.config.timeouts.max_transaction));
         if let Some(floor) = self.finished.highest_until(until) {
@@ -147,6 +196,7 @@ impl Participant {
         self.report_damage(cx);
     }
 
+    /// Whether P1 bars a new branch of `id`.
     fn is_finished(&self, id: TxId) -> bool {
         id.stamp <= self.floor || self.finished.get(id).is_some()
     }
@@ -158,12 +208,14 @@ impl Participant {
         self.finished.insert(id.tx, outcome);
     }
 
+    /// The branches of one transaction.
     fn of(&self, tx: TxId) -> impl Iterator<Item = (&BranchId, &Branch)> {
         let branches = self.branches.range(BranchId::new(tx, 0)..=BranchId::new(tx, u32::MAX));
         branches.map(|(id, branch)| (id, &**branch))
     }
 
-    /// Whether an expiry could roll back a branch of `id` here. Evidence of a commit is past that.
+    /// Whether this node may hold a branch of `id` that the outcome "expired" would roll back. A branch
+    /// that has durably committed does not count.
     pub(crate) fn may_hold(&self, id: TxId) -> bool {
         self.scan.may_find(id) || self.of(id).any(|(_, branch)| branch.state != State::Committed)
     }
@@ -178,6 +230,7 @@ impl Participant {
         told.or(self.finished.get(id)).filter(|outcome| *outcome != Outcome::Expired)
     }
 
+    /// The transaction of each branch that waits for news.
     pub(crate) fn awaited(&self) -> impl Iterator<Item = TxId> {
         self.branches.iter().filter(|(_, branch)| branch.awaits_news()).map(|(id, _)| id.tx)
     }
@@ -193,12 +246,14 @@ impl Participant {
         waiting
     }
 
+    /// Whether every branch has ended, so that stopping now would leave no locks held.
     pub(crate) fn is_quiet(&self) -> bool {
         let at_rest =
             |branch: &Branch| matches!(branch.state, State::Committed | State::Damaged(_));
         self.branches.values().all(|branch| at_rest(branch))
     }
 
+    /// Adds the sizes of the participant's tables to `tables`.
     pub(crate) fn count(&self, tables: &mut Tables) {
         tables.branches = self.branches.len();
         for (id, branch) in &self.branches {
@@ -214,6 +269,7 @@ impl Participant {
         tables.other += self.syncing.len() + self.unsynced.len();
     }
 
+    /// Up to `limit` transactions with ids above `after`, each in the state of its first branch.
     pub(crate) fn unsettled(&self, after: Option<TxId>, limit: usize) -> Vec<Unsettled> {
         let start = after.map_or(Unbounded, |tx| Excluded(BranchId::new(tx, u32::MAX)));
         let mut seen = BTreeSet::new();
@@ -231,5 +287,33 @@ impl Participant {
             Unsettled { id: id.tx, state, awaiting: Vec::new(), error: branch.error.clone() }
         };
         branches.take(limit).map(|(id, branch)| describe(id, branch)).collect()
+    }
+
+    /// Panics if a branch is in a state that the rules cannot lead to, or could never leave its state.
+    pub(crate) fn check_invariants(&self, cx: &Context) {
+        for (id, branch) in &self.branches {
+            assert!(branch.roster_position <= cx.log_position(), "{id:?} waits for no record");
+            match &branch.state {
+                State::Working { .. } => {
+                    assert!(branch.roster.is_none(), "{id:?} takes work after its Prepare");
+                }
+                State::Preparing { .. } => {
+                    assert!(branch.roster.is_some(), "{id:?} prepares without a Prepare");
+                }
+                State::InDoubt(vote) => {
+                    assert!(!matches!(vote, Vote::No(..)), "{id:?} is in doubt after voting no");
+                }
+                State::Applied => {
+                    let will_sync = self.syncing.contains(id) || self.unsynced.contains(id);
+                    assert!(will_sync, "{id:?} is applied, and no sync will make it durable");
+                }
+                State::Damaged(outcome) => {
+                    assert!(*outcome != Outcome::Expired, "{id:?} cannot contradict an expiry");
+                    assert!(branch.error.is_some(), "{id:?} is damaged for no reason");
+                }
+                State::Ending { .. } | State::Committed => {}
+            }
+        }
+        self.finished.check_invariants();
     }
 }

@@ -1,5 +1,12 @@
-//! Finding branches that this process does not know: its own from before a crash, a dead
-//! replica's, or one whose prepare landed after its abort.
+//! Finding branches in the resource that this process does not know.
+//!
+//! The participant lists the resource's prepared branches and evidence when it starts, and every
+//! `timeouts.scan` afterwards. An unknown branch may be its own from before a crash, a dead replica's, or
+//! one whose prepare took effect only after its rollback had been tried. The participant *adopts* it: it
+//! treats the branch as in doubt, and reports it so that some node tells it the outcome.
+//!
+//! Adopting is safe even if a live replica is working on the same branch. It decides nothing, and both
+//! processes hear the same outcome.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -11,9 +18,11 @@ use crate::{BranchId, Call, Event, Found, TxId, Vote};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Scan {
     running: bool,
+    /// When the next scan is due.
     next: Duration,
+    /// Whether any scan of this run has succeeded. Until then the resource may hold anything.
     succeeded: bool,
-    /// Unknown branches that the last scan saw and left alone.
+    /// The unknown branches that the last scan saw. The next one adopts those that are still there.
     unadopted: BTreeSet<BranchId>,
 }
 
@@ -31,7 +40,7 @@ impl Scan {
         !self.succeeded || self.unadopted.range(branches).next().is_some()
     }
 
-    /// The branch has ended, so a scan that is still out must not bring it back.
+    /// Notes that a branch has ended. A scan that is still running may list it, and must not adopt it.
     pub(super) fn on_ended(&mut self, id: BranchId) {
         self.unadopted.remove(&id);
     }
@@ -42,7 +51,7 @@ impl Scan {
 }
 
 impl Participant {
-    /// Adopts the orphans among `found`, and returns their transactions.
+    /// Adopts the unknown branches that seem abandoned, and returns their transactions.
     pub(super) fn on_scanned(
         &mut self,
         found: Result<Vec<Found>, String>,
@@ -51,7 +60,7 @@ impl Participant {
         let timeouts = &cx.config.timeouts;
         self.scan.running = false;
         self.scan.next = cx.now + if found.is_ok() { timeouts.scan } else { timeouts.retry };
-        // A failed scan is never an empty one.
+        // A failed scan says nothing. It must not be taken to mean that the resource holds no branch.
         let Ok(found) = found else { return Vec::new() };
         let first = !std::mem::replace(&mut self.scan.succeeded, true);
         let unadopted = std::mem::take(&mut self.scan.unadopted);
@@ -68,8 +77,9 @@ impl Participant {
             if self.branches.contains_key(&id) {
                 continue;
             }
-            // A busy store always shows branches that are about to finish, here or on a replica.
-            // Even the first scan may show one that this run has ended while the scan was out.
+            // A busy resource always shows branches that are about to finish, here or on a replica. So a
+            // branch is adopted only when two scans in a row have seen it. The first scan of a run
+            // adopts at once, for a quick recovery, except what this run has ended in the meantime.
             if (!first || self.is_finished(id.tx)) && !unadopted.contains(&id) {
                 self.scan.unadopted.insert(id);
                 continue;

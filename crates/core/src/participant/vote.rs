@@ -1,8 +1,13 @@
-//! Preparing and voting: P1 and P2.
+//! Preparing a branch, and voting (P1 and P2).
+//!
+//! The owner aborts on a no without asking the witnesses, so a wrong no could split a transaction: a
+//! takeover might find every branch prepared, and commit. The participant therefore says no only when it
+//! knows that the branch has not been prepared and never will be. Whenever an earlier run or an earlier
+//! Prepare may have prepared it, the answer is *unsure*, which leaves the decision to the witnesses.
 
 use std::sync::Arc;
 
-use super::{Branch, Participant, State};
+use super::{Branch, EarlyOutcome, Participant, State};
 use crate::context::Context;
 use crate::{
     Ack, BranchId, Call, CauseKind, Effect, Event, Message, Outcome, Peer, Point, Prepare, Roster,
@@ -10,6 +15,7 @@ use crate::{
 };
 
 impl Participant {
+    /// Handles the owner's Prepare. The vote follows when the resource has answered.
     pub(super) fn on_prepare(
         &mut self,
         owner: Peer,
@@ -19,27 +25,35 @@ impl Participant {
     ) {
         let Prepare { branch: id, incarnation, roster, age, timeout, commands } = prepare;
         let send = |vote| Effect::Send { to: owner, message: Message::Vote { branch: id, vote } };
-        // P1. These refusals are never a no: an earlier run, or this one, may have voted yes.
+        // P1. The Prepare was meant for an earlier run, which may have prepared the branch and even
+        // committed it. This run has no memory of that.
         if incarnation != cx.me.incarnation {
-            return cx.emit(send(Vote::Unsure("the participant has restarted".into())));
+            return cx.emit(send(Vote::Unsure(
+                "the participant has restarted: run the transaction again".into(),
+            )));
         }
         let refusal =
             match self.branches.get(&id).map(|branch| (&branch.state, branch.roster_position)) {
-                Some((State::InDoubt(vote), roster_position)) => {
+                // P1. A repeated Prepare gets the same vote, now or once the resource has answered.
+            Some((State::InDoubt(vote), roster_position)) => {
                     return cx.after_sync(roster_position, send(vote.clone()));
                 }
                 Some((State::Preparing { .. }, _)) => return,
                 Some((State::Working { in_use: false }, _)) => None,
-                Some((State::Working { in_use: true }, _)) => {
-                    Some("the commit began while the branch was still in use".into())
+                // Preparing now would commit only a part of the service's work.
+            Some((State::Working { in_use: true }, _)) => {
+                    Some("the commit began while the branch was still in use: finish the branch before the commit".into())
                 }
-                None if !self.is_finished(id.tx) => match commands.is_empty() {
-                    true => Some("the enlisted branch is gone".into()),
+                // A Prepare without work is for an enlisted branch, which this run does not have.
+            None if !self.is_finished(id.tx) => match commands.is_empty() {
+                    true => Some("the enlisted branch is gone: run the transaction again".into()),
                     false => self.reason_to_refuse_branch(cx),
                 },
-                _ => return cx.emit(send(Vote::Unsure("the branch is already over".into()))),
+                // P1. The branch may have voted yes and ended, so it must not run again or vote no.
+            _ => return cx.emit(send(Vote::Unsure("the branch is already over".into()))),
             };
         let enlisted = self.branches.contains_key(&id);
+        // This no is safe. The branch was never prepared, and discarding it bars any later Prepare.
         if let Some(reason) = refusal {
             self.discard(id, cx);
             return cx.emit(send(Vote::No(CauseKind::Unavailable, reason)));
@@ -58,10 +72,12 @@ impl Participant {
         });
     }
 
+    /// Takes the resource's vote, and sends it on unless the outcome has arrived meanwhile.
     pub(super) fn on_voted(&mut self, id: BranchId, vote: Vote, cx: &mut Context) {
         let Some(branch) = self.branches.get_mut(&id) else { return };
         let State::Preparing { then } = &mut branch.state else { return };
-        let (then, notify, roster_position) = (then.take(), branch.notify, branch.roster_position);
+        let then = then.take();
+        let Branch { notify, roster_position, .. } = **branch;
         match &vote {
             Vote::No(..) => {
                 self.remove(id, Outcome::Abort);
@@ -81,7 +97,7 @@ impl Participant {
             Vote::Unsure(reason) => branch.error = Some(reason.clone()),
         }
         branch.state = State::InDoubt(vote.clone());
-        if let Some((outcome, receipt)) = then {
+        if let Some(EarlyOutcome { outcome, receipt }) = then {
             return self.finish(notify, id, outcome, receipt, cx);
         }
         let Some(to) = notify else { return };
@@ -98,7 +114,8 @@ impl Participant {
         }
     }
 
-    /// R3: "prepared" is a yes; anything else is no vote, and not final.
+    /// Tells a takeover whether the branch is prepared (R3). If it is not, the answer is unsure and never
+    /// no, because the owner's Prepare may still be on its way.
     pub(super) fn on_canvass(
         &mut self,
         to: Peer,
@@ -112,13 +129,20 @@ impl Participant {
                 let vote = Vote::Yes { receipt: receipt.clone(), outputs: Vec::new() };
                 (vote, log_roster(id, &roster, witness, cx))
             }
-            _ => (Vote::Unsure("it had not prepared when its TM was lost".into()), 0),
+            _ => (
+                Vote::Unsure(
+                    "it had not prepared when its TM was lost: run the transaction again".into(),
+                ),
+                0,
+            ),
         };
         cx.after_sync(position, Effect::Send { to, message: Message::Vote { branch: id, vote } });
     }
 }
 
-/// Logs a 3PC roster, and returns the log position that a yes must wait for.
+/// Logs a 3PC roster, and returns the log position that a yes must wait for. A branch that has voted yes
+/// then knows its witnesses after any crash. And a takeover that finds no roster in a participant's log
+/// knows that this participant has not voted yes, unless it has forgotten the transaction.
 fn log_roster(
     id: BranchId,
     roster: &Arc<Roster>,

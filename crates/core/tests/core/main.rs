@@ -1,5 +1,6 @@
 //! The core's text and stored formats. Its behaviour is tested in `tests/scenarios`.
 
+mod faulty_peers;
 mod records;
 mod stale_scan;
 mod text;
