@@ -1,11 +1,12 @@
-//! The duties of a resource, each with the steps that show whether it is kept.
+//! The checks. Each states one duty of a resource, and has a function that tests it.
 
 use assent_core::Protocol::{ThreePhase, TwoPhase};
 
 use super::Subject;
-use super::bench::{Bench, Prepared, Step};
+use super::fixture::{Fixture, Prepared, Step};
 use crate::{BranchId, Ending, Found, Resource, Vote};
 
+/// Defines `Check` and `ALL` from lines of the form `Variant, function: "duty";`.
 macro_rules! checks {
     ($($check:ident, $steps:ident: $duty:literal;)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,8 +19,8 @@ macro_rules! checks {
                 match self { $(Check::$check => $duty,)* }
             }
 
-            pub(super) async fn run(self, bench: &mut Bench<'_, impl Subject>) -> Step {
-                match self { $(Check::$check => Box::pin($steps(bench)).await,)* }
+            pub(super) async fn run(self, fixture: &mut Fixture<'_, impl Subject>) -> Step {
+                match self { $(Check::$check => Box::pin($steps(fixture)).await,)* }
             }
         }
     };
@@ -45,169 +46,171 @@ fn ensure(holds: bool, otherwise: impl Into<String>) -> Step {
     if holds { Ok(()) } else { Err(otherwise.into()) }
 }
 
-async fn identity(bench: &mut Bench<'_, impl Subject>) -> Step {
-    let before = bench.resource().store_id();
-    bench.reopen().await?;
-    let after = bench.resource().store_id();
+async fn identity(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    let before = fixture.resource().store_id();
+    fixture.reopen().await?;
+    let after = fixture.resource().store_id();
     ensure(before == after, format!("it was {before} and then {after}"))
 }
 
-async fn commit(bench: &mut Bench<'_, impl Subject>) -> Step {
-    let branch = bench.prepare("a", "one").await?;
-    bench.commit(&branch).await?;
-    bench.expect("a", Some("one"), "after the commit").await?;
-    // Nothing else is prepared before this, since its sync could cover for the commit's.
-    bench.reopen().await?;
-    bench.expect("a", Some("one"), "after a restart").await?;
-    bench.expect_over(branch.id, "a", "after a restart").await?;
-    let branch = bench.prepare("b", "two").await?;
-    bench.commit(&branch).await?;
-    bench.expect_over(branch.id, "b", "after the commit").await
+async fn commit(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    let branch = fixture.prepare("a", "one").await?;
+    fixture.commit(&branch).await?;
+    fixture.expect("a", Some("one"), "after the commit").await?;
+    // No other branch is prepared before the restart, because its sync could hide a commit that was
+    // not made durable.
+    fixture.reopen().await?;
+    fixture.expect("a", Some("one"), "after a restart").await?;
+    fixture.expect_over(branch.id, "a", "after a restart").await?;
+    let branch = fixture.prepare("b", "two").await?;
+    fixture.commit(&branch).await?;
+    fixture.expect_over(branch.id, "b", "after the commit").await
 }
 
-async fn isolation(bench: &mut Bench<'_, impl Subject>) -> Step {
-    let work = bench.write(bench.new_id(TwoPhase), "a", "one").await?;
-    ensure(bench.peek("a").await?.is_none(), "a write was read before `prepare`")?;
+async fn isolation(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    let work = fixture.write(fixture.new_id(TwoPhase), "a", "one").await?;
+    ensure(fixture.peek("a").await?.is_none(), "a write was read before `prepare`")?;
     drop(work);
-    bench.prepare("b", "two").await?;
-    ensure(bench.peek("b").await?.is_none(), "a prepared write was read")?;
-    bench.reopen().await?;
-    ensure(bench.peek("b").await?.is_none(), "a prepared write was read after a restart")
+    fixture.prepare("b", "two").await?;
+    ensure(fixture.peek("b").await?.is_none(), "a prepared write was read")?;
+    fixture.reopen().await?;
+    ensure(fixture.peek("b").await?.is_none(), "a prepared write was read after a restart")
 }
 
-async fn dropping(bench: &mut Bench<'_, impl Subject>) -> Step {
-    let id = bench.new_id(TwoPhase);
-    drop(bench.write(id, "a", "one").await?);
-    bench.expect("a", None, "after the drop").await?;
-    bench.expect_over(id, "a", "after the drop").await
+async fn dropping(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    let id = fixture.new_id(TwoPhase);
+    drop(fixture.write(id, "a", "one").await?);
+    fixture.expect("a", None, "after the drop").await?;
+    fixture.expect_over(id, "a", "after the drop").await
 }
 
-async fn abort(bench: &mut Bench<'_, impl Subject>) -> Step {
-    bench.commit(&bench.prepare("a", "one").await?).await?;
-    let Prepared { id, .. } = bench.prepare("a", "two").await?;
-    let ending = bench.abort(id).await?;
+async fn abort(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    fixture.commit(&fixture.prepare("a", "one").await?).await?;
+    let Prepared { id, .. } = fixture.prepare("a", "two").await?;
+    let ending = fixture.abort(id).await?;
     ensure(ending == Ending::Done, format!("`abort` returned {ending:?} and not Done"))?;
-    bench.expect("a", Some("one"), "after the abort").await?;
-    bench.expect_over(id, "a", "after the abort").await?;
-    for (id, what) in [(id, "an aborted"), (bench.new_id(TwoPhase), "an unknown")] {
-        let ending = bench.abort(id).await?;
+    fixture.expect("a", Some("one"), "after the abort").await?;
+    fixture.expect_over(id, "a", "after the abort").await?;
+    for (id, what) in [(id, "an aborted"), (fixture.new_id(TwoPhase), "an unknown")] {
+        let ending = fixture.abort(id).await?;
         let fine = matches!(ending, Ending::Done | Ending::Gone);
         ensure(fine, format!("`abort` of {what} branch returned {ending:?} and not Gone"))?;
     }
     Ok(())
 }
 
-async fn recovery(bench: &mut Bench<'_, impl Subject>) -> Step {
-    let voted = bench.prepare("a", "one").await?;
-    let found = bench.prepare_as(bench.new_id(ThreePhase), "b", "two").await?.id;
-    let aborted = bench.prepare("c", "three").await?.id;
+async fn recovery(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    let voted = fixture.prepare("a", "one").await?;
+    let found = fixture.prepare_as(fixture.new_id(ThreePhase), "b", "two").await?.id;
+    let aborted = fixture.prepare("c", "three").await?.id;
     let mut receipt = Vec::new();
     for (restarts, when) in ["at once", "after a drop", "after `close`"].into_iter().enumerate() {
         if restarts == 2 {
-            bench.close().await?;
+            fixture.close().await?;
         }
         if restarts > 0 {
-            bench.reopen().await?;
+            fixture.reopen().await?;
         }
         for id in [voted.id, aborted, found] {
             let missing = || format!("`recover` did not list a prepared branch {when}");
-            receipt = bench.listed(id).await?.ok_or_else(missing)?;
+            receipt = fixture.listed(id).await?.ok_or_else(missing)?;
         }
     }
-    // The outcome holds the vote's receipt or, after a takeover, the one that `recover` gave.
-    bench.commit(&voted).await?;
-    bench.commit(&Prepared { id: found, receipt }).await?;
-    bench.abort(aborted).await?;
-    bench.expect("a", Some("one"), "after a recovered branch's commit").await?;
-    bench.expect("b", Some("two"), "after a commit with the receipt from `recover`").await?;
-    bench.expect("c", None, "after a recovered branch's abort").await?;
-    bench.expect_over(aborted, "c", "after a recovered branch's abort").await
+    // A decision holds the vote's receipt or, after a takeover, the one that `recover` gave. Both
+    // must work.
+    fixture.commit(&voted).await?;
+    fixture.commit(&Prepared { id: found, receipt }).await?;
+    fixture.abort(aborted).await?;
+    fixture.expect("a", Some("one"), "after a recovered branch's commit").await?;
+    fixture.expect("b", Some("two"), "after a commit with the receipt from `recover`").await?;
+    fixture.expect("c", None, "after a recovered branch's abort").await?;
+    fixture.expect_over(aborted, "c", "after a recovered branch's abort").await
 }
 
-async fn locks(bench: &mut Bench<'_, impl Subject>) -> Step {
-    bench.commit(&bench.prepare("a", "one").await?).await?;
-    bench.prepare("a", "two").await?;
+async fn locks(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    fixture.commit(&fixture.prepare("a", "one").await?).await?;
+    fixture.prepare("a", "two").await?;
     let rival = "a second branch wrote the same key and voted yes";
-    ensure(!bench.rival_prepares("a").await?, rival)?;
-    bench.reopen().await?;
-    ensure(!bench.rival_prepares("a").await?, format!("after a restart, {rival}"))
+    ensure(!fixture.rival_prepares("a").await?, rival)?;
+    fixture.reopen().await?;
+    ensure(!fixture.rival_prepares("a").await?, format!("after a restart, {rival}"))
 }
 
-async fn repeat(bench: &mut Bench<'_, impl Subject>) -> Step {
-    let first = bench.prepare("a", "one").await?;
-    bench.commit(&first).await?;
-    bench.commit(&bench.prepare("a", "two").await?).await?;
-    bench.commit(&first).await.map_err(|error| format!("the second time, {error}"))?;
-    bench.reopen().await?;
-    bench.commit(&first).await.map_err(|error| format!("after a restart, {error}"))?;
-    bench.expect("a", Some("two"), "after an older commit was repeated").await
+async fn repeat(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    let first = fixture.prepare("a", "one").await?;
+    fixture.commit(&first).await?;
+    fixture.commit(&fixture.prepare("a", "two").await?).await?;
+    fixture.commit(&first).await.map_err(|error| format!("the second time, {error}"))?;
+    fixture.reopen().await?;
+    fixture.commit(&first).await.map_err(|error| format!("after a restart, {error}"))?;
+    fixture.expect("a", Some("two"), "after an older commit was repeated").await
 }
 
-async fn evidence(bench: &mut Bench<'_, impl Subject>) -> Step {
-    let lost = bench.prepare("a", "one").await?;
-    bench.abort(lost.id).await?;
-    // An error is safe: the transaction stays listed with it.
-    if let Ok(ending) = bench.try_commit(&lost).await {
+async fn evidence(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    let lost = fixture.prepare("a", "one").await?;
+    fixture.abort(lost.id).await?;
+    // An error is an acceptable answer, because the transaction then stays in `assent list`.
+    if let Ok(ending) = fixture.try_commit(&lost).await {
         let found = format!("`commit` of a rolled-back branch returned {ending:?} and not Damaged");
         ensure(matches!(ending, Ending::Damaged(_)), found)?;
     }
-    let listed = bench.recover().await?.contains(&Found::Committed(lost.id));
+    let listed = fixture.recover().await?.contains(&Found::Committed(lost.id));
     ensure(!listed, "`recover` listed a rolled-back branch as committed")?;
 
-    let kept = bench.prepare("b", "two").await?;
-    bench.commit(&kept).await?;
-    let ending = bench.call("abort", bench.resource().abort(kept.id)).await;
+    let kept = fixture.prepare("b", "two").await?;
+    fixture.commit(&kept).await?;
+    let ending = fixture.call("abort", fixture.resource().abort(kept.id)).await;
     ensure(ending != Ok(Ending::Done), "`abort` of a committed branch returned Done")?;
-    bench.expect("b", Some("two"), "after an abort of a committed branch").await
+    fixture.expect("b", Some("two"), "after an abort of a committed branch").await
 }
 
-async fn forget(bench: &mut Bench<'_, impl Subject>) -> Step {
-    let older = bench.prepare("a", "one").await?;
-    let settled = bench.prepare("b", "two").await?;
-    bench.commit(&settled).await?;
-    bench.forget(settled.id).await?;
-    bench.forget(settled.id).await?;
-    let listed = bench.recover().await?.contains(&Found::Committed(settled.id));
+async fn forget(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    let older = fixture.prepare("a", "one").await?;
+    let settled = fixture.prepare("b", "two").await?;
+    fixture.commit(&settled).await?;
+    fixture.forget(settled.id).await?;
+    fixture.forget(settled.id).await?;
+    let listed = fixture.recover().await?.contains(&Found::Committed(settled.id));
     ensure(!listed, "`recover` still listed the commit")?;
-    // A Finish can arrive after the transaction is settled.
-    let late = bench.eventually(async || bench.try_commit(&settled).await).await?;
+    // A delayed message can repeat the commit after the transaction is settled.
+    let late = fixture.eventually(async || fixture.try_commit(&settled).await).await?;
     let found = format!("a late `commit` of a forgotten branch returned {late:?} and not Gone");
     ensure(!matches!(late, Ending::Damaged(_)), found)?;
-    bench.expect("b", Some("two"), "after `forget`").await?;
-    bench.commit(&older).await.map_err(|error| format!("for an older branch, {error}"))?;
-    bench.expect("a", Some("one"), "after an older branch's commit").await
+    fixture.expect("b", Some("two"), "after `forget`").await?;
+    fixture.commit(&older).await.map_err(|error| format!("for an older branch, {error}"))?;
+    fixture.expect("a", Some("one"), "after an older branch's commit").await
 }
 
-async fn siblings(bench: &mut Bench<'_, impl Subject>) -> Step {
-    let id = bench.new_id(TwoPhase);
-    let first = bench.prepare_as(id, "a", "one").await?;
-    let second = bench.prepare_as(BranchId::new(id.tx, 63), "b", "two").await?;
-    bench.commit(&first).await?;
-    ensure(bench.listed(second.id).await?.is_some(), "one branch's commit ended the other")?;
-    bench.commit(&second).await?;
-    bench.expect("a", Some("one"), "after both commits").await?;
-    bench.expect("b", Some("two"), "after both commits").await
+async fn siblings(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    let id = fixture.new_id(TwoPhase);
+    let first = fixture.prepare_as(id, "a", "one").await?;
+    let second = fixture.prepare_as(BranchId::new(id.tx, 63), "b", "two").await?;
+    fixture.commit(&first).await?;
+    ensure(fixture.listed(second.id).await?.is_some(), "one branch's commit ended the other")?;
+    fixture.commit(&second).await?;
+    fixture.expect("a", Some("one"), "after both commits").await?;
+    fixture.expect("b", Some("two"), "after both commits").await
 }
 
-async fn read_only(bench: &mut Bench<'_, impl Subject>) -> Step {
-    bench.commit(&bench.prepare("a", "one").await?).await?;
-    let id = bench.new_id(TwoPhase);
-    match bench.vote(bench.read(id, "a").await?.0).await? {
+async fn read_only(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    fixture.commit(&fixture.prepare("a", "one").await?).await?;
+    let id = fixture.new_id(TwoPhase);
+    match fixture.vote(fixture.read(id, "a").await?.0).await? {
         Vote::ReadOnly => {}
-        Vote::Yes(receipt) => bench.commit(&Prepared { id, receipt }).await?,
+        Vote::Yes(receipt) => fixture.commit(&Prepared { id, receipt }).await?,
         Vote::No(error) => return Err(format!("a branch that only read voted no: {error}")),
     }
-    bench.expect_over(id, "a", "after a branch that only read").await
+    fixture.expect_over(id, "a", "after a branch that only read").await
 }
 
-async fn scope(bench: &mut Bench<'_, impl Subject>) -> Step {
-    let prepared = bench.prepare("a", "one").await?;
-    bench.commit(&bench.prepare("b", "two").await?).await?;
+async fn scope(fixture: &mut Fixture<'_, impl Subject>) -> Step {
+    let prepared = fixture.prepare("a", "one").await?;
+    fixture.commit(&fixture.prepare("b", "two").await?).await?;
     // A resource may refuse to share its data with another participant.
-    let Ok(other) = bench.open("other").await else { return Ok(()) };
-    let found = bench.call("recover", other.recover()).await?;
-    bench.call("close", other.close()).await?;
+    let Ok(other) = fixture.open("other").await else { return Ok(()) };
+    let found = fixture.call("recover", other.recover()).await?;
+    fixture.call("close", other.close()).await?;
     ensure(found.is_empty(), format!("a participant with a new name listed {:?}", found.first()))?;
-    let kept = bench.listed(prepared.id).await?.is_some();
+    let kept = fixture.listed(prepared.id).await?.is_some();
     ensure(kept, "a prepared branch was gone after another participant had opened the resource")
 }

@@ -1,4 +1,4 @@
-//! Checks that a [`Resource`] keeps the trait's duties. It needs no cluster.
+//! A test kit that checks whether a [`Resource`] fulfils the trait's duties. It needs no cluster.
 //!
 //! Call [`check`] from a test, with a way to write a value in a branch and to read it back:
 //!
@@ -16,50 +16,50 @@
 //! # }
 //! ```
 //!
-//! The kit stands in for a crash by dropping the resource and opening it again. That cannot show a
-//! missing `fsync`, a `no` after a broken connection, or a race between replicas.
+//! The kit simulates a crash by dropping the resource and opening it again. It therefore cannot
+//! detect a missing `fsync`, a wrong no vote after a broken connection, or a race between replicas.
 
-mod bench;
 mod checks;
+mod fixture;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
 use std::time::Duration;
 
-use self::bench::Bench;
+use self::fixture::Fixture;
 use crate::{BoxError, Resource};
 
-/// How long one call may take, and how long the kit waits for something to come true.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// How long one call may take, and how long the kit retries a step.
+const TIME_LIMIT: Duration = Duration::from_secs(20);
 
-/// Runs every check on `R`, and reports all that fail.
+/// Runs every check on `R`, and returns a report of all those that fail.
 ///
 /// - `config` is called for each [`open`](Resource::open), and must lead to the same data each time.
 ///   [`Setup::data_dir`](crate::Setup::data_dir) is a temporary folder.
 /// - `write(work, key, value)` sets a key in a branch, whether or not it exists.
-/// - `read(work, key)` returns its value as that branch sees it, or `None` if it has none.
+/// - `read(work, key)` returns the key's value as that branch sees it, or `None` if it has none.
 ///
-/// Keys and values are at most 32 ASCII letters, digits and `-`. Keys and participant names are new
-/// in each run, and what was committed stays behind, so use a scratch database.
+/// Keys and values have at most 32 ASCII letters, digits and `-`. The kit uses new keys and
+/// participant names each time, and does not delete what it commits, so use a scratch database.
 pub async fn check<R: Resource>(
     config: impl Fn() -> R::Config,
     write: impl AsyncFn(&mut R::Work, &str, &str) -> Result<(), BoxError>,
     read: impl AsyncFn(&mut R::Work, &str) -> Result<Option<Vec<u8>>, BoxError>,
 ) -> Result<(), Report> {
     let subject = Closures { config, write, read, resource: std::marker::PhantomData::<R> };
-    run(&subject, checks::ALL, PATIENCE).await
+    run(&subject, checks::ALL, TIME_LIMIT).await
 }
 
 async fn run(
     subject: &impl Subject,
     checks: &[checks::Check],
-    patience: Duration,
+    time_limit: Duration,
 ) -> Result<(), Report> {
     let mut failures = Vec::new();
     for check in checks {
-        let found = match Bench::new(subject, patience) {
-            Ok(bench) => bench.run(*check).await,
+        let found = match Fixture::new(subject, time_limit) {
+            Ok(fixture) => fixture.run(*check).await,
             Err(found) => Err(found),
         };
         if let Err(found) = found {
@@ -69,7 +69,7 @@ async fn run(
     if failures.is_empty() { Ok(()) } else { Err(Report { failures }) }
 }
 
-/// The resource under test, and how to use it.
+/// The type of resource under test, with the means to open it, write to it and read from it.
 trait Subject {
     type Resource: Resource;
 
@@ -80,6 +80,7 @@ trait Subject {
 
 type Work<S> = <<S as Subject>::Resource as Resource>::Work;
 
+/// A [`Subject`] made of the arguments of [`check`].
 struct Closures<R, C, W, G> {
     config: C,
     write: W,
@@ -109,11 +110,12 @@ where
     }
 }
 
-/// The duties that a resource does not keep. `unwrap` and `?` print it in words.
+/// The duties that a resource does not fulfil. Its `Debug` output is the same readable text as its
+/// `Display` output, so `unwrap` prints it well.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Report {
-    /// One for each check that failed.
+    /// The checks that failed.
     pub failures: Vec<Failure>,
 }
 
@@ -123,7 +125,7 @@ pub struct Report {
 pub struct Failure {
     /// What the resource must do.
     pub duty: &'static str,
-    /// What it did.
+    /// What the resource did instead.
     pub found: String,
 }
 

@@ -1,4 +1,5 @@
-//! Each check fails for a resource with the matching flaw, and none for the same resource without.
+//! Tests the kit itself: each check fails for a resource with the matching flaw, and all pass for
+//! the same resource without flaws.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
@@ -8,6 +9,7 @@ use super::checks::{ALL, Check};
 use super::{Report, Subject, run};
 use crate::{BoxError, BranchId, Ending, Error, Found, NewBranch, Resource, Setup, Vote};
 
+/// A way in which [`Flawed`] breaks the duties of a resource.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Flaw {
     None,
@@ -37,6 +39,7 @@ enum Flaw {
     Panics,
 }
 
+/// The data that survives when the resource is opened again, like that of a database server.
 #[derive(Default)]
 struct Server {
     opened: u64,
@@ -47,6 +50,7 @@ struct Server {
     forgotten: BTreeSet<BranchId>,
 }
 
+/// An in-memory resource with at most one flaw.
 #[derive(Clone)]
 struct Flawed {
     flaw: Flaw,
@@ -197,7 +201,7 @@ impl Subject for Flawed {
     }
 }
 
-// This resource answers without waiting, so a short patience does not depend on the machine.
+// This resource answers at once, so a short time limit is safe even on a slow machine.
 async fn check(flaw: Flaw, checks: &[Check]) -> (Result<(), Report>, Arc<Mutex<Server>>) {
     let subject = Flawed { flaw, server: Arc::default(), name: String::new() };
     (run(&subject, checks, Duration::from_millis(100)).await, subject.server)

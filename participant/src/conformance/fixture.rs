@@ -1,5 +1,4 @@
-//! One check's own participant, and the steps that checks are made of. Every error is a clause
-//! that says what the resource did.
+//! The [`Fixture`] that each check runs on, and the steps that checks are made of.
 
 use std::cell::Cell;
 use std::panic::AssertUnwindSafe;
@@ -17,12 +16,14 @@ use crate::{
     Age, BoxError, BranchId, Cluster, Ending, Found, NewBranch, Resource, Setup, TxId, Vote,
 };
 
-/// The most that a vote can carry.
+/// The largest receipt that a vote can carry.
 const RECEIPT_BYTES: usize = 256;
 
-/// The time that a branch gets when it is expected to meet a lock.
+/// The timeout of a branch that is expected to run into a lock.
 const BRIEF: Duration = Duration::from_millis(300);
 
+/// The result of a step. An error is a clause that says what the resource did, which the report
+/// prints after "But".
 pub(super) type Step<T = ()> = Result<T, String>;
 
 /// A branch that has voted yes.
@@ -31,26 +32,32 @@ pub(super) struct Prepared {
     pub(super) receipt: Vec<u8>,
 }
 
-pub(super) struct Bench<'a, S: Subject> {
+/// The resource under test, opened for one check under a new participant name.
+pub(super) struct Fixture<'a, S: Subject> {
     subject: &'a S,
-    patience: Duration,
-    /// Makes names and keys differ from those of every other run.
+    /// How long one call may take, and how long a step is retried.
+    time_limit: Duration,
+    /// A random number that makes names, keys and ids differ from those of every other check.
     tag: u32,
     dir: PathBuf,
+    /// The time in the last id, so that each new id is later.
     last_time: Cell<u64>,
+    /// The open resource. It is `None` before the check starts and during a reopen.
     resource: Option<S::Resource>,
 }
 
-impl<'a, S: Subject> Bench<'a, S> {
-    pub(super) fn new(subject: &'a S, patience: Duration) -> Step<Self> {
+impl<'a, S: Subject> Fixture<'a, S> {
+    pub(super) fn new(subject: &'a S, time_limit: Duration) -> Step<Self> {
         let random = assent_runtime::random().map_err(|error| error.to_string())?;
         let dir = std::env::temp_dir().join(format!("assent-conformance-{random:016x}"));
         std::fs::create_dir(&dir)
             .map_err(|error| format!("the kit cannot create {}: {error}", dir.display()))?;
-        let (tag, last_time) = (random as u32, Cell::new(0));
-        Ok(Bench { subject, patience, tag, dir, last_time, resource: None })
+        let tag = random as u32;
+        let last_time = Cell::new(0);
+        Ok(Fixture { subject, time_limit, tag, dir, last_time, resource: None })
     }
 
+    /// Opens the resource, runs `check`, and cleans up even if the check fails or panics.
     pub(super) async fn run(mut self, check: Check) -> Step {
         let checked = AssertUnwindSafe(async {
             self.resource = Some(self.open("kit").await?);
@@ -66,6 +73,7 @@ impl<'a, S: Subject> Bench<'a, S> {
         checked
     }
 
+    /// Aborts the check's prepared branches, forgets its commits and closes the resource.
     async fn clean(&mut self) -> Step {
         if self.resource.is_none() {
             return Ok(());
@@ -89,21 +97,22 @@ impl<'a, S: Subject> Bench<'a, S> {
         self.resource.as_ref().expect("a check ends when the resource does not open")
     }
 
-    /// Awaits one call of the resource.
+    /// Awaits one call of the resource, within the time limit. An error names the call.
     pub(super) async fn call<T, E: Into<BoxError>>(
         &self,
         name: &str,
         call: impl Future<Output = Result<T, E>>,
     ) -> Step<T> {
-        match timeout(self.patience, call).await {
+        match timeout(self.time_limit, call).await {
             Ok(result) => result.map_err(|e| format!("`{name}` failed: {}", describe(&*e.into()))),
-            Err(_) => Err(format!("`{name}` did not return within {:?}", self.patience)),
+            Err(_) => Err(format!("`{name}` did not return within {:?}", self.time_limit)),
         }
     }
 
-    /// Repeats a step that the participant would repeat, or that waits on a rollback in a server.
+    /// Retries `step` until it succeeds or the time limit passes. This is for calls that a
+    /// participant would retry too, and for steps that must wait for a rollback on a server.
     pub(super) async fn eventually<T>(&self, step: impl AsyncFn() -> Step<T>) -> Step<T> {
-        let deadline = Instant::now() + self.patience;
+        let deadline = Instant::now() + self.time_limit;
         loop {
             match step().await {
                 Err(_) if Instant::now() < deadline => sleep(Duration::from_millis(20)).await,
@@ -114,7 +123,7 @@ impl<'a, S: Subject> Bench<'a, S> {
 
     /// Opens the resource for a participant whose name starts with `prefix`.
     pub(super) async fn open(&self, prefix: &str) -> Step<S::Resource> {
-        // Nothing dials this TM.
+        // A cluster file must have a TM, but nothing connects to this one.
         let file = "name = 'conformance'\n\
                     [[node]]\nname = 'tm'\nrole = 'coordinator'\naddress = '127.0.0.1:7401'";
         let name = format!("{prefix}-{:08x}", self.tag);
@@ -128,11 +137,11 @@ impl<'a, S: Subject> Bench<'a, S> {
         self.call("open", S::Resource::open(self.subject.config(), &setup)).await
     }
 
-    /// Drops the resource without closing it, and opens it again.
+    /// Simulates a crash: drops the resource without closing it, and opens it again.
     pub(super) async fn reopen(&mut self) -> Step {
         self.resource = None;
         self.resource = Some(self.eventually(async || self.open("kit").await).await?);
-        // A participant takes no message before its first scan.
+        // A real participant scans before it handles any message, and a resource may rely on that.
         self.recover().await.map(drop)
     }
 
@@ -140,7 +149,7 @@ impl<'a, S: Subject> Bench<'a, S> {
         self.call("close", self.resource().close()).await
     }
 
-    /// A branch of a transaction that is younger than all before it.
+    /// Returns a branch id in a new transaction, which is younger than all earlier ones.
     pub(super) fn new_id(&self, protocol: Protocol) -> BranchId {
         self.last_time.set(assent_runtime::wall_clock().max(self.last_time.get() + 1));
         let stamp = Stamp { time: self.last_time.get(), node: u32::MAX, incarnation: self.tag };
@@ -158,14 +167,14 @@ impl<'a, S: Subject> Bench<'a, S> {
 
     /// Begins branch `id`, and writes in it.
     pub(super) async fn write(&self, id: BranchId, key: &str, value: &str) -> Step<Work<S>> {
-        let mut work = self.begin(id, 3 * self.patience).await?;
+        let mut work = self.begin(id, 3 * self.time_limit).await?;
         self.call("write", self.subject.write(&mut work, &self.key(key), value)).await?;
         Ok(work)
     }
 
     /// Begins branch `id`, and reads in it.
     pub(super) async fn read(&self, id: BranchId, key: &str) -> Step<(Work<S>, Option<Vec<u8>>)> {
-        let mut work = self.begin(id, self.patience).await?;
+        let mut work = self.begin(id, self.time_limit).await?;
         let value = self.call("read", self.subject.read(&mut work, &self.key(key))).await?;
         Ok((work, value))
     }
@@ -237,7 +246,7 @@ impl<'a, S: Subject> Bench<'a, S> {
         Err(format!("{when}, a branch read {} and not {}", show(found.as_deref()), show(value)))
     }
 
-    /// Expects that nothing is left of branch `id`: no listing, and no lock on `key`.
+    /// Expects that `recover` does not list branch `id` as prepared, and that `key` is not locked.
     pub(super) async fn expect_over(&self, id: BranchId, key: &str, when: &str) -> Step {
         if self.listed(id).await?.is_some() {
             return Err(format!("{when}, `recover` listed the branch as prepared"));
@@ -248,14 +257,14 @@ impl<'a, S: Subject> Bench<'a, S> {
         self.abort(next.id).await.map(drop)
     }
 
-    /// What a branch with little time reads. Failing or waiting counts as reading nothing.
+    /// Reads `key` in a branch with a short timeout. A read that fails or blocks returns `None`.
     pub(super) async fn peek(&self, key: &str) -> Step<Option<Vec<u8>>> {
         let (_, mut work) = self.begin_briefly().await?;
         let read = timeout(2 * BRIEF, self.subject.read(&mut work, &self.key(key))).await;
         Ok(read.ok().and_then(Result::ok).flatten())
     }
 
-    /// Whether a branch with little time can write `key` and vote yes.
+    /// Returns whether another branch, with a short timeout, can write `key` and vote yes.
     pub(super) async fn rival_prepares(&self, key: &str) -> Step<bool> {
         let (id, mut work) = self.begin_briefly().await?;
         let key = self.key(key);
@@ -263,8 +272,11 @@ impl<'a, S: Subject> Bench<'a, S> {
             self.subject.write(&mut work, &key, "rival").await.ok()?;
             self.resource().prepare(work).await.ok()
         };
-        let vote = timeout(BRIEF + self.patience, rival).await.map_err(|_| {
-            format!("a branch was still waiting for a lock {:?} after its deadline", self.patience)
+        let vote = timeout(BRIEF + self.time_limit, rival).await.map_err(|_| {
+            format!(
+                "a branch was still waiting for a lock {:?} after its deadline",
+                self.time_limit
+            )
         })?;
         let prepared = matches!(vote, Some(Vote::Yes(_)));
         if prepared {
@@ -273,7 +285,8 @@ impl<'a, S: Subject> Bench<'a, S> {
         Ok(prepared)
     }
 
-    // On a busy machine, the time can run out before the branch has begun.
+    /// Begins a branch with a short timeout. It retries, because on a busy machine the time can run
+    /// out before the branch has begun.
     async fn begin_briefly(&self) -> Step<(BranchId, Work<S>)> {
         let begin = async || {
             let id = self.new_id(Protocol::TwoPhase);
@@ -283,7 +296,7 @@ impl<'a, S: Subject> Bench<'a, S> {
     }
 }
 
-impl<S: Subject> Drop for Bench<'_, S> {
+impl<S: Subject> Drop for Fixture<'_, S> {
     fn drop(&mut self) {
         self.resource = None;
         let _ = std::fs::remove_dir_all(&self.dir);
