@@ -1,11 +1,18 @@
-//! The one error type of participants and resources.
+//! The error type that participants and resources share.
 
 use assent_core::CauseKind;
 
-/// Any error, so that `?` works on a driver's in the closures that this crate takes.
+/// The message for a call that reaches a participant after it has stopped.
+pub(crate) const STOPPED: &str = "the participant has stopped: start it again before you retry";
+
+/// The advice that ends each report of a damaged branch.
+pub(crate) const REPAIR: &str = "Repair the data, then run `assent clear` on the transaction";
+
+/// A boxed error of any type. The closures that this crate takes return it, so that `?` works on a
+/// SQL driver's errors.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// An error with its causes, since some drivers' own text is only "db error".
+/// Formats an error together with its causes, because some drivers' own text is only "db error".
 pub(crate) fn describe(error: &(dyn std::error::Error + 'static)) -> String {
     let mut text = error.to_string();
     for cause in std::iter::successors(error.source(), |cause| cause.source()).take(8) {
@@ -28,36 +35,39 @@ pub struct Error {
 }
 
 impl Error {
-    /// An error of this kind.
+    /// Creates an error of the given kind.
     pub fn new(kind: CauseKind, message: impl Into<String>) -> Error {
         Error { kind, message: message.into(), fatal: false }
     }
 
-    /// The work breaks a guard or a constraint.
+    /// Creates an error for work that violates a guard or a constraint.
     pub fn rejected(message: impl Into<String>) -> Error {
         Error::new(CauseKind::Rejected, message)
     }
 
-    /// The work, or a setting, is malformed.
+    /// Creates an error for malformed work or a malformed setting.
     pub fn invalid(message: impl Into<String>) -> Error {
         Error::new(CauseKind::Invalid, message)
     }
 
-    /// Something is down or busy, and may be back later.
+    /// Creates an error for something that is down or busy, so that a retry may succeed.
     pub fn unavailable(message: impl Into<String>) -> Error {
         Error::new(CauseKind::Unavailable, message)
     }
 
-    /// The resource can no longer keep its promises, as after a failed sync. The participant stops.
+    /// Creates an error that stops the participant. Use it when the resource can no longer keep its
+    /// promises, for example after a failed sync.
     pub fn fatal(message: impl Into<String>) -> Error {
         Error { fatal: true, ..Error::unavailable(message) }
     }
 
-    /// The reason, for programs.
+    /// The kind of error, from which a program can decide whether to retry.
     pub fn kind(&self) -> CauseKind {
         self.kind
     }
 
+    /// Converts an error from a service's closure. An [`Error`] or a SQL driver's error keeps its
+    /// kind, and any other counts as rejected.
     pub(crate) fn from_any(error: BoxError) -> Error {
         #[cfg(feature = "postgres")]
         let error = convert::<tokio_postgres::Error>(error);
@@ -70,7 +80,7 @@ impl Error {
         self.fatal
     }
 
-    /// A node that cannot start or go on.
+    /// Converts the error of a node that cannot start or cannot continue.
     pub(crate) fn stopped(error: assent_runtime::Error) -> Error {
         Error::fatal(error.0)
     }
@@ -88,8 +98,8 @@ impl From<Error> for tonic::Status {
         let code = match error.kind {
             CauseKind::Rejected => tonic::Code::FailedPrecondition,
             CauseKind::Invalid => tonic::Code::InvalidArgument,
-            // gRPC's word for "start the transaction again". Proxies repeat a call that was
-            // UNAVAILABLE, which is of no use in a transaction that is doomed.
+            // In gRPC, ABORTED means "start the transaction again". UNAVAILABLE would make proxies
+            // repeat this one call, which is useless once the transaction must abort.
             _ => tonic::Code::Aborted,
         };
         tonic::Status::new(code, error.message)

@@ -1,4 +1,8 @@
-//! Runs the core's calls on a [`Resource`], each in a task of its own.
+//! Connects the node's event loop to a [`Resource`].
+//!
+//! The protocol core does no I/O, and asks for it with a [`Call`]. The [`ResourceHost`] runs each
+//! call on the resource, usually in a task of its own, and gives the result back to the core. It
+//! also passes on the requests of a service that enlists branches.
 
 use std::collections::{HashMap, VecDeque};
 use std::panic::AssertUnwindSafe;
@@ -14,24 +18,27 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{timeout, timeout_at};
 
-use crate::branch::{Lease, Loan};
+use crate::branch::{Lease, Revocation};
 use crate::warnings::Warnings;
 use crate::{Age, Error, NewBranch, Resource, Vote};
 
-/// A task that waits for a branch.
-type Enlister<W> = oneshot::Sender<Result<Lease<W>, String>>;
+/// Sends a task that called `enlist` its lease, or the reason for a refusal.
+type EnlistReply<W> = oneshot::Sender<Result<Lease<W>, String>>;
 
-/// What the service's own tasks ask of the node.
-pub(crate) enum Errand<W> {
-    Enlist(TxId, Enlister<W>),
-    /// The branch's work is done. The sender hears whether the branch was still alive.
+/// A request from one of the service's tasks to the event loop.
+pub(crate) enum Request<W> {
+    /// Opens a branch of this transaction.
+    Enlist(TxId, EnlistReply<W>),
+    /// Hands a branch's work back. The sender is told `false` if the branch was already revoked.
     Done(BranchId, W, oneshot::Sender<bool>),
+    /// Aborts the branch's transaction, with this cause.
     Failed(BranchId, Error),
 }
 
-/// What a task gives the core, if anything; or a fatal error.
+/// The result of a task: an answer for the core, `None` for a call of `forget`, or a fatal error.
 type Finished = Result<Option<Answer>, Error>;
 
+/// The state of the calls on one resource, and of its enlisted branches.
 pub(crate) struct ResourceHost<R: Resource> {
     resource: Arc<R>,
     /// The longest that any call may take.
@@ -39,50 +46,58 @@ pub(crate) struct ResourceHost<R: Resource> {
     /// The most bytes that one branch may return.
     output_bytes: usize,
     tasks: JoinSet<Finished>,
-    /// The results of calls that needed no task.
+    /// The results of calls that needed no task. An `Err` describes a panic.
     ready: VecDeque<Result<Finished, String>>,
-    /// Bounded by the service's own calls, and by the core's table of branches.
-    errands: mpsc::UnboundedReceiver<Errand<R::Work>>,
-    sender: mpsc::UnboundedSender<Errand<R::Work>>,
-    enlisting: HashMap<u64, Enlister<R::Work>>,
+    /// The channel needs no bound, because each request comes from a call that the service is
+    /// waiting for, or from a branch in the core's bounded table.
+    requests: mpsc::UnboundedReceiver<Request<R::Work>>,
+    sender: mpsc::UnboundedSender<Request<R::Work>>,
+    /// The calls of `enlist` that the core has yet to answer, by token.
+    enlisting: HashMap<u64, EnlistReply<R::Work>>,
     last_token: u64,
-    /// Enlisted branches whose work the service has.
-    lent: HashMap<BranchId, Arc<Loan>>,
-    /// Enlisted branches that wait for Prepare.
-    parked: HashMap<BranchId, R::Work>,
-    /// Settled branches. One call at a time forgets all that have gathered.
+    /// Enlisted branches that the service is still working in.
+    in_use: HashMap<BranchId, Arc<Revocation>>,
+    /// Enlisted branches that the service has handed back.
+    awaiting_prepare: HashMap<BranchId, R::Work>,
+    /// Settled branches whose evidence the next call of `forget` will drop.
     settled: Vec<BranchId>,
+    /// Whether a call of `forget` is under way. Only one runs at a time, so that they batch.
     forgetting: bool,
     warnings: Arc<Warnings>,
 }
 
-/// Runs `call` for at most `limit`. The outer error is a fatal one.
-async fn bounded<T>(
+/// Runs `call` for at most `limit`. The outer error is fatal to the participant. The inner one is
+/// an ordinary failure or a timeout.
+async fn with_time_limit<T>(
     limit: Duration,
     call: impl Future<Output = Result<T, Error>>,
 ) -> Result<Result<T, String>, Error> {
     match timeout(limit, call).await {
         Ok(Err(error)) if error.is_fatal() => Err(error),
         Ok(result) => Ok(result.map_err(|error| error.to_string())),
-        Err(_) => Ok(Err(format!("the resource did not answer within {limit:?}"))),
+        Err(_) => Ok(Err(format!(
+            "the resource did not answer within {limit:?}: check that it is up and not overloaded"
+        ))),
     }
 }
 
-fn no(error: &Error) -> core::Vote {
+fn no_vote(error: &Error) -> core::Vote {
     core::Vote::No(error.kind(), error.to_string())
 }
 
+/// Asks the resource to prepare a branch, and turns its answer into the core's vote.
 async fn prepare<R: Resource>(
     resource: &R,
     limit: Duration,
     work: R::Work,
     outputs: Vec<Output>,
 ) -> Result<core::Vote, Error> {
-    Ok(match bounded(limit, resource.prepare(work)).await? {
+    Ok(match with_time_limit(limit, resource.prepare(work)).await? {
         Ok(Vote::Yes(receipt)) => core::Vote::Yes { receipt: Some(receipt), outputs },
         Ok(Vote::ReadOnly) => core::Vote::Yes { receipt: None, outputs },
-        Ok(Vote::No(error)) => no(&error),
-        // P2: it may be found prepared later, so this is no vote.
+        Ok(Vote::No(error)) => no_vote(&error),
+        // The branch may be found prepared later, so a failure is not a no (rule P2 in
+        // docs/protocol.md).
         Err(error) => core::Vote::Unsure(error),
     })
 }
@@ -102,10 +117,12 @@ async fn execute<R: Resource>(
     let late = |_| Error::new(CauseKind::Timeout, "its work did not finish in time");
     let (work, outputs) = timeout_at(branch.deadline.into(), run).await.map_err(late)??;
     let values = outputs.iter().flat_map(|output| output.rows.iter().flatten());
+    // Each value counts 16 bytes more than its length, so that nulls and empty values count too.
     let bytes: usize = values.map(|value| 16 + value.as_ref().map_or(0, Vec::len)).sum();
     if bytes > output_bytes {
         return Err(Error::invalid(format!(
-            "its results are {bytes} bytes, over the limit of {output_bytes} (limits.work_bytes)"
+            "its results are {bytes} bytes, over the limit of {output_bytes} (limits.work_bytes): \
+             read less in one transaction"
         )));
     }
     Ok((work, outputs))
@@ -113,27 +130,27 @@ async fn execute<R: Resource>(
 
 impl<R: Resource> ResourceHost<R> {
     pub(crate) fn new(resource: Arc<R>, settings: &Settings) -> Self {
-        let (sender, errands) = mpsc::unbounded_channel();
+        let (sender, requests) = mpsc::unbounded_channel();
         ResourceHost {
             resource,
             limit: settings.timeouts.max_transaction,
-            // All branches' results must fit in the one reply.
+            // The results of all of a transaction's branches must fit in one reply to the client.
             output_bytes: settings.limits.work_bytes.min((48 << 20) / settings.limits.branches),
             tasks: JoinSet::new(),
             ready: VecDeque::new(),
-            errands,
+            requests,
             sender,
             enlisting: HashMap::new(),
             last_token: 0,
-            lent: HashMap::new(),
-            parked: HashMap::new(),
+            in_use: HashMap::new(),
+            awaiting_prepare: HashMap::new(),
             settled: Vec::new(),
             forgetting: false,
             warnings: Arc::default(),
         }
     }
 
-    pub(crate) fn errands(&self) -> mpsc::UnboundedSender<Errand<R::Work>> {
+    pub(crate) fn requests(&self) -> mpsc::UnboundedSender<Request<R::Work>> {
         self.sender.clone()
     }
 
@@ -141,8 +158,9 @@ impl<R: Resource> ResourceHost<R> {
         self.tasks.spawn(Box::pin(call).map(|answer| answer.map(Some)));
     }
 
-    /// Like `spawn`, but spares the task if the call ends at once, as the built-in store's commit does.
-    fn try_now(&mut self, call: impl Future<Output = Result<Answer, Error>> + Send + 'static) {
+    /// Polls `call` once, and spawns a task only if it is not ready. That saves a task for each
+    /// commit of the built-in store. A panic is handled as if it had happened in a task.
+    fn run_or_spawn(&mut self, call: impl Future<Output = Result<Answer, Error>> + Send + 'static) {
         let mut call = Box::pin(call);
         match AssertUnwindSafe(&mut call).catch_unwind().now_or_never() {
             Some(Ok(answer)) => self.ready.push_back(Ok(answer.map(Some))),
@@ -155,6 +173,7 @@ impl<R: Resource> ResourceHost<R> {
         }
     }
 
+    /// Starts a call of `forget` for all settled branches, unless one is under way.
     fn forget_settled(&mut self) {
         if self.forgetting || self.settled.is_empty() {
             return;
@@ -164,15 +183,15 @@ impl<R: Resource> ResourceHost<R> {
         let settled = std::mem::take(&mut self.settled);
         let warnings = self.warnings.clone();
         self.tasks.spawn(async move {
-            // After a failure, a later scan finds the evidence again.
-            if let Err(error) = bounded(limit, resource.forget(&settled)).await? {
+            // A failure needs no retry here, because a later scan finds the evidence again.
+            if let Err(error) = with_time_limit(limit, resource.forget(&settled)).await? {
                 warnings.warn("cannot drop the evidence of settled commits", error);
             }
             Ok(None)
         });
     }
 
-    /// Logs a failure that the core only answers by trying again.
+    /// Logs a failure that the core would otherwise retry in silence.
     fn log_failure(&self, answer: &Answer) {
         match answer {
             Answer::Voted(id, core::Vote::Unsure(error)) => {
@@ -189,19 +208,20 @@ impl<R: Resource> ResourceHost<R> {
         }
     }
 
-    fn on_errand(&mut self, errand: Errand<R::Work>) -> Input {
-        match errand {
-            Errand::Enlist(id, answer) => {
+    /// Turns a request of the service into an input for the core.
+    fn on_request(&mut self, request: Request<R::Work>) -> Input {
+        match request {
+            Request::Enlist(id, answer) => {
                 self.last_token += 1;
                 self.enlisting.insert(self.last_token, answer);
                 Input::Enlist { token: self.last_token, id }
             }
-            Errand::Done(branch, work, accepted) => {
-                self.parked.insert(branch, work);
-                let _ = accepted.send(self.lent.remove(&branch).is_some());
+            Request::Done(branch, work, accepted) => {
+                self.awaiting_prepare.insert(branch, work);
+                let _ = accepted.send(self.in_use.remove(&branch).is_some());
                 Input::Release { branch, failure: None }
             }
-            Errand::Failed(branch, error) => {
+            Request::Failed(branch, error) => {
                 Input::Release { branch, failure: Some((error.kind(), error.to_string())) }
             }
         }
@@ -210,7 +230,7 @@ impl<R: Resource> ResourceHost<R> {
 
 impl<R: Resource> Drop for ResourceHost<R> {
     fn drop(&mut self) {
-        self.lent.values().for_each(|loan| loan.revoke());
+        self.in_use.values().for_each(|revocation| revocation.revoke());
     }
 }
 
@@ -225,59 +245,60 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
                     let vote = match execute(&*resource, branch, &commands, output_bytes).await {
                         Ok((work, outputs)) => prepare(&*resource, limit, work, outputs).await?,
                         Err(error) if error.is_fatal() => return Err(error),
-                        Err(error) => no(&error),
+                        Err(error) => no_vote(&error),
                     };
                     Ok(Answer::Voted(id, vote))
                 });
             }
             Call::Prepare(id) => {
-                let work = self.parked.remove(&id);
+                let work = self.awaiting_prepare.remove(&id);
                 self.spawn(async move {
                     let vote = match work {
                         Some(work) => prepare(&*resource, limit, work, Vec::new()).await?,
-                        None => no(&Error::unavailable("the enlisted branch is gone")),
+                        None => no_vote(&Error::unavailable("the enlisted branch is gone")),
                     };
                     Ok(Answer::Voted(id, vote))
                 });
             }
             Call::Discard(id) => {
-                self.parked.remove(&id);
-                if let Some(loan) = self.lent.remove(&id) {
-                    loan.revoke();
+                self.awaiting_prepare.remove(&id);
+                if let Some(revocation) = self.in_use.remove(&id) {
+                    revocation.revoke();
                 }
             }
-            Call::Commit { branch, receipt } => self.try_now(async move {
-                Ok(Answer::Ended(branch, bounded(limit, resource.commit(branch, &receipt)).await?))
+            Call::Commit { branch, receipt } => self.run_or_spawn(async move {
+                Ok(Answer::Ended(
+                    branch,
+                    with_time_limit(limit, resource.commit(branch, &receipt)).await?,
+                ))
             }),
             Call::Abort(branch) => self.spawn(async move {
-                Ok(Answer::Ended(branch, bounded(limit, resource.abort(branch)).await?))
+                Ok(Answer::Ended(branch, with_time_limit(limit, resource.abort(branch)).await?))
             }),
             Call::Sync => {
-                self.spawn(
-                    async move { Ok(Answer::Synced(bounded(limit, resource.sync()).await?)) },
-                );
+                self.spawn(async move {
+                    Ok(Answer::Synced(with_time_limit(limit, resource.sync()).await?))
+                });
             }
             Call::Forget(branch) => self.settled.push(branch),
-            Call::Scan => {
-                self.spawn(
-                    async move { Ok(Answer::Scanned(bounded(limit, resource.recover()).await?)) },
-                )
-            }
+            Call::Scan => self.spawn(async move {
+                Ok(Answer::Scanned(with_time_limit(limit, resource.recover()).await?))
+            }),
         }
     }
 
     fn enlisted(&mut self, token: u64, result: Result<(BranchId, Duration), String>) {
-        let lease = result.map(|(id, time)| Lease::new(id, Instant::now() + time, self.errands()));
-        self.lent.extend(lease.iter().map(|lease| (lease.id, lease.loan.clone())));
-        // If the service has stopped waiting, dropping the lease dooms the transaction.
+        let lease = result.map(|(id, time)| Lease::new(id, Instant::now() + time, self.requests()));
+        self.in_use.extend(lease.iter().map(|lease| (lease.id, lease.revocation.clone())));
+        // If the service has stopped waiting, the lease is dropped, which aborts the transaction.
         if let Some(answer) = self.enlisting.remove(&token) {
             let _ = answer.send(lease);
         }
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Input, assent_runtime::Error>> {
-        if let Poll::Ready(Some(errand)) = self.errands.poll_recv(cx) {
-            return Poll::Ready(Ok(self.on_errand(errand)));
+        if let Poll::Ready(Some(request)) = self.requests.poll_recv(cx) {
+            return Poll::Ready(Ok(self.on_request(request)));
         }
         loop {
             self.forget_settled();
@@ -286,7 +307,8 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
                 None => ready!(self.tasks.poll_join_next(cx)).map(|r| r.map_err(|e| e.to_string())),
             };
             let failure = match next {
-                None => return Poll::Pending, // Only `call` adds tasks, and the driver polls after it.
+                // No waker is needed: only `call` adds tasks, and the event loop polls after it.
+                None => return Poll::Pending,
                 Some(Ok(Ok(Some(answer)))) => {
                     self.log_failure(&answer);
                     return Poll::Ready(Ok(Input::Answer(answer)));
@@ -296,7 +318,8 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
                     continue;
                 }
                 Some(Ok(Err(fatal))) => fatal.to_string(),
-                // Nothing is known of the branch now. Stopping is as safe as a crash.
+                // After a panic the branch's state is unknown. Stopping the node is safe, because
+                // the protocol treats it like a crash.
                 Some(Err(panic)) => format!("the resource has failed: {panic}"),
             };
             return Poll::Ready(Err(assent_runtime::Error(failure)));
@@ -313,7 +336,7 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
             self.tasks.shutdown().await;
             let (resource, limit) = (self.resource.clone(), self.limit);
             drop(self);
-            let closed = bounded(limit, resource.close()).await;
+            let closed = with_time_limit(limit, resource.close()).await;
             closed.unwrap_or_else(|fatal| Err(fatal.to_string())).map_err(assent_runtime::Error)
         }
         .boxed()

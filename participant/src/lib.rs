@@ -1,11 +1,13 @@
 //! Take part in Assent transactions.
 //!
-//! A [`Participant`] is a node that runs inside your program, over a [`Resource`]: what holds the
-//! data. [`Store`] is the built-in one. Clients can send it commands, and your own code can
+//! A [`Participant`] is a node that runs inside your program. It does each transaction's work in a
+//! [`Resource`], which holds the data, and votes on the transaction. [`Store`] is the built-in
+//! resource. Clients can send a participant commands, and your own code can
 //! [enlist](Participant::enlist) in a transaction and work in the resource directly.
 //!
 //! The cargo features `postgres` and `mysql` add the resources `Postgres` and `MySql`, and
-//! re-export their drivers.
+//! re-export their SQL drivers. To use other data, implement [`Resource`] and test it with
+//! [`conformance`].
 //!
 //! ```no_run
 //! use assent_participant::{Cluster, Participant, Store};

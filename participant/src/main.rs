@@ -1,4 +1,4 @@
-//! `assent-participant`
+//! The program `assent-participant`, which runs one participant of a cluster.
 
 #[global_allocator]
 static ALLOCATOR: assent_program::Allocator = assent_program::Allocator;

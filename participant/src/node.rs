@@ -1,4 +1,4 @@
-//! The participant node, as a handle for the program that embeds it.
+//! Starts a participant node, and gives the program that embeds it a handle.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,35 +11,41 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{timeout, timeout_at};
 use tonic::Status;
 
-use crate::host::{Errand, ResourceHost};
+use crate::host::{Request, ResourceHost};
 use crate::{Age, BoxError, Branch, Cluster, Error, NewBranch, Resource, Setup, TxId};
 
-/// A running participant. Clones share it, and it begins to stop when the last is dropped.
+/// A handle to a running participant. Clones share the participant, which begins to stop when the
+/// last clone is dropped.
 ///
-/// Under 2PC it needs no port, no disk of its own and no entry in the cluster file, and several
-/// processes may run it at once over the same data. With an `address` in the cluster file it is
-/// also a witness, which 3PC needs; it then keeps a log and runs as one process.
+/// Under 2PC a participant needs no port, no disk of its own and no entry in the cluster file, and
+/// several processes may run it at once over the same data. If the cluster file gives it an
+/// `address`, it is also a witness: a node that stores outcomes. A witness keeps a log and runs as
+/// one process. 3PC requires every participant to be a witness.
 pub struct Participant<R: Resource> {
     resource: Arc<R>,
-    errands: mpsc::UnboundedSender<Errand<R::Work>>,
+    requests: mpsc::UnboundedSender<Request<R::Work>>,
     running: Arc<Running>,
 }
 
-/// The less common choices of [`Participant::start_with`].
+/// Less common settings, for [`Participant::start_with`].
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
-    /// Where a witness's log, and the built-in store, are kept. By default it is the node's
-    /// `data_dir`, or `assent-data/CLUSTER/NAME` beside the cluster file.
+    /// The folder for a witness's log and for the built-in store. The default is the node's
+    /// `data_dir`, or else `assent-data/CLUSTER/NAME` beside the cluster file.
     pub data_dir: Option<PathBuf>,
     /// A file to append the participant's events to, for `assent check`.
     pub history: Option<PathBuf>,
 }
 
-/// A resource that is open, and its running node.
-pub(crate) type Launched<R> =
-    (Arc<R>, mpsc::UnboundedSender<Errand<<R as Resource>::Work>>, Running);
+/// An open resource and the node that runs over it.
+pub(crate) struct Launched<R: Resource> {
+    resource: Arc<R>,
+    requests: mpsc::UnboundedSender<Request<R::Work>>,
+    pub(crate) running: Running,
+}
 
+/// Opens the resource and starts the node's event loop.
 pub(crate) async fn launch<R: Resource>(
     cluster: &Cluster,
     name: Name,
@@ -47,22 +53,25 @@ pub(crate) async fn launch<R: Resource>(
     config: R::Config,
 ) -> Result<Launched<R>, Error> {
     let data_dir = starting.data_dir().to_owned();
-    let (crash, sync_timer) = (starting.crash(), starting.sync_timer());
+    let crash = starting.crash();
+    let sync_timer = starting.sync_timer();
     let setup = Setup { cluster: cluster.clone(), name, data_dir, crash, sync_timer };
     let resource = Arc::new(R::open(config, &setup).await?);
     let host = ResourceHost::new(resource.clone(), cluster.settings());
-    let errands = host.errands();
+    let requests = host.requests();
     let reader = reader(&resource, cluster.settings().timeouts.max_transaction);
     let running = starting.start(Some((resource.store_id(), Box::new(host), reader))).await;
-    Ok((resource, errands, running.map_err(Error::stopped)?))
+    Ok(Launched { resource, requests, running: running.map_err(Error::stopped)? })
 }
 
+/// Returns the function that answers clients' reads outside a transaction.
 fn reader<R: Resource>(resource: &Arc<R>, limit: Duration) -> Reader {
     let resource = resource.clone();
     Arc::new(move |command: Command| {
         let resource = resource.clone();
         let read = async move {
-            let late = |_| Status::deadline_exceeded("the resource did not answer in time");
+            let late =
+                |_| Status::deadline_exceeded("the resource did not answer in time: try again");
             timeout(limit, resource.read(&command)).await.map_err(late)?.map_err(
                 |error| match error.kind() {
                     CauseKind::Invalid => Status::invalid_argument(error.to_string()),
@@ -76,7 +85,8 @@ fn reader<R: Resource>(resource: &Arc<R>, limit: Duration) -> Reader {
 
 impl<R: Resource> Participant<R> {
     /// Opens the resource, starts the participant `name` and recovers its prepared branches.
-    /// Nodes may start in any order, so it does not fail for a TM that is down.
+    ///
+    /// Nodes may start in any order, so this does not fail if a transaction manager is down.
     pub async fn start(
         cluster: &Cluster,
         name: &str,
@@ -85,7 +95,7 @@ impl<R: Resource> Participant<R> {
         Participant::start_with(cluster, name, config, Options::default()).await
     }
 
-    /// [`start`](Self::start), with options.
+    /// Does the same as [`start`](Self::start), with the given options.
     pub async fn start_with(
         cluster: &Cluster,
         name: &str,
@@ -96,26 +106,32 @@ impl<R: Resource> Participant<R> {
         let Options { data_dir, history } = options;
         let options = assent_runtime::Options { data_dir, history, ..Default::default() };
         let starting = Starting::new(cluster, name, Role::Participant, options).await;
-        let (resource, errands, running) =
+        let Launched { resource, requests, running } =
             launch::<R>(cluster, name, starting.map_err(Error::stopped)?, config.into()).await?;
         running.connected().await;
-        Ok(Participant { resource, errands, running: Arc::new(running) })
+        Ok(Participant { resource, requests, running: Arc::new(running) })
     }
 
-    /// Opens a new branch of transaction `id`, for the caller to work in. It is refused once the
-    /// transaction's commit or abort has begun.
+    /// Opens a new branch of transaction `id` for the caller to work in. This fails once the
+    /// transaction has begun to commit or abort.
     ///
-    /// Each call gives a separate branch, which does not see the others' changes and can block on
-    /// their locks. Do one transaction's work on one resource in one branch.
+    /// Each call opens a separate branch, which does not see the other branches' changes and can
+    /// block on their locks. So do all of a transaction's work on this resource in one branch.
     pub async fn enlist(&self, id: TxId) -> Result<Branch<R>, Error> {
         let (sender, answer) = oneshot::channel();
-        let _ = self.errands.send(Errand::Enlist(id, sender));
-        let lease = answer.await.unwrap_or_else(|_| Err("the participant has stopped".into()));
+        let _ = self.requests.send(Request::Enlist(id, sender));
+        let lease = answer.await.unwrap_or_else(|_| Err(crate::error::STOPPED.into()));
         let mut lease =
             lease.map_err(|reason| Error::unavailable(format!("cannot join {id}: {reason}")))?;
         let branch = NewBranch { id: lease.id, age: Age(id.stamp()), deadline: lease.deadline };
         let begun = timeout_at(branch.deadline.into(), self.resource.begin(&branch)).await;
-        let late = |_| Err(Error::new(CauseKind::Timeout, "the branch did not begin in time"));
+        let late = |_| {
+            Err(Error::new(
+                CauseKind::Timeout,
+                "the branch did not begin in time: check that the resource is up and not \
+                 overloaded",
+            ))
+        };
         match begun.unwrap_or_else(late) {
             Ok(work) => Ok(Branch::new(&*self.resource, lease, work)),
             Err(error) => {
@@ -125,13 +141,13 @@ impl<R: Resource> Participant<R> {
         }
     }
 
-    /// [Enlists](Self::enlist), runs `work` in the branch, and hands it back.
+    /// [Enlists](Self::enlist) a branch, runs `work` in it, and then calls [`Branch::done`].
     ///
-    /// An error aborts the transaction and becomes its cause: an [`Error`] or a database
-    /// driver's keeps its kind, and any other is [rejected](Error::rejected).
+    /// If `work` returns an error, the transaction aborts with that error as its cause. An
+    /// [`Error`] or a SQL driver's error keeps its kind, and any other counts as
+    /// [rejected](Error::rejected).
     ///
-    /// If the transaction aborts or runs out of time
-    /// meanwhile, `work` is cancelled.
+    /// If the transaction aborts or times out while `work` is running, `work` is cancelled.
     pub async fn within<T>(
         &self,
         id: TxId,
@@ -153,19 +169,20 @@ impl<R: Resource> Participant<R> {
         }
     }
 
-    /// The resource.
+    /// The resource that this participant runs over.
     pub fn resource(&self) -> &R {
         &self.resource
     }
 
-    /// Stops cleanly: takes no new branch, and waits up to `timeouts.stop` for the others to end.
-    /// One that is still prepared then is finished after a restart, or by a replica.
+    /// Stops the participant cleanly. It refuses new branches, and waits up to `timeouts.stop` for
+    /// its current ones to end. A branch that is still prepared after that is finished after a
+    /// restart, or by a replica.
     pub async fn stop(&self) -> Result<(), Error> {
         self.running.stop();
         self.stopped().await
     }
 
-    /// Waits until the participant has stopped. An error says why it could not go on.
+    /// Waits until the participant has stopped. It returns an error if a failure stopped it.
     pub async fn stopped(&self) -> Result<(), Error> {
         self.running.stopped().await.map_err(Error::stopped)
     }
@@ -175,7 +192,7 @@ impl<R: Resource> Clone for Participant<R> {
     fn clone(&self) -> Self {
         Participant {
             resource: self.resource.clone(),
-            errands: self.errands.clone(),
+            requests: self.requests.clone(),
             running: self.running.clone(),
         }
     }

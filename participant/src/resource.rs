@@ -1,4 +1,4 @@
-//! The trait that puts any data under Assent's transactions.
+//! The [`Resource`] trait, through which a participant reaches its data, and the types it uses.
 
 use std::future::Future;
 use std::path::{Path, PathBuf};
@@ -11,10 +11,12 @@ use assent_runtime::crash::Crash;
 
 use crate::{BranchId, Cluster, Command, Ending, Error, Found, Output};
 
-/// What holds a participant's data. Implement the methods as `async fn`.
+/// The data behind a participant, such as a database. Implement the methods as `async fn`, and test
+/// the result with [`conformance`](crate::conformance).
 ///
-/// The participant handles the protocol: repeats, timeouts, takeovers and recovery. A resource
-/// has three duties:
+/// A *branch* is the part of a transaction that is done in this resource. The participant handles
+/// the protocol, including repeated messages, timeouts, takeovers and recovery. The resource has
+/// three duties:
 ///
 /// 1. After [`Vote::Yes`], the branch and its locks survive any crash, [`recover`](Self::recover)
 ///    lists it, and only `commit` or `abort` ends it.
@@ -23,9 +25,10 @@ use crate::{BranchId, Cluster, Command, Ending, Error, Found, Output};
 /// 3. `commit` succeeds only on evidence that the branch committed, and keeps that evidence until
 ///    [`forget`](Self::forget).
 ///
-/// One process's calls for one branch never overlap, but a replica may repeat `commit` or `abort`
-/// at any time. A call that outlasts `timeouts.max_transaction` is dropped. Failed calls of
-/// `commit`, `abort`, `sync` and `recover` are tried again.
+/// Within one process, calls for the same branch never overlap. But a replica, which is another
+/// process that runs the same participant, may repeat `commit` or `abort` at any time. The
+/// participant cancels a call that takes longer than `timeouts.max_transaction`. It retries failed
+/// calls of `commit`, `abort`, `sync` and `recover`.
 pub trait Resource: Sized + Send + Sync + 'static {
     /// What [`open`](Self::open) needs, such as a URL.
     type Config: Send;
@@ -34,20 +37,23 @@ pub trait Resource: Sized + Send + Sync + 'static {
     /// roll the branch back.
     type Work: Send + 'static;
 
-    /// Opens the resource. An error here stops the start, so it should name the fix.
+    /// Opens the resource. An error here keeps the participant from starting, so it should say what
+    /// to fix.
     fn open(
         config: Self::Config,
         setup: &Setup,
     ) -> impl Future<Output = Result<Self, Error>> + Send;
 
-    /// The identity of the data: the same after a restart and for replicas, and another if the
-    /// data was lost. A random number that is stored with the data will do.
+    /// Returns a number that identifies the data. It must be the same after a restart and in every
+    /// replica, and different if the data was wiped or replaced. A random number that is stored
+    /// with the data will do.
     fn store_id(&self) -> u64;
 
     /// Begins a branch.
     fn begin(&self, branch: &NewBranch) -> impl Future<Output = Result<Self::Work, Error>> + Send;
 
-    /// Begins a branch that will run `commands`.
+    /// Begins a branch that will run `commands`. The SQL resources use them to queue branches that
+    /// seem to change the same row.
     #[doc(hidden)]
     fn begin_for(
         &self,
@@ -58,8 +64,9 @@ pub trait Resource: Sized + Send + Sync + 'static {
         self.begin(branch)
     }
 
-    /// Returns a way to free the locks of a branch whose transaction aborts, or runs out of time,
-    /// while a service still holds its work. Without one, they are freed when the service lets go.
+    /// Returns a function that frees the branch's locks. The participant calls it if the
+    /// transaction aborts or times out while a service still holds the work. Without it, the locks
+    /// are freed only when the service drops the work.
     ///
     /// The function must not block. It is called at most once, and only before the work is dropped
     /// or prepared. Later use of the work should fail, and must commit nothing.
@@ -68,8 +75,8 @@ pub trait Resource: Sized + Send + Sync + 'static {
         None
     }
 
-    /// Returns a way to learn why the resource itself has ended a branch that a service holds. The
-    /// service only sees a closed connection, which says nothing true about whether to retry.
+    /// Returns a function that tells why the resource itself has ended a branch that a service
+    /// holds. The service sees only a closed connection, which does not show whether to retry.
     #[doc(hidden)]
     fn interruption(&self, work: &Self::Work) -> Option<Interruption> {
         let _ = work;
@@ -83,35 +90,44 @@ pub trait Resource: Sized + Send + Sync + 'static {
         commands: &[Command],
     ) -> impl Future<Output = Result<Vec<Output>, Error>> + Send {
         let _ = (work, commands);
-        async { Err(Error::invalid("this participant takes no commands; its service enlists")) }
+        async {
+            Err(Error::invalid(
+                "this participant takes no commands; its service enlists, so call that service \
+                 instead",
+            ))
+        }
     }
 
     /// Makes the branch durable without committing it. An error means that it is not known
     /// whether the branch is prepared.
     fn prepare(&self, work: Self::Work) -> impl Future<Output = Result<Vote, Error>> + Send;
 
-    /// Commits a prepared branch, or finds out that it already was. `receipt` is its vote's.
+    /// Commits a prepared branch, or confirms that it has already committed. `receipt` holds the
+    /// bytes that came with the branch's [`Vote::Yes`] or from [`recover`](Self::recover).
     fn commit(
         &self,
         branch: BranchId,
         receipt: &[u8],
     ) -> impl Future<Output = Result<Ending, Error>> + Send;
 
-    /// Rolls back a branch, which may be prepared, already over, or unknown.
+    /// Rolls a branch back. The branch may be prepared, already finished, or unknown to the
+    /// resource.
     fn abort(&self, branch: BranchId) -> impl Future<Output = Result<Ending, Error>> + Send;
 
-    /// Lists this participant's prepared branches, and the commits whose evidence it keeps. It is
-    /// called at the start and every few seconds. If it cannot list all, it must fail.
+    /// Lists this participant's prepared branches, and the commits whose evidence it keeps. The
+    /// participant calls it at start-up and then every few seconds. It must return an error rather
+    /// than an incomplete list.
     fn recover(&self) -> impl Future<Output = Result<Vec<Found>, Error>> + Send;
 
-    /// Drops the evidence of commits that are settled.
+    /// Drops the evidence of commits that are settled, which means that no node needs it any
+    /// longer.
     fn forget(&self, branches: &[BranchId]) -> impl Future<Output = Result<(), Error>> + Send {
         let _ = branches;
         async { Ok(()) }
     }
 
-    /// Waits until every commit that returned [`Ending::Applied`] is durable. Only a resource that
-    /// returns that needs this.
+    /// Waits until every commit that returned [`Ending::Applied`] is durable. Implement it only if
+    /// your `commit` can return `Applied`.
     fn sync(&self) -> impl Future<Output = Result<(), Error>> + Send {
         async { Err(Error::fatal("a resource that returns Ending::Applied must implement `sync`")) }
     }
@@ -119,27 +135,33 @@ pub trait Resource: Sized + Send + Sync + 'static {
     /// Reads committed data outside any transaction, for `assent get` and `assent scan`.
     fn read(&self, command: &Command) -> impl Future<Output = Result<Output, Error>> + Send {
         let _ = command;
-        async { Err(Error::invalid("this participant has no reads outside a transaction")) }
+        async {
+            Err(Error::invalid(
+                "this participant has no reads outside a transaction: read within one",
+            ))
+        }
     }
 
-    /// Closes the resource at a clean stop. Prepared branches stay prepared.
+    /// Closes the resource when the participant stops cleanly. Prepared branches must stay
+    /// prepared.
     fn close(&self) -> impl Future<Output = Result<(), Error>> + Send {
         async { Ok(()) }
     }
 }
 
-/// What [`Resource::revoker`] returns.
+/// A function that frees the locks of an enlisted branch. See [`Resource::revoker`].
 pub type Revoker = Box<dyn FnOnce() + Send>;
 
-/// What [`Resource::interruption`] returns.
+/// A function that tells why the resource ended a branch, if it did. See
+/// [`Resource::interruption`].
 pub(crate) type Interruption = Box<dyn Fn() -> Option<Error> + Send + Sync>;
 
 /// A resource's answer to [`Resource::prepare`].
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Vote {
-    /// Durably prepared. The receipt, of at most 256 bytes and possibly empty, comes back in
-    /// [`Resource::commit`].
+    /// The branch is durably prepared. The bytes are a *receipt*, which the resource gets back in
+    /// [`Resource::commit`] so that it can look the branch up. It has 0 to 256 bytes.
     Yes(Vec<u8>),
     /// The branch changed nothing and is over; it needs no `commit` or `abort`.
     ReadOnly,
@@ -147,19 +169,23 @@ pub enum Vote {
     No(Error),
 }
 
-/// Whom a resource is opened for. Put both names in ids that other programs can see, so that
-/// [`Resource::recover`] lists only this participant's branches.
+/// Describes the participant that a resource is being opened for.
+///
+/// If other programs share the data, put the cluster's name and the participant's name in the ids
+/// that you store, so that [`Resource::recover`] can list only this participant's branches.
 #[derive(Clone, Debug)]
 pub struct Setup {
     pub(crate) cluster: Cluster,
     pub(crate) name: Name,
     pub(crate) data_dir: PathBuf,
+    /// The crash point that a test has armed, if any.
     pub(crate) crash: Option<Arc<Crash>>,
+    /// Measures the built-in store's syncs.
     pub(crate) sync_timer: SyncTimer,
 }
 
 impl Setup {
-    /// The cluster.
+    /// The cluster that the participant belongs to.
     pub fn cluster(&self) -> &Cluster {
         &self.cluster
     }
@@ -169,26 +195,27 @@ impl Setup {
         self.name.as_str()
     }
 
-    /// A folder for the resource's files, if it has any. It may not exist yet, and its subfolder
-    /// `log` is taken.
+    /// A folder for the resource's files, if it has any. The folder may not exist yet. Its
+    /// subfolder `log` is reserved for the participant.
     pub fn data_dir(&self) -> &Path {
         &self.data_dir
     }
 }
 
-/// A branch to begin.
+/// Describes the branch that [`Resource::begin`] is to begin.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct NewBranch {
-    /// Its id.
+    /// The branch's id.
     pub id: BranchId,
-    /// Its transaction's age.
+    /// The age of the branch's transaction, for avoiding deadlocks.
     pub age: Age,
-    /// When its time runs out. No wait for a lock should last longer.
+    /// The time at which the transaction times out. No wait for a lock should last beyond it.
     pub deadline: Instant,
 }
 
-/// Orders transactions alike on every participant; the lesser is the older. If a branch waits
-/// only for older ones, there is no deadlock.
+/// A transaction's age, which orders transactions in the same way on every participant. The lesser
+/// value is the older transaction. If every branch waits only for older transactions, no deadlock
+/// can form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Age(pub(crate) Stamp);

@@ -1,4 +1,4 @@
-//! Logging of failures that repeat.
+//! Logs failures that repeat, at a limited rate.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use assent_cluster::text::printable;
 
-/// The least time between two lines on one topic.
+/// The shortest time between two lines on the same topic.
 const PAUSE: Duration = Duration::from_secs(1);
 
-/// The least time between two lines that say the very same.
+/// The shortest time between two identical lines.
 const REPEAT: Duration = Duration::from_secs(60);
 
 /// Logs failures of work that is tried again and again, without flooding the log. The first failure
@@ -18,14 +18,16 @@ const REPEAT: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(crate) struct Warnings(Mutex<HashMap<&'static str, Line>>);
 
-/// The last line on one topic.
+/// The last line that was logged on a topic.
 struct Line {
     at: Instant,
     text: String,
+    /// How many failures have not been logged since.
     left_out: u64,
 }
 
 impl Warnings {
+    /// Logs `TOPIC: ERROR`, unless a line on this topic was logged too recently.
     pub(crate) fn warn(&self, topic: &'static str, error: impl Display) {
         let text = printable(&error.to_string());
         let mut lines = self.0.lock().unwrap_or_else(PoisonError::into_inner);

@@ -1,6 +1,6 @@
-//! What the errors of MariaDB and MySQL mean for a transaction. Only those that are known to pass get
-//! a kind that clients retry. Most have the general SQLSTATE HY000, so they go by their numbers in
-//! the two servers' error references.
+//! Converts the errors of MariaDB and MySQL into Assent's. An error gets a kind that clients retry
+//! only if it is known to be temporary. Most errors have the general SQLSTATE HY000, so they are
+//! told apart by their numbers in the two servers' error references.
 
 use std::io;
 
@@ -18,7 +18,7 @@ pub(super) const READ_ONLY_TRANSACTION: u16 = 1792;
 /// MySQL's answer to NOWAIT. MariaDB's is a lock wait timeout.
 pub(super) const LOCK_NOWAIT: u16 = 3572;
 
-/// The server's number for an error.
+/// Returns the server's error number, if the error came from the server.
 pub(super) fn code(error: &mysql_async::Error) -> Option<u16> {
     match error {
         mysql_async::Error::Server(error) => Some(error.code),
@@ -34,9 +34,9 @@ pub(super) fn leaves_connection_usable(error: &mysql_async::Error) -> bool {
 
 fn kind_of(error: &ServerError) -> CauseKind {
     match error.code {
-        // SIGNAL, whatever number it chose.
+        // A SIGNAL with the usual SQLSTATE, whatever error number it chose.
         _ if error.state.starts_with("45") => CauseKind::Rejected,
-        // SIGNAL, whatever SQLSTATE it chose; a view's CHECK OPTION; and MySQL's CHECK.
+        // A SIGNAL with the usual number, a view's CHECK OPTION, and MySQL's CHECK constraint.
         1644 | 1369 | 3819 if !error.state.starts_with("40") => CauseKind::Rejected,
         // Waits for locks, deadlocks, a row that changed after the snapshot, a table that changed
         // under the statement, and a conflict in group replication.
@@ -68,7 +68,7 @@ fn is_too_large(error: &io::Error) -> bool {
     matches!(cause, Some(PacketCodecError::PacketTooLarge))
 }
 
-/// What the driver's error means for a transaction.
+/// Converts the driver's error into one with a kind and a readable message.
 pub(super) fn describe(error: &mysql_async::Error) -> Error {
     let lost =
         || Error::unavailable(format!("no connection to the database: {}", root_cause(error)));
@@ -87,9 +87,10 @@ pub(super) fn describe(error: &mysql_async::Error) -> Error {
             ))
         }
         mysql_async::Error::Driver(DriverError::ConnectionClosed) => lost(),
-        mysql_async::Error::Io(IoError::Io(io)) if is_too_large(io) => {
-            Error::invalid("an argument or a row is larger than the server's max_allowed_packet")
-        }
+        mysql_async::Error::Io(IoError::Io(io)) if is_too_large(io) => Error::invalid(
+            "an argument or a row is larger than the server's max_allowed_packet: raise that \
+             setting, or use smaller values",
+        ),
         // The driver also reports a packet that it cannot encode or parse as an I/O error.
         mysql_async::Error::Io(IoError::Io(io)) if io.kind() != io::ErrorKind::InvalidData => {
             lost()
@@ -98,14 +99,14 @@ pub(super) fn describe(error: &mysql_async::Error) -> Error {
     }
 }
 
-/// Gives the error its kind, and its SQLSTATE in the text.
+/// Chooses the error's kind from its number, and includes the SQLSTATE in the text.
 impl From<mysql_async::Error> for Error {
     fn from(error: mysql_async::Error) -> Error {
         describe(&error)
     }
 }
 
-/// Assent's own error, for a caller that expects the driver's. [`describe`] gives it back.
+/// Wraps Assent's own error for a caller that expects the driver's type. [`describe`] unwraps it.
 pub(super) fn wrap(error: Error) -> mysql_async::Error {
     mysql_async::Error::Other(Box::new(error))
 }

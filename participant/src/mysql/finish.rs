@@ -1,50 +1,66 @@
-//! Finishing a branch whose connection this process does not have.
+//! Finishes a *detached* branch: one whose original connection this process does not have, for
+//! example after a restart.
 
 use std::time::Duration;
 
 use super::error::{UNKNOWN_XID, code};
-use super::ledger::Marker;
 use super::server::Server;
+use super::tables::Marker;
+use crate::sql::Verb;
 use crate::{BranchId, Error};
 
-/// How long a session is given to let go of its branch in InnoDB, after all else shows that it has
-/// gone. MariaDB answers an XA COMMIT in that gap with OK, and hides the branch until it restarts.
-const DETACH: Duration = Duration::from_millis(200);
+/// How long to wait for InnoDB to detach a branch from a session that otherwise appears to have
+/// ended. If XA COMMIT arrives in that gap, MariaDB answers OK without committing, and hides the
+/// branch until the server restarts.
+const DETACH_DELAY: Duration = Duration::from_millis(200);
+
+/// The result of an attempt to finish a branch.
+pub(super) struct Finished {
+    /// What the branch's marker shows afterwards.
+    pub(super) marker: Marker,
+    /// Whether the branch still existed when the attempt began.
+    pub(super) was_there: bool,
+}
 
 impl Server {
-    /// Runs XA COMMIT or XA ROLLBACK if the branch is still there. Returns what its marker then
-    /// shows, and whether it was.
+    /// Runs XA COMMIT or XA ROLLBACK if the branch still exists, and reads its marker to see how it
+    /// has ended. It fails if the branch is still locked afterwards.
     pub(super) async fn finish_detached(
         &self,
-        verb: &str,
+        verb: Verb,
         id: BranchId,
-    ) -> Result<(Marker, bool), Error> {
-        let (ledger, ids) = (&self.dialer.ledger, &self.ids);
-        let mut session = self.finisher().await?;
-        let mut marker = ledger.marker(&mut session, ids, id).await?;
+    ) -> Result<Finished, Error> {
+        let tables = &self.dialer.tables;
+        let ids = &self.ids;
+        let mut session = self.finishing_session().await?;
+        let mut marker = tables.marker(&mut session, ids, id).await?;
         let was_there = marker == Marker::Locked;
         if was_there {
-            let holder = match ledger.writer(&mut session, ids, id).await? {
+            let holder = match tables.writer(&mut session, ids, id).await? {
                 Some(token) => session.find(token).await?,
                 None => None,
             };
             let closer = session.guard.closer.clone();
             session.release();
-            // It may be a live replica's, so it is never killed.
+            // The session that has the branch may belong to a live replica, so it is never killed.
             if let Some(holder) = holder {
                 return Err(Error::unavailable(format!(
-                    "connection {holder} still has the branch"
+                    "connection {holder} still has the branch: wait until its process finishes the \
+                     branch or the server ends that connection"
                 )));
             }
-            tokio::time::sleep(DETACH).await;
-            session = self.finisher().await?;
-            closer.reason().map_or(Ok(()), Err)?; // The holder was looked for on this server.
+            tokio::time::sleep(DETACH_DELAY).await;
+            session = self.finishing_session().await?;
+            // The search for a holder is valid only on the server where it ran. If the participant
+            // has moved to another server since, the first connection has been closed.
+            closer.reason().map_or(Ok(()), Err)?;
             session.run(&self.dialer.wait_out_backups()).await?;
             match session.run(&format!("XA {verb} {}", self.xid(id))).await {
                 Err(error) if code(&error) != Some(UNKNOWN_XID) => return Err(error.into()),
-                _ => {} // Neither answer proves anything.
+                // Neither OK nor "unknown XID" proves how the branch ended. Only its marker does.
+                _ => {}
             }
-            marker = ledger.marker(&mut session, ids, id).await?;
+            marker = tables.marker(&mut session, ids, id).await?;
         }
         let semi_sync = session.run_on_primary("DO 0").await?;
         let closer = session.guard.closer.clone();
@@ -56,11 +72,11 @@ impl Server {
                 self.xid(id)
             )));
         }
-        // After a failover, a commit that the replica lacks would be prepared again, with its
-        // outcome forgotten.
+        // If the database replica lacked the commit, a failover would bring the branch back as
+        // prepared, perhaps after the witnesses have forgotten its outcome.
         if semi_sync && marker == Marker::Committed {
             self.await_replica(&closer).await?;
         }
-        Ok((marker, was_there))
+        Ok(Finished { marker, was_there })
     }
 }

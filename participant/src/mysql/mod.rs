@@ -1,18 +1,18 @@
-//! MariaDB or MySQL as a resource, through XA.
+//! The MariaDB and MySQL resource, which prepares branches with XA.
 //!
-//! The evidence of how a branch ended is a marker row that the branch itself inserts. With
-//! semi-synchronous replication, a branch counts as prepared or committed only once a replica has
-//! that too.
+//! The evidence of how a branch ended is a marker row that the branch itself inserts (see
+//! [`tables`]). With semi-synchronous replication, a branch counts as prepared or committed only
+//! once a database replica has that change too (see [`replica`]).
 
 mod dial;
 mod error;
 mod finish;
-mod ledger;
 mod replica;
 mod server;
 mod session;
 mod steps;
 mod syntax;
+mod tables;
 mod text;
 mod tunnel;
 mod upkeep;
@@ -24,23 +24,26 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use self::dial::{Dialer, Purpose};
-use self::ledger::Marker;
+use self::finish::Finished;
 use self::server::Server;
+use self::tables::Marker;
 use self::work::Attached;
 pub use self::work::MySqlWork;
+use crate::error::REPAIR;
 use crate::resource::Interruption;
 use crate::sql::pool::{CONNECT, Pool, RESERVED};
-use crate::sql::{Sightings, Task, in_background, lock, startup, watch};
+use crate::sql::{KnownPrepared, Task, Verb, in_background, lock, startup, watch};
 use crate::{
     BranchId, CauseKind, Command, Database, Ending, Error, Found, NewBranch, Output, Resource,
     Revoker, Setup, Vote,
 };
 
-/// How long forgetting waits, so that one synced transaction covers many commits.
-const GATHER: Duration = Duration::from_millis(50);
+/// How long `forget` pauses before it returns. Settled commits gather meanwhile, so that the next
+/// call covers many of them with one synced transaction.
+const FORGET_PAUSE: Duration = Duration::from_millis(50);
 
-/// A database of MariaDB 10.5.2 or MySQL 8.0.30, or later, with InnoDB tables. The participant
-/// keeps two tables of its own in it.
+/// A [`Resource`] over a MariaDB or MySQL database with InnoDB tables. The server must be at least
+/// MariaDB 10.5.2 or MySQL 8.0.30. The participant keeps two tables of its own in the database.
 ///
 /// ```no_run
 /// # use assent_participant::{Cluster, MySql, Participant, TxId};
@@ -54,16 +57,21 @@ const GATHER: Duration = Duration::from_millis(50);
 pub struct MySql {
     database: Database,
     server: Arc<Server>,
-    /// The connections of prepared branches. Bounded by the pool, since each keeps its place there.
+    /// The connections of prepared branches. Each keeps its pool permit, so the pool bounds this
+    /// map.
     attached: Mutex<HashMap<BranchId, Attached>>,
-    /// Branches that were durably prepared, so that their absence is damage however old they are.
-    seen: Sightings<()>,
+    /// The branches that are known to have been durably prepared. If such a branch must commit and
+    /// has no marker, that is damage however old the branch is.
+    seen: KnownPrepared<()>,
     retention: Duration,
+    /// The most bytes that one branch's results may take.
     result_bytes: usize,
+    /// The background tasks, which stop when they are dropped.
     tasks: Mutex<Vec<Task>>,
 }
 
 impl MySql {
+    /// Makes one attempt to connect, check the server and start the background tasks.
     async fn try_open(
         database: &Database,
         dialer: &Arc<Dialer>,
@@ -71,14 +79,14 @@ impl MySql {
     ) -> Result<Self, Error> {
         let settings = setup.cluster.settings();
         let mut session = dialer.connect(Purpose::Upkeep, None, CONNECT).await?;
-        dialer.shared.is_durable()?;
-        let ids = dialer.ledger.install(&mut session).await?;
+        dialer.shared.require_durable()?;
+        let ids = dialer.tables.install(&mut session).await?;
         let server = Arc::new_cyclic(|me| Server {
             dialer: dialer.clone(),
             ids,
             working: Pool::new(database.pool_size),
             reserved: Pool::new(RESERVED),
-            longest: settings.timeouts.max_transaction,
+            max_transaction: settings.timeouts.max_transaction,
             confirmed: tokio::sync::Mutex::default(),
             me: me.clone(),
         });
@@ -90,7 +98,7 @@ impl MySql {
             database: database.clone(),
             server,
             attached: Mutex::default(),
-            seen: Sightings::new(),
+            seen: KnownPrepared::new(),
             retention: settings.timeouts.retention,
             result_bytes: settings.limits.work_bytes,
             tasks: Mutex::new(check.into_iter().chain([upkeep, watcher]).collect()),
@@ -98,29 +106,32 @@ impl MySql {
     }
 
     /// Finishes a branch on the connection that prepared it, and returns whether that worked. If it
-    /// did not, the branch's marker tells the rest.
-    async fn finish_attached(&self, verb: &str, id: BranchId) -> Result<bool, Error> {
+    /// did not, the caller must treat the branch as detached.
+    async fn finish_attached(&self, verb: Verb, id: BranchId) -> Result<bool, Error> {
         let Some(Attached { entry, mut session }) = lock(&self.attached).remove(&id) else {
             return Ok(false);
         };
         let finished = session.run_on_primary(&format!("XA {verb} {}", self.server.xid(id))).await;
         drop(entry);
         let Ok(semi_sync) = finished else { return Ok(false) };
-        let (server, closer) = (self.server.clone(), session.guard.closer.clone());
-        if semi_sync && verb == "COMMIT" {
+        let server = self.server.clone();
+        let closer = session.guard.closer.clone();
+        if semi_sync && verb == Verb::Commit {
             server.await_replica(&closer).await?;
         }
         in_background(async move { server.recycle(session).await });
         Ok(true)
     }
 
-    /// What it means that a branch which must commit has no marker.
+    /// Decides what it means that a branch which must commit has no marker. The result is `Absent`
+    /// if the marker may have been deleted as old. Otherwise the branch is recorded as `Lost`.
     async fn missing(&self, id: BranchId) -> Result<Marker, Error> {
-        let (ledger, ids) = (&self.server.dialer.ledger, &self.server.ids);
-        let mut session = self.server.finisher().await?;
-        let purged = self.seen.get(id).is_none() && ledger.is_purged(&mut session, id).await?;
+        let tables = &self.server.dialer.tables;
+        let ids = &self.server.ids;
+        let mut session = self.server.finishing_session().await?;
+        let purged = self.seen.get(id).is_none() && tables.is_purged(&mut session, id).await?;
         if !purged {
-            ledger.mark_lost(&mut session, ids, id).await?;
+            tables.mark_lost(&mut session, ids, id).await?;
         }
         session.release();
         Ok(if purged { Marker::Absent } else { Marker::Lost })
@@ -139,7 +150,7 @@ impl Resource for MySql {
     }
 
     fn store_id(&self) -> u64 {
-        self.server.ids.store
+        self.server.ids.store_id
     }
 
     async fn begin(&self, branch: &NewBranch) -> Result<MySqlWork, Error> {
@@ -151,11 +162,12 @@ impl Resource for MySql {
         branch: &NewBranch,
         commands: &[Command],
     ) -> Result<MySqlWork, Error> {
-        let (server, steps) = (&self.server, self.database.steps(commands, syntax::first_word)?);
-        server.dialer.shared.is_durable()?;
+        let server = &self.server;
+        let steps = self.database.steps(commands, syntax::first_word)?;
+        server.dialer.shared.require_durable()?;
         let mut entry = server.dialer.shared.branches.enter(branch);
         let start = format!("{}; XA START {}", waits::SHOW_BRANCH, server.xid(branch.id));
-        let (session, _) = entry.queue(&steps, server.session(Purpose::Branches, &start)).await?;
+        let session = entry.queue(&steps, server.session(Purpose::Branches, &start)).await?.session;
         Ok(MySqlWork::new(entry, session, server.clone()))
     }
 
@@ -186,49 +198,51 @@ impl Resource for MySql {
     }
 
     async fn commit(&self, id: BranchId, _receipt: &[u8]) -> Result<Ending, Error> {
-        let marker = match self.finish_attached("COMMIT", id).await? {
+        let marker = match self.finish_attached(Verb::Commit, id).await? {
             true => Marker::Committed,
-            false => match self.server.finish_detached("COMMIT", id).await?.0 {
+            false => match self.server.finish_detached(Verb::Commit, id).await?.marker {
                 Marker::Absent => self.missing(id).await?,
                 marker => marker,
             },
         };
-        self.server.dialer.shared.is_durable()?;
+        self.server.dialer.shared.require_durable()?;
         self.seen.remove(id);
         Ok(match marker {
             Marker::Committed | Marker::Settled => Ending::Done,
             Marker::Absent => Ending::Gone,
             Marker::Lost | Marker::Locked => Ending::Damaged(format!(
-                "{} was rolled back or lost, but the outcome is commit",
+                "{} was rolled back or lost, but the outcome is commit. {REPAIR}",
                 self.server.xid(id)
             )),
         })
     }
 
     async fn abort(&self, id: BranchId) -> Result<Ending, Error> {
-        let found = match self.finish_attached("ROLLBACK", id).await? {
-            true => (Marker::Absent, true),
-            false => self.server.finish_detached("ROLLBACK", id).await?,
+        let found = match self.finish_attached(Verb::Rollback, id).await? {
+            true => Finished { marker: Marker::Absent, was_there: true },
+            false => self.server.finish_detached(Verb::Rollback, id).await?,
         };
         self.seen.remove(id);
         Ok(match found {
-            (Marker::Committed, _) => Ending::Damaged(format!(
-                "{} was committed, but the outcome is abort",
+            Finished { marker: Marker::Committed, .. } => Ending::Damaged(format!(
+                "{} was committed, but the outcome is abort. {REPAIR}",
                 self.server.xid(id)
             )),
-            (_, true) => Ending::Done,
-            (_, false) => Ending::Gone,
+            Finished { was_there: true, .. } => Ending::Done,
+            Finished { was_there: false, .. } => Ending::Gone,
         })
     }
 
     async fn recover(&self) -> Result<Vec<Found>, Error> {
         let server = &self.server;
-        let mut session = server.finisher().await?;
-        // In this order, a branch that commits meanwhile is in one list or both.
+        let mut session = server.finishing_session().await?;
+        // Prepared branches are listed before commits, so that a branch which commits in between
+        // appears in at least one list.
         let mut prepared =
             Server::prepared(&mut session, std::slice::from_ref(&server.ids)).await?;
-        let committed = match server.dialer.ledger.unsettled(&mut session, &server.ids).await {
-            // Only finishing a prepared branch may free the table. A later scan finds the commits.
+        let committed = match server.dialer.tables.unsettled(&mut session, &server.ids).await {
+            // The table may stay locked until a prepared branch is finished, so the scan must not
+            // fail here. A later scan finds the commits.
             Err(error) if error.kind() == CauseKind::Conflict => {
                 server.dialer.shared.warnings.warn("the table of markers is locked", error);
                 Vec::new()
@@ -236,10 +250,11 @@ impl Resource for MySql {
             committed => committed?,
         };
         prepared.retain(|id| !committed.contains(id));
-        let (semi_sync, closer) =
-            (session.run_on_primary("DO 0").await?, session.guard.closer.clone());
+        let semi_sync = session.run_on_primary("DO 0").await?;
+        let closer = session.guard.closer.clone();
         session.release();
-        // A branch that a scan reports counts as a yes, or as a durable commit.
+        // The core counts a listed branch as a yes vote or as a durable commit, so the database
+        // replica must have it first.
         if semi_sync
             && (!committed.is_empty() || prepared.iter().any(|id| self.seen.get(*id).is_none()))
         {
@@ -251,10 +266,10 @@ impl Resource for MySql {
     }
 
     async fn forget(&self, branches: &[BranchId]) -> Result<(), Error> {
-        let mut session = self.server.finisher().await?;
-        self.server.dialer.ledger.settle(&mut session, &self.server.ids, branches).await?;
+        let mut session = self.server.finishing_session().await?;
+        self.server.dialer.tables.settle(&mut session, &self.server.ids, branches).await?;
         session.release();
-        tokio::time::sleep(GATHER).await;
+        tokio::time::sleep(FORGET_PAUSE).await;
         Ok(())
     }
 

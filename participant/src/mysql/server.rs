@@ -1,11 +1,12 @@
-//! The server, as a whole resource, its branches and its background tasks use it.
+//! The connection pools for one MariaDB or MySQL database, and the queries that the resource, its
+//! branches and its background tasks share.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout};
 
-use super::dial::{BRIEF_WAITS, Dialer, Purpose};
+use super::dial::{BRIEF_WAITS, Dialer, Examined, Purpose};
 use super::error::{UNKNOWN_THREAD, code};
 use super::session::Session;
 use super::{syntax, waits};
@@ -15,35 +16,48 @@ use crate::sql::ids::Ids;
 use crate::sql::pool::{CONNECT, Pool, Pooled};
 use crate::sql::startup::Checked;
 use crate::sql::watch::{Shared, Watched};
-use crate::sql::{FirstWord, in_background, same_store};
+use crate::sql::{FirstWord, in_background, require_same_store_id};
 use crate::{BranchId, CauseKind, Error};
 
-/// The pause between two tries to end a session that Assent has closed.
+/// The pause between two attempts to kill the session of a connection that Assent has closed.
 const KILL_AGAIN: Duration = Duration::from_secs(1);
 
 pub(super) struct Server {
     pub(super) dialer: Arc<Dialer>,
     pub(super) ids: Ids,
+    /// The connections for branches.
     pub(super) working: Arc<Pool<Session>>,
+    /// The connections for finishing branches and for recovery.
     pub(super) reserved: Arc<Pool<Session>>,
     /// `timeouts.max_transaction`, after which the server ends an idle session by itself.
-    pub(super) longest: Duration,
-    /// When the last write began that a replica has confirmed.
+    pub(super) max_transaction: Duration,
+    /// The start time of the last write that a database replica has confirmed.
     pub(super) confirmed: tokio::sync::Mutex<Option<Instant>>,
+    /// A reference to this server, for the tasks that it spawns.
     pub(super) me: std::sync::Weak<Server>,
 }
 
+/// A connection that has just been taken from a pool and shown to lead to a primary.
+pub(super) struct CheckedOut {
+    pub(super) session: Pooled<Session>,
+    /// Whether the server has semi-synchronous replication on.
+    pub(super) semi_sync: bool,
+}
+
 impl Server {
+    /// Returns the branch's XA id, quoted for SQL.
     pub(super) fn xid(&self, id: BranchId) -> String {
-        format!("'{}','{}'", self.ids.write(id), self.ids.owner)
+        format!("'{}','{}'", self.ids.write(id), self.ids.qualifier)
     }
 
+    /// Opens a connection whose session will be killed if its closer is used.
     async fn connect(&self, purpose: Purpose) -> Result<Session, Error> {
-        let session = self.dialer.connect(purpose, Some(self.ids.store), CONNECT).await?;
-        // Closing the socket is not enough: a service may still hold it, and a session that waits
-        // for a lock or a replica does not notice.
-        let (closed, server, token) =
-            (session.guard.closer.closed(), self.me.clone(), session.token);
+        let session = self.dialer.connect(purpose, Some(self.ids.store_id), CONNECT).await?;
+        // Closing the socket would not be enough: a service may still hold it, and a session that
+        // waits for a lock or for a database replica does not notice that it has closed.
+        let closed = session.guard.closer.closed();
+        let server = self.me.clone();
+        let token = session.token;
         in_background(async move {
             if closed.await.is_some()
                 && let Some(server) = server.upgrade()
@@ -54,10 +68,11 @@ impl Server {
         Ok(session)
     }
 
-    /// Ends one of this process's sessions, wherever the URL now leads.
+    /// Kills the session that has `token`, if it exists on the server that the URL now leads to. It
+    /// retries until the server would have ended an idle session by itself.
     fn kill(&self, token: u64) -> futures_util::future::BoxFuture<'_, ()> {
         let kill = move || async move {
-            let mut session = self.finisher().await?;
+            let mut session = self.finishing_session().await?;
             if let Some(id) = session.find(token).await?
                 && let Err(error) = session.run(&format!("KILL CONNECTION {id}")).await
                 && code(&error) != Some(UNKNOWN_THREAD)
@@ -76,59 +91,61 @@ impl Server {
                 sleep(KILL_AGAIN).await;
             }
         };
-        Box::pin(async move { _ = timeout(self.longest, until_done).await })
+        Box::pin(async move { _ = timeout(self.max_transaction, until_done).await })
     }
 
-    /// A connection that has just run `first`. That finds out those that died while they were idle.
-    /// With it comes whether the server has semi-synchronous replication on.
-    pub(super) async fn session(
-        &self,
-        purpose: Purpose,
-        first: &str,
-    ) -> Result<(Pooled<Session>, bool), Error> {
+    /// Takes a connection from the pool for `purpose`, and runs the SQL in `first` on it. If that
+    /// fails on a connection that may have died while it was idle, it tries another.
+    pub(super) async fn session(&self, purpose: Purpose, first: &str) -> Result<CheckedOut, Error> {
         let pool = if purpose == Purpose::Branches { &self.working } else { &self.reserved };
         loop {
             let mut session = pool.get(|| self.connect(purpose)).await?;
             match session.run_on_primary(first).await {
-                Ok(semi_sync) => return Ok((session, semi_sync)),
+                Ok(semi_sync) => return Ok(CheckedOut { session, semi_sync }),
                 Err(error) if session.reused && error.kind() != CauseKind::Invalid => {}
                 Err(error) => return Err(error),
             }
         }
     }
 
-    /// A connection for finishing and recovery. A database can be dropped and made again under a
-    /// connection that stays open, so its identity is checked each time.
-    pub(super) async fn finisher(&self) -> Result<Pooled<Session>, Error> {
-        let (mut session, _) = self.session(Purpose::Upkeep, BRIEF_WAITS).await?;
-        same_store(self.ids.store, self.dialer.ledger.store(&mut session).await?)?;
+    /// Takes a connection for finishing or recovery. A database can be dropped and created again
+    /// while a connection stays open, so this checks the store id every time.
+    pub(super) async fn finishing_session(&self) -> Result<Pooled<Session>, Error> {
+        let mut session = self.session(Purpose::Upkeep, BRIEF_WAITS).await?.session;
+        require_same_store_id(
+            self.ids.store_id,
+            self.dialer.tables.read_store_id(&mut session).await?,
+        )?;
         Ok(session)
     }
 
-    /// Gives a connection whose branch is over back to the pool, once it is like a new one.
+    /// Resets a connection whose branch is over and returns it to the pool. If it cannot be reset,
+    /// it is closed.
     pub(super) async fn recycle(&self, mut session: Pooled<Session>) {
         match timeout(CONNECT, self.dialer.reset(&mut session)).await {
             Ok(Ok(true)) => session.release(),
-            // The server logs a warning for each connection that closes without a goodbye.
+            // This disconnects properly, because the server logs a warning for each connection that
+            // is merely dropped.
             Ok(Ok(false)) => _ = timeout(CONNECT, session.take().conn.disconnect()).await,
             _ => {}
         }
     }
 
-    /// The prepared branches that have one of `ids`.
+    /// Lists the prepared branches of the participants whose id formats are in `ids`.
     pub(super) async fn prepared(
         session: &mut Session,
         ids: &[Ids],
     ) -> Result<Vec<BranchId>, Error> {
         let rows = session.rows("XA RECOVER").await.map_err(|error| match code(&error) {
+            // These are the two errors that MySQL gives for a missing privilege.
             Some(1227 | 1401) => Error::invalid(
                 "this account may not list prepared branches: GRANT XA_RECOVER_ADMIN ON *.* to it",
             ),
             _ => error.into(),
         })?;
         let ours = |(_, length, _, data): &(i64, usize, usize, Vec<u8>)| {
-            let (first, owner) = str::from_utf8(data).ok()?.split_at_checked(*length)?;
-            ids.iter().find(|ids| ids.owner == owner)?.read(first)
+            let (first, qualifier) = str::from_utf8(data).ok()?.split_at_checked(*length)?;
+            ids.iter().find(|ids| ids.qualifier == qualifier)?.read(first)
         };
         Ok(rows.iter().filter_map(ours).collect())
     }
@@ -142,16 +159,18 @@ impl Watched for Server {
     }
 
     async fn connect_watcher(&self, limit: Duration) -> Result<Session, Error> {
-        self.dialer.connect(Purpose::Upkeep, Some(self.ids.store), limit).await
+        self.dialer.connect(Purpose::Upkeep, Some(self.ids.store_id), limit).await
     }
 
     async fn why_unfit(&self, session: &mut Session) -> Result<Option<Error>, Error> {
         Ok(match session.examine().await? {
-            Ok((facts, weakness)) if facts == session.facts => {
-                self.shared().set_weakness(weakness);
+            Ok(Examined { facts, unsafe_setting }) if facts == session.facts => {
+                self.shared().set_unsafe_setting(unsafe_setting);
                 None
             }
-            Ok(_) => Some(Error::unavailable("the server's set-up has changed")),
+            Ok(_) => Some(Error::unavailable(
+                "the server's set-up has changed, so the participant is connecting again",
+            )),
             Err(reason) => Some(reason),
         })
     }
@@ -162,8 +181,8 @@ impl Watched for Server {
         suspects: &[Snapshot],
         branches: &[Snapshot],
     ) -> Result<Vec<Wait>, Error> {
-        let neighbours = self.dialer.ledger.neighbours(session).await?;
-        let prepared = Server::prepared(session, &neighbours).await?;
+        let all_participants = self.dialer.tables.all_participants(session).await?;
+        let prepared = Server::prepared(session, &all_participants).await?;
         waits::find(session, suspects, branches, &prepared).await
     }
 }
@@ -172,7 +191,7 @@ impl Checked for Server {
     const FIRST_WORD: FirstWord = syntax::first_word;
 
     async fn in_doubt(&self) -> Result<Vec<BranchId>, Error> {
-        let mut session = self.finisher().await?;
+        let mut session = self.finishing_session().await?;
         let prepared = Server::prepared(&mut session, std::slice::from_ref(&self.ids)).await?;
         session.release();
         Ok(prepared)
@@ -180,9 +199,9 @@ impl Checked for Server {
 
     async fn parse(&self, sql: &str) -> Result<(), Error> {
         use mysql_async::prelude::Queryable;
-        let (mut pooled, _) = self.session(Purpose::Branches, BRIEF_WAITS).await?;
+        let mut pooled = self.session(Purpose::Branches, BRIEF_WAITS).await?.session;
         let session = &mut *pooled;
-        let sql = syntax::for_driver(sql, syntax::escapes(&session.conn));
+        let sql = syntax::for_driver(sql, syntax::backslash(&session.conn));
         let parsed = session.guard.call(session.conn.prep(&*sql)).await;
         self.recycle(pooled).await;
         Ok(parsed.map(drop)?)

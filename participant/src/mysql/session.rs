@@ -1,9 +1,9 @@
 //! One connection to MariaDB or MySQL.
 //!
-//! The protocol does not number its replies. If a call is dropped before its reply has been read,
-//! the driver hands that reply to the next call, and every later one is off by one. So every call
-//! goes through a [`Guard`], which refuses all further use of a connection whose last call did not
-//! end in good order.
+//! The protocol does not match replies to requests. If a call is dropped before its reply has been
+//! read, the driver hands that reply to the next call, and every later reply is off by one. So
+//! every call goes through a [`Guard`], which refuses all further use of a connection whose last
+//! call did not end cleanly.
 
 use std::panic::AssertUnwindSafe;
 
@@ -21,16 +21,17 @@ pub(super) fn random() -> Result<u64, Error> {
     getrandom::u64().map_err(|error| Error::unavailable(format!("no random numbers: {error}")))
 }
 
-/// Stands between a connection and every call on it.
+/// Wraps every call on one connection, and closes the connection if a call was cut short.
 #[derive(Default)]
 pub(super) struct Guard {
     pub(super) closer: Closer,
-    /// A call has begun, and has not ended in good order.
+    /// Whether a call has begun and has not ended cleanly.
     unfinished: bool,
 }
 
 impl Guard {
-    /// Runs a call of the driver, which must read its reply to the end.
+    /// Runs a call of the driver, which must read its reply to the end. The call is abandoned if
+    /// the connection is closed meanwhile, and a panic in the driver becomes an error.
     pub(super) async fn call<T>(
         &mut self,
         call: impl Future<Output = mysql_async::Result<T>>,
@@ -61,7 +62,7 @@ impl Drop for Guard {
     }
 }
 
-/// Converts a row, where the driver's own conversion would panic.
+/// Converts a row, and returns an error where the driver's own conversion would panic.
 pub(super) fn convert<T: FromRow>(row: Row) -> mysql_async::Result<T> {
     T::from_row_opt(row).map_err(|error| DriverError::FromRow { row: error.0 }.into())
 }
@@ -69,37 +70,44 @@ pub(super) fn convert<T: FromRow>(row: Row) -> mysql_async::Result<T> {
 /// What is known of the server at the other end of a connection.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Facts {
-    /// Tells the server from its replicas.
+    /// Text that tells the server from its database replicas.
     pub(super) identity: String,
     pub(super) mariadb: bool,
-    /// The variable that has the session's isolation level.
+    /// The name of the variable that holds the session's isolation level.
     pub(super) isolation: &'static str,
-    /// What the names of semi-synchronous replication begin with, if the server has it.
+    /// The prefix of the variables for semi-synchronous replication, if the server supports it.
     pub(super) semi_sync: Option<&'static str>,
     /// Whether the server runs SQL of its own on each new session.
     pub(super) init_connect: bool,
 }
 
-/// What a reset of the session does not put back.
-pub(super) type Login = (Option<String>, Option<String>);
+/// The parts of a session's state that a reset does not restore.
+#[derive(Default, PartialEq, Eq)]
+pub(super) struct Login {
+    pub(super) database: Option<String>,
+    pub(super) role: Option<String>,
+}
 
+/// One connection, with what is known of its session and its server.
 pub(super) struct Session {
     pub(super) conn: Conn,
     pub(super) guard: Guard,
     /// The server's number for the connection.
     pub(super) id: u64,
-    /// Names a lock that the session holds for as long as it lives. Unlike a connection's id, it
-    /// is not given out again after the server restarts.
+    /// A random number in the name of a lock that the session holds for as long as it lives. Other
+    /// sessions find this one by it. Unlike a connection's id, it is not reused after a restart.
     pub(super) token: u64,
     pub(super) facts: Facts,
     /// The database and the role that the session began with.
     pub(super) login: Login,
     /// Whether plain reads take locks, which must then last until the outcome.
     pub(super) serializable: bool,
+    /// The task that carries the connection's bytes over TLS, if it uses TLS.
     pub(super) _tunnel: Option<Task>,
 }
 
 impl Session {
+    /// Runs one or more statements, and discards their rows.
     pub(super) async fn run(&mut self, sql: &str) -> mysql_async::Result<()> {
         self.guard.call(self.conn.query_drop(sql)).await
     }
@@ -108,7 +116,8 @@ impl Session {
     pub(super) async fn rows<T: FromRow>(&mut self, sql: &str) -> mysql_async::Result<Vec<T>> {
         let conn = &mut self.conn;
         let all = async {
-            let (mut result, mut rows) = (conn.query_iter(sql).await?, Vec::<Row>::new());
+            let mut result = conn.query_iter(sql).await?;
+            let mut rows = Vec::<Row>::new();
             while !result.is_empty() {
                 rows.extend(result.collect::<Row>().await?);
             }
@@ -117,16 +126,17 @@ impl Session {
         self.guard.call(all).await?.into_iter().map(convert).collect()
     }
 
+    /// Runs one or more statements, and returns the first of their rows.
     pub(super) async fn first<T: FromRow>(&mut self, sql: &str) -> mysql_async::Result<Option<T>> {
         Ok(self.rows(sql).await?.into_iter().next())
     }
 
-    /// The statement that takes the lock which the token names.
+    /// Returns the statement that takes the lock which the token names.
     pub(super) fn take_token(&self) -> String {
         format!("DO GET_LOCK('assent-{}', 0)", self.token)
     }
 
-    /// The id of the connection that has this token, if it is still there.
+    /// Returns the id of the connection that has this token, if it still exists.
     pub(super) async fn find(&mut self, token: u64) -> Result<Option<u64>, Error> {
         Ok(self.first(&format!("SELECT IS_USED_LOCK('assent-{token}')")).await?.flatten())
     }

@@ -1,4 +1,4 @@
-//! Running a client's steps on a connection.
+//! Runs a client's statements on a connection, one after another.
 
 use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, Params, Value};
@@ -10,10 +10,10 @@ use super::text::text;
 use crate::sql::{Budget, Step, during};
 use crate::{Error, Output};
 
-/// The warnings for text that the server has taken for some number or time, since it was neither.
+/// The warnings that the server gives when it turns malformed text into a number or a time.
 const MALFORMED: [u16; 2] = [1292, 1366];
 
-/// How much of a value such a warning is sure to quote.
+/// How many characters of a value such a warning is sure to quote.
 const QUOTED: usize = 64;
 
 /// A step's error, and the server's number for it.
@@ -22,13 +22,14 @@ pub(super) struct Failure {
     pub(super) error: Error,
 }
 
-/// Runs steps in turn. Their results may have so many `bytes`.
+/// Runs the steps in order. Their results may take at most `bytes`.
 pub(super) async fn run(
     session: &mut Session,
     steps: &[Step<'_>],
     bytes: usize,
 ) -> Result<Vec<Output>, Failure> {
-    let (budget, mut outputs) = (Budget::new(bytes), Vec::with_capacity(steps.len()));
+    let budget = Budget::new(bytes);
+    let mut outputs = Vec::with_capacity(steps.len());
     for step in steps {
         let failure = |code, error| Failure { code, error: during(step.name, &error) };
         let output = session.guard.call(one(&mut session.conn, step, &budget)).await;
@@ -38,13 +39,13 @@ pub(super) async fn run(
     Ok(outputs)
 }
 
-/// Runs one step. The inner error is one that leaves the connection in good order.
+/// Runs one step. The inner error comes from Assent's own checks, and leaves the connection usable.
 async fn one(
     conn: &mut Conn,
     step: &Step<'_>,
     budget: &Budget,
 ) -> mysql_async::Result<Result<Output, Error>> {
-    let statement = conn.prep(&*syntax::for_driver(step.sql, syntax::escapes(conn))).await?;
+    let statement = conn.prep(&*syntax::for_driver(step.sql, syntax::backslash(conn))).await?;
     if let Err(error) = step.check_args(statement.num_params().into()) {
         return Ok(Err(error));
     }
@@ -73,8 +74,10 @@ async fn one(
     Ok(step.check_rows(changed.unwrap_or(rows.len() as u64)).map(|()| Output::from_rows(rows)))
 }
 
-/// How many rows a statement has matched. An upsert counts a row that it overwrites as two. If it
-/// had several rows, the first number in the server's summary is how many, in any language.
+/// Returns how many rows a statement has matched.
+///
+/// For an upsert, `affected` counts each overwritten row twice. If the upsert had several rows, the
+/// first number in the server's summary is their count, whatever language the summary is in.
 fn matched(step: &Step<'_>, affected: u64, summary: &str) -> u64 {
     if !syntax::is_upsert(step.sql) {
         return affected;
@@ -83,12 +86,13 @@ fn matched(step: &Step<'_>, affected: u64, summary: &str) -> u64 {
     numbers.next().unwrap_or(affected.min(1))
 }
 
-/// The error for a warning that one of the step's arguments is malformed. The server only warns,
-/// and goes on: `DELETE ... WHERE id = 'abc'` deletes row 0.
+/// Returns an error if the warning says that one of the step's arguments is malformed. The server
+/// itself only warns and goes on, so that `DELETE ... WHERE id = 'abc'` deletes row 0.
 fn malformed(step: &Step<'_>, (level, code, message): &(String, u16, Vec<u8>)) -> Option<Error> {
     let message = String::from_utf8_lossy(message);
-    // The statement may have trimmed or cut the argument first. The server escapes any character
-    // but the printable ones of ASCII, and shortens a long value.
+    // The quoted value may be only part of an argument, since the statement may have trimmed or cut
+    // it. The server also shortens a long value and escapes all but printable ASCII, so only the
+    // start of the value is compared.
     let value = message.split('\'').nth(1)?.to_ascii_lowercase();
     let value: String =
         value.chars().take(QUOTED).take_while(|c| c.is_ascii() && *c != '\\').collect();

@@ -1,14 +1,23 @@
-//! The little that Assent reads of a statement in MariaDB's and MySQL's SQL.
+//! A minimal lexer for the SQL of MariaDB and MySQL. It finds keywords outside strings and
+//! comments, and works around the driver's own lexer.
 
 use std::borrow::Cow;
 
 use mysql_async::Conn;
 use mysql_async::consts::StatusFlags;
 
-/// Whether a backslash in a string escapes the next character, under the session's `sql_mode`.
-pub(super) fn escapes(conn: &Conn) -> bool {
+/// What a backslash in a string means, which depends on the session's `sql_mode`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Backslash {
+    Escapes,
+    Literal,
+}
+
+/// Returns what a backslash means on this connection.
+pub(super) fn backslash(conn: &Conn) -> Backslash {
     let flag = StatusFlags::SERVER_STATUS_NO_BACKSLASH_ESCAPES;
-    !conn.last_ok_packet().is_some_and(|ok| ok.status_flags().contains(flag))
+    let literal = conn.last_ok_packet().is_some_and(|ok| ok.status_flags().contains(flag));
+    if literal { Backslash::Literal } else { Backslash::Escapes }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -17,12 +26,14 @@ enum Token {
     Comment,
     /// A string, or a name in quotes.
     Quoted,
-    /// Any other one character. The server runs what is in `/*! */`, so that is no comment.
+    /// Any other character, or the start of `/*! */`. The server runs what is inside that, so it is
+    /// not a comment.
     Sign,
 }
 
-/// The length of the quoted text that `sql` begins with, if it ends.
-fn quoted(sql: &[u8], escapes: bool) -> Option<usize> {
+/// Returns the length of the quoted text that `sql` begins with, or `None` if it is not closed.
+fn quoted(sql: &[u8], backslash: Backslash) -> Option<usize> {
+    let escapes = backslash == Backslash::Escapes;
     let mut at = 1;
     while *sql.get(at)? != sql[0] {
         at += if escapes && sql[at] == b'\\' && sql[0] != b'`' { 2 } else { 1 };
@@ -30,7 +41,8 @@ fn quoted(sql: &[u8], escapes: bool) -> Option<usize> {
     Some(at + 1)
 }
 
-fn tokens(mut sql: &str, escapes: bool) -> impl Iterator<Item = (Token, &str)> {
+/// Splits `sql` into tokens, which together hold all of its text.
+fn tokens(mut sql: &str, backslash: Backslash) -> impl Iterator<Item = (Token, &str)> {
     std::iter::from_fn(move || {
         let in_word =
             |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '$') || !c.is_ascii();
@@ -42,7 +54,7 @@ fn tokens(mut sql: &str, escapes: bool) -> impl Iterator<Item = (Token, &str)> {
             [b'/', b'*', ..] => (Token::Comment, through("*/", 2)),
             [b'#', ..] | [b'-', b'-', 0..=b' ', ..] => (Token::Comment, through("\n", 0)),
             [b'\'' | b'"' | b'`', ..] => {
-                (Token::Quoted, quoted(sql.as_bytes(), escapes).unwrap_or(sql.len()))
+                (Token::Quoted, quoted(sql.as_bytes(), backslash).unwrap_or(sql.len()))
             }
             _ if sql.starts_with(in_word) => {
                 (Token::Word, sql.find(|c| !in_word(c)).unwrap_or(sql.len()))
@@ -60,7 +72,7 @@ pub(super) fn first_word(sql: &str) -> String {
     let is_filler = |(token, text): &(Token, &str)| {
         *token == Token::Comment || *text == "(" || text.trim_ascii().is_empty()
     };
-    tokens(sql, true)
+    tokens(sql, Backslash::Escapes)
         .find(|token| !is_filler(token))
         .map(|(_, t)| t.to_ascii_uppercase())
         .unwrap_or_default()
@@ -68,8 +80,8 @@ pub(super) fn first_word(sql: &str) -> String {
 
 /// Whether `sql` has these two words in a row, outside strings and comments, under any `sql_mode`.
 fn has(sql: &str, first: &str, second: &str) -> bool {
-    [true, false].into_iter().any(|escapes| {
-        let words = || tokens(sql, escapes).filter(|(token, _)| *token == Token::Word);
+    [Backslash::Escapes, Backslash::Literal].into_iter().any(|backslash| {
+        let words = || tokens(sql, backslash).filter(|(token, _)| *token == Token::Word);
         let mut pairs = words().zip(words().skip(1));
         pairs
             .any(|((_, a), (_, b))| a.eq_ignore_ascii_case(first) && b.eq_ignore_ascii_case(second))
@@ -91,21 +103,22 @@ pub(super) fn is_upsert(sql: &str) -> bool {
     first_word(sql) == "REPLACE" || has(sql, "DUPLICATE", "KEY")
 }
 
-/// `sql` with spaces added, so that the driver finds its strings and comments where the server does.
+/// Adds spaces to `sql`, so that the driver finds its strings and comments where the server does.
 ///
-/// The driver looks for placeholders such as `:name`. It skips the character after a `-` or a `/`,
-/// so in `SELECT 5-'1', 'k:v'` it misses a quote, and takes `:v` for one. It also takes every
-/// backslash for an escape. Where it still goes wrong, the statement fails for want of an argument.
-pub(super) fn for_driver(sql: &str, escapes: bool) -> Cow<'_, str> {
+/// The driver looks for named placeholders such as `:name`. It skips the character after a `-` or a
+/// `/`, so in `SELECT 5-'1', 'k:v'` it misses a quote and takes `:v` for a placeholder. It also
+/// takes every backslash for an escape. If it still misreads a statement, the statement fails
+/// because an argument is missing.
+pub(super) fn for_driver(sql: &str, backslash: Backslash) -> Cow<'_, str> {
     if !sql.contains(':') {
         return sql.into();
     }
-    let (mut spaced, mut tokens) =
-        (String::with_capacity(sql.len() + 8), tokens(sql, escapes).peekable());
+    let mut spaced = String::with_capacity(sql.len() + 8);
+    let mut tokens = tokens(sql, backslash).peekable();
     while let Some((token, text)) = tokens.next() {
         let next = tokens.peek().and_then(|(_, next)| next.chars().next());
         match (token, text) {
-            // The driver misses the end of `**/`, and takes a hint for SQL.
+            // The driver misses the end of a comment in `**/`, and takes an optimiser hint for SQL.
             (Token::Comment, _) if text.starts_with("/*") => {
                 spaced +=
                     &text.strip_suffix("*/").map_or(text.into(), |open| format!("{open} */ "));
@@ -116,11 +129,15 @@ pub(super) fn for_driver(sql: &str, escapes: bool) -> Cow<'_, str> {
             (Token::Sign, "-" | "/") if next.is_some_and(|next| "'\"`#-/?:".contains(next)) => {
                 spaced += &format!("{text} ");
             }
-            // The driver is still in this string, so a comment gives it a quote to end it with.
+            // The driver takes the closing quote for an escaped one, and believes that the string
+            // goes on. A comment with a quote in it ends the string for the driver alone.
             (Token::Quoted, _)
-                if !escapes && quoted(text.as_bytes(), true).is_none() && next.is_some() =>
+                if backslash == Backslash::Literal
+                    && quoted(text.as_bytes(), Backslash::Escapes).is_none()
+                    && next.is_some() =>
             {
-                let joined = next == text.chars().next(); // A doubled quote, with the string going on.
+                // If a quote follows at once, it is a doubled quote and the string does go on.
+                let joined = next == text.chars().next();
                 spaced +=
                     &if joined { text.into() } else { format!("{text} /* {} */ ", &text[..1]) };
             }
@@ -159,9 +176,12 @@ mod tests {
     fn spaces_are_added_only_where_they_mean_nothing() {
         let sql = "SELECT 5-'1', 1e-5, 5--'1', j->'$', 'k:v-''' /***/";
         assert_eq!(
-            for_driver(sql, true),
+            for_driver(sql, Backslash::Escapes),
             "SELECT 5- '1', 1e-5, 5- - '1', j->'$', 'k:v-''' /** */ "
         );
-        assert_eq!(for_driver(r"SELECT '\', 'a-/b:c'", false), r"SELECT '\' /* ' */ , 'a-/b:c'");
+        assert_eq!(
+            for_driver(r"SELECT '\', 'a-/b:c'", Backslash::Literal),
+            r"SELECT '\' /* ' */ , 'a-/b:c'"
+        );
     }
 }

@@ -1,13 +1,13 @@
-//! Results as the server's own client shows them. Prepared statements return numbers and times in
-//! binary, and everything else as text.
+//! Formats results as the server's own client shows them. Prepared statements return numbers and
+//! times in binary, and everything else as text.
 
 use mysql_async::consts::{ColumnFlags, ColumnType};
 use mysql_async::{Column, Value};
 
-/// The number of decimals that stands for "as many as it takes".
+/// The value of a column's `decimals` which means that their number is not fixed.
 const FLOATING: u8 = 31;
 
-/// A floating-point number. `scientific` is its digits, in the form `-1.25e3`.
+/// Formats a floating-point number. `scientific` holds its digits, in the form `-1.25e3`.
 fn floating(number: f64, scientific: &str, column: &Column) -> String {
     if column.decimals() < FLOATING {
         return format!("{number:.*}", usize::from(column.decimals()));
@@ -20,6 +20,7 @@ fn floating(number: f64, scientific: &str, column: &Column) -> String {
     if plain { shortest.to_string() } else { format!("{shortest:e}") }
 }
 
+/// Formats one value of a column. A null gives `None`.
 pub(super) fn text((value, column): (Value, &Column)) -> Option<Vec<u8>> {
     let fraction = |micros: u32| match usize::from(column.decimals()) {
         0 => String::new(),
@@ -48,8 +49,8 @@ pub(super) fn text((value, column): (Value, &Column)) -> Option<Vec<u8>> {
             format!("{date} {hour:02}:{minute:02}:{second:02}{}", fraction(micros))
         }
         Value::Time(negative, days, hours, minutes, seconds, micros) => {
-            let (sign, hours) =
-                (if negative { "-" } else { "" }, u64::from(days) * 24 + u64::from(hours));
+            let sign = if negative { "-" } else { "" };
+            let hours = u64::from(days) * 24 + u64::from(hours);
             format!("{sign}{hours:02}:{minutes:02}:{seconds:02}{}", fraction(micros))
         }
     };

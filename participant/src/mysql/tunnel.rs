@@ -1,9 +1,11 @@
-//! TLS for a driver that lets nobody else verify the certificate.
+//! Carries a MySQL connection over TLS, because the driver does not accept a custom certificate
+//! verifier.
 //!
-//! The driver rejects the certificates that these servers make for themselves, and those that their
-//! manuals make. So it connects without TLS to a Unix socket inside this process, and the tunnel
-//! carries its bytes over TLS of Assent's own. The protocol turns TLS on by one more packet in the
-//! login, so the tunnel adds that packet and renumbers the rest of the login.
+//! The driver rejects the certificates that these servers generate for themselves, and those that
+//! their manuals' commands make. So it connects without TLS to a Unix socket inside this process,
+//! and the tunnel forwards its bytes over Assent's own TLS connection. The protocol turns TLS on
+//! with one extra packet during the login, so the tunnel inserts that packet and renumbers the rest
+//! of the login.
 
 use std::io;
 use std::path::PathBuf;
@@ -21,27 +23,31 @@ use super::session::random;
 use crate::Error;
 use crate::sql::{Task, tls};
 
-/// The largest packet of a login.
+/// The largest packet that is accepted during a login.
 const MAX_PACKET: usize = 64 << 10;
 
-/// The part of the driver's first packet that is also the request for TLS.
+/// The length of the request for TLS, which is the same as the start of the driver's first packet.
 const TLS_REQUEST: usize = 32;
 
 /// The first bytes of the two packets that end a login.
 const OK: u8 = 0x00;
 const ERROR: u8 = 0xff;
 
+/// Reads one packet, and returns its sequence number and its payload.
 async fn read(from: &mut (impl AsyncRead + Unpin)) -> io::Result<(u8, Vec<u8>)> {
     let header = from.read_u32_le().await?;
     let (number, length) = ((header >> 24) as u8, header as usize & 0xff_ffff);
     if length > MAX_PACKET {
-        return Err(io::Error::other("the server does not speak MySQL's protocol"));
+        return Err(io::Error::other(
+            "the server does not speak MySQL's protocol: check the URL's host and port",
+        ));
     }
     let mut payload = vec![0; length];
     from.read_exact(&mut payload).await?;
     Ok((number, payload))
 }
 
+/// Writes one packet with the given sequence number.
 async fn write(to: &mut (impl AsyncWrite + Unpin), number: u8, payload: &[u8]) -> io::Result<()> {
     let header = (u32::from(number) << 24) | payload.len() as u32;
     to.write_all(&[&header.to_le_bytes(), payload].concat()).await?;
@@ -51,26 +57,27 @@ async fn write(to: &mut (impl AsyncWrite + Unpin), number: u8, payload: &[u8]) -
 /// The flag for TLS, as it stands in the second byte of a set of capabilities.
 const TLS_FLAG: u8 = (CapabilityFlags::CLIENT_SSL.bits() >> 8) as u8;
 
-/// The server's capabilities follow its version, a connection id, 8 random bytes and a filler.
+/// Whether the server's greeting offers TLS. In the greeting, the capabilities follow the version,
+/// a connection id, 8 random bytes and a filler.
 fn offers_tls(greeting: &[u8]) -> bool {
     let end_of_version = greeting.iter().position(|byte| *byte == 0);
     end_of_version.and_then(|end| greeting.get(end + 15)).is_some_and(|flags| flags & TLS_FLAG != 0)
 }
 
-/// A socket that only this process may use.
-struct Entrance {
+/// The Unix socket that the driver connects to. It accepts connections only from this process.
+struct PrivateSocket {
     listener: UnixListener,
     path: PathBuf,
 }
 
-impl Entrance {
-    fn open(name: u64) -> io::Result<Entrance> {
-        // Linux has names that need no writable folder.
+impl PrivateSocket {
+    fn open(name: u64) -> io::Result<PrivateSocket> {
+        // Linux has abstract socket names, which need no writable folder.
         let path = match cfg!(target_os = "linux") {
             true => format!("\0assent-{name:x}").into(),
             false => std::env::temp_dir().join(format!("assent-{name:x}")),
         };
-        Ok(Entrance { listener: UnixListener::bind(&path)?, path })
+        Ok(PrivateSocket { listener: UnixListener::bind(&path)?, path })
     }
 
     async fn accept(&self) -> io::Result<UnixStream> {
@@ -83,13 +90,13 @@ impl Entrance {
     }
 }
 
-impl Drop for Entrance {
+impl Drop for PrivateSocket {
     fn drop(&mut self) {
         let _ = std::fs::remove_file(&self.path);
     }
 }
 
-/// Logs in over TLS. The connection works for as long as the task is kept.
+/// Logs in over TLS. The connection works for as long as the returned task is kept.
 pub(super) async fn connect(
     options: &Opts,
     config: &Arc<ClientConfig>,
@@ -100,7 +107,9 @@ pub(super) async fn connect(
     };
     let host = options.ip_or_hostname().trim_matches(['[', ']']);
     let name = ServerName::try_from(host.to_owned());
-    let name = name.map_err(|_| Error::invalid("the URL's host is no name or address for TLS"))?;
+    let name = name.map_err(|_| {
+        Error::invalid("the URL's host cannot be verified by TLS: use a DNS name or an IP address")
+    })?;
     let mut server = TcpStream::connect((host, options.tcp_port())).await.map_err(lost)?;
     server.set_nodelay(true).map_err(lost)?;
     if let Some(time) = options.tcp_keepalive() {
@@ -113,10 +122,10 @@ pub(super) async fn connect(
         return Err(Error::invalid(tls::NOT_OFFERED));
     }
 
-    let entrance = Entrance::open(random()?).map_err(lost)?;
-    let inside = OptsBuilder::from_opts(options.clone()).socket(entrance.path.to_str());
+    let socket = PrivateSocket::open(random()?).map_err(lost)?;
+    let inside = OptsBuilder::from_opts(options.clone()).socket(socket.path.to_str());
     let carry = async {
-        let mut driver = entrance.accept().await?;
+        let mut driver = socket.accept().await?;
         write(&mut driver, 0, &greeting).await?;
         if refused {
             return std::future::pending().await; // The driver reports the server's error.
@@ -138,13 +147,14 @@ pub(super) async fn connect(
     tokio::try_join!(async { Ok(Conn::new(inside).await?) }, carry)
 }
 
-/// Carries the rest of the login, in which the server has counted one packet more than the driver.
+/// Forwards the rest of the login. The server has counted one packet more than the driver, so each
+/// sequence number is adjusted.
 async fn renumber_login(
     driver: &mut UnixStream,
     server: &mut (impl AsyncRead + AsyncWrite + Unpin),
 ) -> io::Result<()> {
-    let ((mut from_driver, mut to_driver), (mut from_server, mut to_server)) =
-        (driver.split(), tokio::io::split(server));
+    let (mut from_driver, mut to_driver) = driver.split();
+    let (mut from_server, mut to_server) = tokio::io::split(server);
     let outward = async {
         loop {
             let (number, payload) = read(&mut from_driver).await?;
@@ -160,7 +170,8 @@ async fn renumber_login(
             }
         }
     };
-    // The driver sends nothing more until it has the last packet, so none of its bytes are lost.
+    // It is safe to cancel `outward`: the driver sends nothing more until it has the last packet,
+    // so none of its bytes are lost.
     tokio::select! {
         biased;
         ended = inward => ended,

@@ -1,5 +1,5 @@
-//! What a participant does beside its branches: it warns of what the server cannot promise, and
-//! deletes old markers. Recovery waits for neither.
+//! Housekeeping: warns of guarantees that the server cannot give, and deletes old markers. Recovery
+//! waits for neither.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -10,15 +10,16 @@ use tokio::time::{sleep, timeout};
 
 use super::server::Server;
 use super::session::Facts;
-use super::{ledger, syntax};
+use super::{syntax, tables};
 use crate::sql::Task;
 use crate::sql::watch::Watched;
 use crate::{Database, Error};
 
-/// How many batches of old markers one round deletes at most.
+/// The most batches of old markers that are deleted in one pass.
 const PURGES: usize = 10;
 
-/// Warns of the promises that this server cannot keep for these statements.
+/// Warns of locks that this server may release early, and of settings that prevent the reuse of
+/// connections.
 pub(super) fn warn_of_limits(facts: &Facts, database: &Database) {
     let at_prepare = match facts.mariadb {
         true => {
@@ -51,9 +52,10 @@ pub(super) fn warn_of_limits(facts: &Facts, database: &Database) {
     }
 }
 
+/// Warns of tables whose engine cannot roll back.
 async fn warn_of_engines(server: &Server) -> Result<(), Error> {
-    let mut session = server.finisher().await?;
-    let tables = ledger::without_rollback(&mut session, "TRUE").await?;
+    let mut session = server.finishing_session().await?;
+    let tables = tables::without_rollback(&mut session, "TRUE").await?;
     session.release();
     if !tables.is_empty() {
         tracing::warn!("an abort cannot undo changes to {tables:?}: convert them to InnoDB");
@@ -65,9 +67,9 @@ async fn warn_of_engines(server: &Server) -> Result<(), Error> {
 async fn purge(server: &Server, retention: Duration) -> Result<(), Error> {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     let before = now.saturating_sub(retention).as_micros() as u64;
-    let mut session = server.finisher().await?;
+    let mut session = server.finishing_session().await?;
     for _ in 0..PURGES {
-        if !server.dialer.ledger.purge(&mut session, before).await? {
+        if !server.dialer.tables.purge(&mut session, before).await? {
             break;
         }
     }
@@ -75,6 +77,7 @@ async fn purge(server: &Server, retention: Duration) -> Result<(), Error> {
     Ok(())
 }
 
+/// Starts the task that checks the tables' engines once, and then deletes old markers periodically.
 pub(super) fn start(server: Arc<Server>, timeouts: &Timeouts) -> Task {
     let Timeouts { max_transaction, retention, scan, .. } = *timeouts;
     Task::spawn(async move {
@@ -85,7 +88,8 @@ pub(super) fn start(server: Arc<Server>, timeouts: &Timeouts) -> Task {
         };
         let engines = timeout(max_transaction, warn_of_engines(&server)).await;
         log("cannot check the tables' engines", engines);
-        // After a long absence, the Commits that have waited for this process come first.
+        // The first deletion is delayed. If this process was down for long, commits may be waiting
+        // for it, and they must be handled before the floor rises past them.
         sleep(max_transaction).await;
         loop {
             let purged = timeout(max_transaction, purge(&server, retention)).await;

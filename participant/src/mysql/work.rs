@@ -1,4 +1,4 @@
-//! An XA branch, until it is prepared.
+//! Runs a MariaDB or MySQL branch, from its first statement up to and including XA PREPARE.
 
 use std::sync::Arc;
 
@@ -14,30 +14,32 @@ use crate::sql::pool::{CONNECT, Pooled};
 use crate::sql::{Step, in_background};
 use crate::{Error, Output, Vote};
 
-/// A MariaDB or MySQL transaction that is part of an Assent one. Its methods are those of the
-/// driver's [`Queryable`], with the driver's parameters, rows and errors.
+/// A branch in MariaDB or MySQL: a database transaction that is part of an Assent transaction. Its
+/// methods are those of the driver's [`Queryable`], with the driver's parameters, rows and errors.
 ///
-/// These servers undo only the statement that fails, and would commit the rest. So this is not the
-/// bare connection: it sees every error, and a call that fails or is cancelled aborts the Assent
-/// transaction even if you ignore it. At the deadline, or to end a deadlock, the connection is
-/// closed.
+/// These servers undo only the statement that fails, and would commit the rest. This type therefore
+/// wraps the connection and sees every error: a call that fails or is cancelled aborts the Assent
+/// transaction even if you ignore it. The participant closes the connection at the transaction's
+/// deadline, or to break a deadlock.
 pub struct MySqlWork {
-    /// `None` only once the branch is over.
+    /// This is `None` only once the branch is over.
     attached: Option<Attached>,
     server: Arc<Server>,
     /// Whether anything has run inside the XA transaction.
     used: bool,
+    /// The first failure of a call, which makes the branch vote no.
     failure: Option<Error>,
 }
 
-/// A branch's connection. Once the branch is prepared, it is the only safe place to finish it for as
-/// long as it lives.
+/// A branch's connection, with its entry in the table of branches. While the connection lives, a
+/// prepared branch can be finished safely only on it.
 pub(super) struct Attached {
     pub(super) entry: Entry,
     pub(super) session: Pooled<Session>,
 }
 
-/// Runs one call of the driver for `$sql`, as `$conn`, and remembers unless it succeeds.
+/// Runs `$call`, a call of the driver that executes `$sql` on `$conn`, and passes its result
+/// through `$convert`. Unless all of that succeeds, the branch is marked as failed.
 macro_rules! watched {
     ($work:ident, $sql:ident, $conn:ident => $call:expr, $convert:expr) => {{
         let earlier = $work.enter();
@@ -67,7 +69,7 @@ impl MySqlWork {
         sql: &str,
         params: impl Into<Params> + Send,
     ) -> mysql_async::Result<Vec<T>> {
-        watched!(self, sql, conn => conn.exec(&*syntax::for_driver(sql, syntax::escapes(conn)), params), all)
+        watched!(self, sql, conn => conn.exec(&*syntax::for_driver(sql, syntax::backslash(conn)), params), all)
     }
 
     /// Runs a prepared statement, and returns its first row.
@@ -76,7 +78,7 @@ impl MySqlWork {
         sql: &str,
         params: impl Into<Params> + Send,
     ) -> mysql_async::Result<Option<T>> {
-        watched!(self, sql, conn => conn.exec_first(&*syntax::for_driver(sql, syntax::escapes(conn)), params), first)
+        watched!(self, sql, conn => conn.exec_first(&*syntax::for_driver(sql, syntax::backslash(conn)), params), first)
     }
 
     /// Runs a prepared statement, and drops its rows.
@@ -85,7 +87,7 @@ impl MySqlWork {
         sql: &str,
         params: impl Into<Params> + Send,
     ) -> mysql_async::Result<()> {
-        watched!(self, sql, conn => conn.exec_drop(&*syntax::for_driver(sql, syntax::escapes(conn)), params), Ok)
+        watched!(self, sql, conn => conn.exec_drop(&*syntax::for_driver(sql, syntax::backslash(conn)), params), Ok)
     }
 
     /// Runs a prepared statement once for each set of parameters.
@@ -94,7 +96,7 @@ impl MySqlWork {
         sql: &str,
         params: impl IntoIterator<Item: Into<Params> + Send, IntoIter: Send> + Send,
     ) -> mysql_async::Result<()> {
-        watched!(self, sql, conn => conn.exec_batch(&*syntax::for_driver(sql, syntax::escapes(conn)), params), Ok)
+        watched!(self, sql, conn => conn.exec_batch(&*syntax::for_driver(sql, syntax::backslash(conn)), params), Ok)
     }
 
     /// Runs SQL without parameters, and returns its rows.
@@ -146,7 +148,8 @@ impl MySqlWork {
         &mut self.attached.as_mut().expect("the session stays until the work is consumed").session
     }
 
-    /// Counts a call as failed until it returns, and gives the failure before it, if any.
+    /// Begins a call. The branch counts as failed until `leave`, in case the call is cancelled.
+    /// Returns the failure from before the call, if any.
     fn enter(&mut self) -> Option<Error> {
         self.entry().set(Activity::Running);
         let earlier = self.failure.clone();
@@ -155,13 +158,16 @@ impl MySqlWork {
         earlier
     }
 
+    /// Ends a call, and records the branch's first failure, if any.
     fn leave(&mut self, failure: Option<Error>) {
         self.entry().set(Activity::Idle);
         self.failure = failure;
     }
 
-    /// Readies the branch for `statements`. At XA PREPARE, MariaDB lets go of shared locks unless
-    /// the transaction is serializable. So a branch that asks for one at its start is made so.
+    /// Readies the branch for `statements`. At XA PREPARE, MariaDB releases shared locks unless the
+    /// transaction is serializable. So if the first statements ask for a shared lock, the still
+    /// empty transaction is restarted as serializable. Later on it is too late, and this only
+    /// warns.
     async fn keep_shared_locks(&mut self, statements: &[&str]) -> mysql_async::Result<()> {
         let used = std::mem::replace(&mut self.used, true);
         let Session { facts, serializable, .. } = self.session();
@@ -183,7 +189,7 @@ impl MySqlWork {
         session.run(&format!("XA END {xid}; XA ROLLBACK {xid}; {again} {xid}")).await
     }
 
-    /// Runs a client's steps, whose results may have so many `bytes`.
+    /// Runs a client's steps, whose results may take at most `bytes`.
     pub(super) async fn run(
         &mut self,
         steps: &[Step<'_>],
@@ -202,8 +208,9 @@ impl MySqlWork {
         outputs
     }
 
-    /// Runs steps that look as if they only read outside the XA transaction, so that the branch needs
-    /// no second phase. The server shows whether they do: it refuses a write there.
+    /// If the steps look like plain reads, runs them in a read-only transaction outside XA, so that
+    /// the branch needs no second phase. Returns `None` if they must run inside XA after all, which
+    /// includes the case that the server refuses one of them as a write.
     async fn run_as_reads(
         &mut self,
         steps: &[Step<'_>],
@@ -215,7 +222,8 @@ impl MySqlWork {
         if self.used || self.session().serializable || !steps.iter().all(reads) {
             return Ok(None);
         }
-        let (xid, session) = (self.server.xid(self.entry().id), self.session());
+        let xid = self.server.xid(self.entry().id);
+        let session = self.session();
         session
             .run(&format!("XA END {xid}; XA ROLLBACK {xid}; START TRANSACTION READ ONLY"))
             .await?;
@@ -228,7 +236,8 @@ impl MySqlWork {
         }
     }
 
-    /// Prepares the branch. A yes comes with the connection.
+    /// Prepares the branch. A yes vote comes with the connection, which the caller must keep in
+    /// order to finish the branch. An error means that the branch may be prepared.
     pub(super) async fn vote(mut self) -> Result<(Vote, Option<Attached>), Error> {
         if let Some(failure) = self.failure.take() {
             return Ok((Vote::No(self.session().guard.closer.explain(failure)), None));
@@ -237,16 +246,20 @@ impl MySqlWork {
             return Ok((Vote::ReadOnly, None));
         }
         self.entry().set(Activity::Running);
-        let (server, id) = (self.server.clone(), self.entry().id);
-        let (xid, session) = (server.xid(id), self.session());
+        let server = self.server.clone();
+        let id = self.entry().id;
+        let xid = server.xid(id);
+        let session = self.session();
         let settings = server.dialer.finishing_settings(session);
-        let mark = server.dialer.ledger.mark(&server.ids, id, session.token);
+        let mark = server.dialer.tables.mark(&server.ids, id, session.token);
         if let Err(error) = session.run(&format!("{settings}; {mark}; XA END {xid}")).await {
             return Ok((Vote::No(error.into()), None));
         }
-        // Whatever goes wrong from here, the branch may be prepared; a drop closes the connection.
+        // From here on the branch may be prepared, so a failure is an error and never a no. The
+        // connection is taken out of `self` so that a failure closes it, without a rollback.
         let mut attached = self.attached.take().expect("only this and `drop` take the session");
-        if attached.session.run_on_primary(&format!("XA PREPARE {xid}")).await? {
+        let semi_sync = attached.session.run_on_primary(&format!("XA PREPARE {xid}")).await?;
+        if semi_sync {
             let closer = &attached.session.guard.closer;
             tokio::select! {
                 confirmed = server.await_replica(closer) => confirmed?,
@@ -261,9 +274,11 @@ impl MySqlWork {
 impl Drop for MySqlWork {
     fn drop(&mut self) {
         let Some(Attached { entry, mut session }) = self.attached.take() else { return };
-        let (server, xid) = (self.server.clone(), self.server.xid(entry.id));
+        let server = self.server.clone();
+        let xid = self.server.xid(entry.id);
         drop(entry);
-        // If a call was cut short, the session refuses these, and is closed and killed instead.
+        // If a call was cut short, the guard refuses these statements. The connection is then
+        // closed and its session killed, which also rolls the branch back.
         in_background(async move {
             let rollback = async {
                 // After a deadlock XA END fails, and XA ROLLBACK is still needed.

@@ -1,4 +1,4 @@
-//! From a URL to a connection with the primary.
+//! Turns a PostgreSQL URL into connection settings, and connects to the primary among its hosts.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -10,7 +10,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::password;
 use super::session::Session;
-use crate::sql::tls::Tls;
+use crate::sql::tls::{Tls, Transport};
 use crate::sql::url::{self, Url};
 use crate::sql::watch::Shared;
 use crate::sql::{ids, require};
@@ -18,7 +18,7 @@ use crate::{Database, Error, Setup};
 
 const SCHEME: &str = "postgres";
 
-/// Where packagers put the server's socket, for a URL with no host.
+/// The usual folders of the server's Unix socket, which are tried if the URL has no host.
 const SOCKET_DIRS: [&str; 2] = ["/var/run/postgresql", "/tmp"];
 
 /// Parameters of `psql` that make no difference here. Assent always looks for the primary, tries
@@ -33,30 +33,33 @@ const IGNORED: [&str; 7] = [
     "sslsni",
 ];
 
+/// Opens connections to the primary.
 pub(super) struct Dialer {
-    /// For each host, the ways to reach it.
+    /// For each host, the routes to try: the driver's settings with or without TLS.
     hosts: Vec<Vec<Config>>,
     tls: MakeRustlsConnect,
-    /// The statements that set a session up, as far as they are the same for all.
+    /// The `SET` statements that every session needs.
     settings: String,
-    /// The latest timeline that has been seen. Each promotion begins a later one.
+    /// The latest timeline that any connection has seen. Each promotion begins a later timeline, so
+    /// a server on an earlier one is a former primary.
     timeline: AtomicU32,
     pub(super) shared: Arc<Shared>,
 }
 
-/// The driver's settings for each host of `url`, and each way to reach it.
+/// Builds the driver's settings for each route to each host of `url`.
 fn hosts(mut url: Url, tls: &mut Tls, setup: &Setup) -> Result<Vec<Vec<Config>>, Error> {
     let mut list = |name| url.take(name).map(|all| all.split(',').map(String::from).collect());
     let [names, ports, addresses]: [Option<Vec<String>>; 3] =
         ["host", "port", "hostaddr"].map(&mut list);
-    let (passfile, probes) = (url.take("passfile"), url.take("keepalives_count"));
+    let passfile = url.take("passfile");
+    let probes = url.take("keepalives_count");
     IGNORED.iter().for_each(|name| drop(url.take(name)));
     let fix = "Assent has no GSSAPI: remove `gssencmode=require` from the URL, and use TLS";
     require(url.take("gssencmode").as_deref() != Some("require"), fix)?;
 
     let mut base: Config = url.for_driver("", |url| url.parse().ok())?;
     if base.get_application_name().is_none() {
-        base.application_name(format!("assent {}", ids::owner(setup)));
+        base.application_name(format!("assent {}", ids::qualifier(setup)));
     }
     if base.get_keepalives_idle() == Config::new().get_keepalives_idle() {
         base.keepalives_idle(Duration::from_secs(30));
@@ -97,12 +100,15 @@ fn hosts(mut url: Url, tls: &mut Tls, setup: &Setup) -> Result<Vec<Vec<Config>>,
                 config.password(password);
             }
         }
-        let way = |encrypted: &bool| {
-            let mode = if *encrypted { SslMode::Require } else { SslMode::Disable };
+        let route = |transport: &Transport| {
+            let mode = match transport {
+                Transport::Encrypted => SslMode::Require,
+                Transport::Plain => SslMode::Disable,
+            };
             config.clone().ssl_mode(mode).clone()
         };
-        // The server has no TLS on its socket.
-        Ok(if is_socket { &[false] } else { tls.attempts }.iter().map(way).collect())
+        // The server offers no TLS on a Unix socket.
+        Ok(if is_socket { &[Transport::Plain] } else { tls.attempts }.iter().map(route).collect())
     };
     names.iter().enumerate().map(host).collect()
 }
@@ -115,12 +121,14 @@ impl Dialer {
 
         let millis = |time: Duration| time.as_millis().clamp(1, i32::MAX as u128);
         let longest = millis(setup.cluster.settings().timeouts.max_transaction);
-        // - Read-only by default: a statement that finds itself outside its branch cannot commit.
-        //   It must not be deferrable too, or it would wait for prepared branches.
-        // - The connection check ends a session whose process has died, even in a lock wait or a
-        //   slow PREPARE, so nobody has to guess which sessions are a live replica's. The idle
-        //   timeout does the same for a process that is frozen or cut off.
-        // - A warning is the only sign that a wait for a synchronous standby was cut short.
+        // - Transactions are read-only by default, so that a statement which ends up outside its
+        //   branch cannot commit a write. They must not be deferrable too, or they would wait for
+        //   prepared branches.
+        // - The connection check ends a session whose process has died, even during a lock wait or
+        //   a slow PREPARE. So nobody has to guess which sessions belong to a live replica. The
+        //   idle timeout does the same for a process that is frozen or cut off.
+        // - Warnings must reach the client, because a warning is the only sign that a wait for a
+        //   synchronous standby was cut short.
         let mut settings = format!(
             "SET default_transaction_read_only = on; SET default_transaction_deferrable = off; \
              SET client_connection_check_interval = 100; \
@@ -133,15 +141,19 @@ impl Dialer {
         Ok(Dialer { hosts, tls, settings, timeline: AtomicU32::new(0), shared: Arc::default() })
     }
 
-    /// Connects to the first host that is a primary and has `store`, if that is known yet.
+    /// Connects to the first host that is a primary and has the given store id. The id is `None` at
+    /// start-up, when it is not yet known.
     pub(super) async fn connect(
         &self,
-        store: Option<u64>,
+        store_id: Option<u64>,
         limit: Duration,
     ) -> Result<Session, Error> {
         let connect = |config| async move {
             let session = Session::open(config, &self.tls, &self.settings).await?;
-            crate::sql::same_store(store.unwrap_or(session.store), session.store)?;
+            crate::sql::require_same_store_id(
+                store_id.unwrap_or(session.store_id),
+                session.store_id,
+            )?;
             let timeline = session.run.timeline;
             if self.timeline.fetch_max(timeline, Ordering::SeqCst) > timeline {
                 return Err(Error::unavailable(
@@ -152,7 +164,7 @@ impl Dialer {
             Ok(session)
         };
         let session = self.shared.connections.dial(&self.hosts, limit, connect).await?;
-        self.shared.set_weakness(session.weakness);
+        self.shared.set_unsafe_setting(session.unsafe_setting);
         self.shared.connections.admit(&format!("{:?}", session.run), &session.closer);
         Ok(session)
     }

@@ -1,20 +1,31 @@
-//! Committing and rolling back prepared branches, and finding out how one has ended.
+//! Commits and rolls back prepared branches, and finds out how a branch ended if it is no longer
+//! prepared.
 
 use tokio_postgres::error::SqlState;
 
-use super::receipt::{Lineage, Present, Receipt};
+use super::receipt::{Lineage, Receipt, ServerState};
 use super::server::{SYNCHRONOUS, Server};
 use super::session::{Session, field, is_true, known};
+use crate::error::REPAIR;
+use crate::sql::Verb;
 use crate::{BranchId, Ending, Error};
 
-/// What a server says of a branch that it does not have prepared.
+/// Whether anyone may have tried to commit a branch before the current call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum EarlierCommit {
+    /// This process prepared the branch, and has seen no attempt to end it.
+    NotTried,
+    Possible,
+}
+
+/// What the server's commit log shows about a branch that is not prepared.
 enum Status {
-    /// With whether the commit has yet to be confirmed on a synchronous standby.
     Committed {
+        /// Whether the server has a synchronous standby, which must confirm the commit.
         synchronous: bool,
     },
     Aborted,
-    /// The log of transactions this old has been dropped.
+    /// The server has truncated its commit log for transactions this old.
     Dropped,
     /// The server never had the branch.
     Lost,
@@ -23,25 +34,27 @@ enum Status {
 }
 
 impl Server {
-    /// `untouched` says that, for all this process has seen, nobody has tried to commit the branch.
+    /// Commits a branch. If it is not prepared, this uses the receipt to find out how it ended.
     pub(super) async fn commit(
         &self,
         session: &Session,
         id: BranchId,
         receipt: Option<Receipt>,
-        untouched: bool,
+        earlier: EarlierCommit,
     ) -> Result<Ending, Error> {
-        if self.finish(session, "COMMIT", id).await? {
+        if self.finish(session, Verb::Commit, id).await? {
             return Ok(Ending::Done);
         }
-        let damaged = |how: &str| Ok(Ending::Damaged(format!("'{}' {how}", self.gid(id))));
+        let damaged =
+            |how: &str| Ok(Ending::Damaged(format!("'{}' {how}. {REPAIR}", self.gid(id))));
         let Some(receipt) = receipt else {
             return damaged("is not prepared, and nothing shows that it committed");
         };
-        match status(session, receipt, untouched).await? {
+        match status(session, receipt, earlier).await? {
             Status::Committed { synchronous } => {
-                // Whoever committed it may not have waited for the standby. After a failover the
-                // branch would be prepared again, with its outcome forgotten.
+                // Whoever committed the branch may not have waited for the standby. If the standby
+                // lacked the commit, a failover would bring the branch back as prepared, perhaps
+                // after the witnesses have forgotten its outcome.
                 if synchronous {
                     session.await_standby().await?;
                 }
@@ -59,21 +72,21 @@ impl Server {
         }
     }
 
-    /// `receipt` is there if this process has seen the branch prepared.
+    /// Rolls a branch back. `receipt` is `Some` if this process has seen the branch prepared.
     pub(super) async fn abort(
         &self,
         session: &Session,
         id: BranchId,
         receipt: Option<Receipt>,
     ) -> Result<Ending, Error> {
-        if self.finish(session, "ROLLBACK", id).await? {
+        if self.finish(session, Verb::Rollback, id).await? {
             return Ok(Ending::Done);
         }
         let Some(receipt) = receipt else {
-            // The rollback may have overtaken a PREPARE, which would then succeed. So end any
-            // session that is still at it, and wait for it to go. A PREPARE that has not even
-            // reached the server is left for a later scan. Only the role that has logged in may
-            // see and end its sessions.
+            // The rollback may have overtaken a PREPARE that will still succeed. So this ends any
+            // session that is running that PREPARE, waits for it to go, and rolls back again. A
+            // PREPARE that has not yet reached the server is left for a later scan. The role is
+            // reset because only the role that logged in may see and end its sessions.
             let fence = format!(
                 "SET LOCAL ROLE NONE; SELECT pg_terminate_backend(pid, 2000) FROM pg_stat_activity \
                  WHERE state = 'active' AND usename = session_user AND pid <> pg_backend_pid() \
@@ -81,26 +94,26 @@ impl Server {
                 self.gid(id)
             );
             session.ask(&fence).await?;
-            let found = self.finish(session, "ROLLBACK", id).await?;
+            let found = self.finish(session, Verb::Rollback, id).await?;
             return Ok(if found { Ending::Done } else { Ending::Gone });
         };
-        Ok(match status(session, receipt, false).await? {
+        Ok(match status(session, receipt, EarlierCommit::Possible).await? {
             Status::Aborted => Ending::Done,
             Status::Dropped | Status::Lost | Status::Unproven => Ending::Gone,
             Status::Committed { .. } => Ending::Damaged(format!(
-                "'{}' was committed, but the outcome is abort",
+                "'{}' was committed, but the outcome is abort. {REPAIR}",
                 self.gid(id)
             )),
         })
     }
 
-    /// Runs COMMIT or ROLLBACK PREPARED, and returns whether the branch was there.
-    async fn finish(&self, session: &Session, verb: &str, id: BranchId) -> Result<bool, Error> {
+    /// Runs COMMIT PREPARED or ROLLBACK PREPARED, and returns whether the branch was prepared.
+    async fn finish(&self, session: &Session, verb: Verb, id: BranchId) -> Result<bool, Error> {
         let sql = format!("{verb} PREPARED '{}'", self.gid(id));
         let mut result = session.replicate(&sql).await?;
         if result.as_ref().is_err_and(|e| e.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE)) {
-            // Only the role that prepared a branch may finish it, and that need not be the one
-            // which a new session has.
+            // Only the role that prepared a branch may finish it, and a new session may have a
+            // different role. So the session switches to that role for one statement.
             let listed = self.list(session).await?;
             let Some(branch) = listed.iter().find(|branch| branch.id == id) else {
                 return Ok(false);
@@ -108,6 +121,7 @@ impl Server {
             session.execute(&format!("SET ROLE {}", branch.owner)).await?;
             let finished = session.replicate(&sql).await;
             if let Err(error) = session.execute(&format!("RESET ROLE; {}", session.login)).await {
+                // The session may still have the other role, so it must not be used again.
                 session.closer.close(error);
             }
             result = finished?;
@@ -120,9 +134,16 @@ impl Server {
     }
 }
 
-async fn status(session: &Session, receipt: Receipt, untouched: bool) -> Result<Status, Error> {
-    // A standby replays commits that are later than its own start, and a recovery from a crash
-    // never does. When only the server's sessions crash, its statistics show the new start.
+/// Looks the receipt's xid up in the commit log, and decides whether the answer is about the
+/// branch.
+async fn status(
+    session: &Session,
+    receipt: Receipt,
+    earlier: EarlierCommit,
+) -> Result<Status, Error> {
+    // The third column tells a promotion from crash recovery: a standby replays commits that are
+    // later than its own start, and crash recovery never does. If only the server's backends
+    // crashed, the postmaster's start time is unchanged, but `stats_reset` shows the new start.
     let xid = receipt.xid;
     let sql = format!(
         "SELECT pg_current_wal_insert_lsn() - '0/0', pg_last_wal_replay_lsn() - '0/0', \
@@ -132,7 +153,7 @@ async fn status(session: &Session, receipt: Receipt, untouched: bool) -> Result<
         FROM pg_stat_archiver"
     );
     let row = session.ask_one(&sql).await?;
-    let lineage = receipt.lineage(&Present {
+    let lineage = receipt.lineage(&ServerState {
         run: session.run,
         position: known(&row, 0)?,
         recovered: field(&row, 1)?,
@@ -142,8 +163,10 @@ async fn status(session: &Session, receipt: Receipt, untouched: bool) -> Result<
         (Lineage::Lost, _) | (_, Some("not over")) => Ok(Status::Lost),
         (_, Some("aborted")) => Ok(Status::Aborted),
         (Lineage::Unknown, None | Some("committed")) => Ok(Status::Unproven),
-        // A commit that nobody has asked for is another transaction's.
-        (Lineage::Presumed, Some("committed")) if untouched => Ok(Status::Unproven),
+        // Nobody has asked to commit the branch, so the xid must have been reused.
+        (Lineage::Presumed, Some("committed")) if earlier == EarlierCommit::NotTried => {
+            Ok(Status::Unproven)
+        }
         (_, None) => Ok(Status::Dropped),
         (_, Some("committed")) => Ok(Status::Committed { synchronous: is_true(&row, 3) }),
         (_, Some(status)) => Err(Error::unavailable(format!("xid {xid} is {status}"))),

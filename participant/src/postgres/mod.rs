@@ -1,11 +1,11 @@
-//! PostgreSQL as a resource, through PREPARE TRANSACTION.
+//! The PostgreSQL resource, which prepares branches with PREPARE TRANSACTION.
 //!
-//! A branch's receipt names its xid, and the server's commit log is the evidence of how it ended. So
-//! there is no table of ours, and nothing to forget.
+//! A branch's receipt holds its xid (PostgreSQL's transaction number), and the server's commit log
+//! is the evidence of how that xid ended. So Assent needs no table, and has no evidence to delete.
 //!
-//! With a synchronous standby, a branch counts as prepared or committed only once the standby has
-//! that too. The server shows both earlier, so whatever this process has not itself waited for is
-//! confirmed before it is reported.
+//! If the server has a synchronous standby, a branch counts as prepared or committed only once the
+//! standby has that change too. The server shows both states earlier than that. So before this
+//! process reports a state that it did not itself wait for, it has the standby confirm a write.
 
 mod dial;
 mod error;
@@ -24,6 +24,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use self::dial::Dialer;
+use self::finish::EarlierCommit;
 use self::receipt::{Receipt, Run};
 use self::server::Server;
 use self::session::{Session, check_in};
@@ -31,13 +32,14 @@ pub use self::work::PostgresWork;
 use crate::resource::Interruption;
 use crate::sql::ids::{self, Ids};
 use crate::sql::pool::{CONNECT, Pool, RESERVED};
-use crate::sql::{Sightings, Task, lock, startup, watch};
+use crate::sql::{KnownPrepared, Task, lock, startup, watch};
 use crate::{
     BranchId, Command, Database, Ending, Error, Found, NewBranch, Output, Resource, Revoker, Setup,
     Vote,
 };
 
-/// A PostgreSQL database, version 14 or later, with `max_prepared_transactions` above 0.
+/// A [`Resource`] over a PostgreSQL database. The server must be version 14 or later, and have
+/// `max_prepared_transactions` above 0.
 ///
 /// ```no_run
 /// # use assent_participant::{Cluster, Participant, Postgres, TxId};
@@ -51,24 +53,29 @@ use crate::{
 pub struct Postgres {
     database: Database,
     server: Arc<Server>,
-    /// The receipts of the branches that are known to be durably prepared. An abort comes with none.
-    receipts: Sightings<Receipt>,
-    /// The branches that this process has prepared and not yet tried to end, nor seen a replica end,
-    /// each with the run of the server that prepared it.
+    /// The receipts of the branches that are known to be durably prepared. `abort` needs them,
+    /// because it is given no receipt.
+    receipts: KnownPrepared<Receipt>,
+    /// The branches that this process has prepared, and that nobody has tried to end as far as it
+    /// knows. Each has the run of the server that prepared it. If the xid of such a branch shows as
+    /// committed after a restart or a failover, it may be another transaction's.
     untouched: Mutex<HashMap<BranchId, Run>>,
     retention: Duration,
+    /// The most bytes that one branch's results may take.
     result_bytes: usize,
+    /// The background tasks, which stop when they are dropped.
     tasks: Mutex<Vec<Task>>,
 }
 
 impl Postgres {
+    /// Makes one attempt to connect, check the server and start the background tasks.
     async fn try_open(
         database: &Database,
         dialer: &Arc<Dialer>,
         setup: &Setup,
     ) -> Result<Self, Error> {
         let session = dialer.connect(None, CONNECT).await?;
-        dialer.shared.is_durable()?;
+        dialer.shared.require_durable()?;
         if session.overrides_default {
             tracing::warn!(
                 "branches wait for the synchronous standby although `synchronous_commit` says not \
@@ -77,13 +84,14 @@ impl Postgres {
         }
         let server = Arc::new(Server {
             dialer: dialer.clone(),
-            ids: Ids { store: session.store, owner: ids::owner(setup) },
+            ids: Ids { store_id: session.store_id, qualifier: ids::qualifier(setup) },
             working: Pool::new(database.pool_size),
             reserved: Pool::new(RESERVED),
         });
         if session.pooled {
             server.refuse_shared_sessions(&session).await?;
         }
+        // This fails now, and not during recovery, if the role may not read the commit log.
         session.ask("SELECT pg_xact_status(NULL)").await?;
         if let Some(branch) = server.list(&session).await?.iter().find(|b| !b.can_finish) {
             let owner = &branch.owner;
@@ -98,7 +106,7 @@ impl Postgres {
         Ok(Postgres {
             database: database.clone(),
             server,
-            receipts: Sightings::new(),
+            receipts: KnownPrepared::new(),
             untouched: Mutex::default(),
             retention: settings.timeouts.retention,
             result_bytes: settings.limits.work_bytes,
@@ -106,16 +114,19 @@ impl Postgres {
         })
     }
 
-    /// The prepared branches, once each is sure to survive a failover. A branch that a scan reports
-    /// counts as a yes.
+    /// Lists the prepared branches. The core counts a listed branch as a yes vote, so this first
+    /// waits for the synchronous standby if any branch is not yet known to be on it.
     async fn scan(&self, session: &Session) -> Result<Vec<(BranchId, Receipt)>, Error> {
-        let (mut found, mut unconfirmed) = (Vec::new(), false);
+        let mut found = Vec::new();
+        let mut unconfirmed = false;
         let earlier: Vec<BranchId> = lock(&self.untouched).keys().copied().collect();
         for branch in self.server.list(session).await? {
             let known = self.receipts.get(branch.id).filter(|own| own.xid == branch.receipt.xid);
             unconfirmed |= known.is_none() && branch.receipt.origin.is_some_and(|o| o.replicated);
             found.push((branch.id, known.unwrap_or(branch.receipt)));
         }
+        // A branch that is no longer prepared, although the server has not restarted, has been
+        // ended by someone else.
         for id in earlier.iter().filter(|id| !found.iter().any(|(listed, _)| listed == *id)) {
             let mut untouched = lock(&self.untouched);
             if untouched.get(id) == Some(&session.run) {
@@ -141,7 +152,7 @@ impl Resource for Postgres {
     }
 
     fn store_id(&self) -> u64 {
-        self.server.ids.store
+        self.server.ids.store_id
     }
 
     async fn begin(&self, branch: &NewBranch) -> Result<PostgresWork, Error> {
@@ -153,8 +164,9 @@ impl Resource for Postgres {
         branch: &NewBranch,
         commands: &[Command],
     ) -> Result<PostgresWork, Error> {
-        let (server, steps) = (&self.server, self.database.steps(commands, steps::first_word)?);
-        server.dialer.shared.is_durable()?;
+        let server = &self.server;
+        let steps = self.database.steps(commands, steps::first_word)?;
+        server.dialer.shared.require_durable()?;
         let mut entry = server.dialer.shared.branches.enter(branch);
         let session = entry.queue(&steps, server.session(&server.working)).await?;
         Ok(PostgresWork::new(branch, entry, session))
@@ -179,7 +191,8 @@ impl Resource for Postgres {
     async fn prepare(&self, work: PostgresWork) -> Result<Vote, Error> {
         let id = work.entry().id;
         let vote = work.vote(&self.server.gid(id)).await?;
-        // Only a confirmed xid is kept: after a crash, the server gives others out again.
+        // Only the xid of a successful prepare is kept, because after a crash the server may give
+        // any other xid out again.
         if let Vote::Yes(receipt) = &vote
             && let Some(receipt) = Receipt::read(receipt)
         {
@@ -191,13 +204,18 @@ impl Resource for Postgres {
 
     async fn commit(&self, id: BranchId, receipt: &[u8]) -> Result<Ending, Error> {
         let receipt = Receipt::read(receipt).or_else(|| self.receipts.get(id));
-        let session = self.server.finisher().await?;
+        let session = self.server.finishing_session().await?;
         let untouched = lock(&self.untouched).remove(&id);
-        let ending = self.server.commit(&session, id, receipt, untouched.is_some()).await;
+        let earlier = match untouched {
+            Some(_) => EarlierCommit::NotTried,
+            None => EarlierCommit::Possible,
+        };
+        let ending = self.server.commit(&session, id, receipt, earlier).await;
         check_in(session);
         match ending {
-            Ok(Ending::Done) => self.server.dialer.shared.is_durable()?,
-            // This try committed nothing, so the next one must find the same damage.
+            Ok(Ending::Done) => self.server.dialer.shared.require_durable()?,
+            // This attempt committed nothing. The branch counts as untouched again, so that a
+            // repeat finds the same damage.
             Ok(Ending::Damaged(_)) => lock(&self.untouched).extend(untouched.map(|run| (id, run))),
             _ => {}
         }
@@ -206,7 +224,7 @@ impl Resource for Postgres {
 
     async fn abort(&self, id: BranchId) -> Result<Ending, Error> {
         lock(&self.untouched).remove(&id);
-        let session = self.server.finisher().await?;
+        let session = self.server.finishing_session().await?;
         let ending = self.server.abort(&session, id, self.receipts.get(id)).await;
         check_in(session);
         ending.inspect(|_| self.receipts.remove(id))

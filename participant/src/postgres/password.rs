@@ -1,15 +1,15 @@
-//! Where `psql` looks for a password that the URL lacks.
+//! Finds a password that the URL lacks, in the places where `psql` looks.
 
 use std::env;
 use std::io::Read;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
-/// The most that is read of a password file.
+/// The most bytes that are read from a password file.
 const MAX_BYTES: u64 = 1 << 20;
 
-/// The password in `PGPASSWORD`, or else in the password file. `login` is the host, the port, the
-/// database and the user.
+/// Returns the password from `PGPASSWORD`, or else from the password file. `login` holds the host,
+/// port, database and user, in the order of the file's fields.
 pub(super) fn find(passfile: Option<&str>, login: [&str; 4]) -> Option<String> {
     if let Some(password) = env::var("PGPASSWORD").ok().filter(|password| !password.is_empty()) {
         return Some(password);
@@ -26,9 +26,11 @@ pub(super) fn find(passfile: Option<&str>, login: [&str; 4]) -> Option<String> {
     look_up(&text, login)
 }
 
+/// Returns the password on the first line of `file` that matches `login`.
 fn look_up(file: &str, login: [&str; 4]) -> Option<String> {
     file.lines().filter(|line| !line.starts_with('#')).find_map(|line| {
-        let (mut fields, mut characters) = (vec![String::new()], line.chars());
+        let mut fields = vec![String::new()];
+        let mut characters = line.chars();
         while let Some(character) = characters.next() {
             match character {
                 ':' => fields.push(String::new()),

@@ -1,64 +1,69 @@
-//! A branch's receipt, and what it proves after a failover.
+//! Encodes a branch's receipt, and decides what it proves after a restart or a failover.
 //!
-//! The receipt names the branch's xid, and the server's commit log says how that xid ended. But a
-//! server that never got the branch, such as a standby that lagged and was promoted, gives the same
-//! xid to someone else. So the receipt also has a position in the write-ahead log by which the xid
-//! was taken. A server that recovered less than that has lost the branch.
+//! The receipt holds the branch's xid, and the server's commit log says how that xid ended. But a
+//! server that never received the branch, such as a lagging standby that was promoted, gives the
+//! same xid to another transaction. So the receipt also holds a position in the write-ahead log
+//! (WAL) by which the xid had been assigned. A server that recovered less WAL than that has lost
+//! the branch.
 
 use std::cmp::Ordering;
 
-/// One run of a server, from its start to its end.
+/// Identifies one run of a PostgreSQL server, from a start until it stops.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Run {
     pub(super) timeline: u32,
-    /// Microseconds since the Unix epoch.
+    /// The server's start time, in microseconds since the Unix epoch.
     pub(super) started: i64,
 }
 
-/// Where a branch was prepared.
+/// The server run and WAL position at which a branch was prepared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Origin {
     pub(super) run: Run,
-    /// A position in the log that is past the xid's first record.
+    /// A WAL position that is past the xid's first record.
     pub(super) position: i64,
-    /// Whether the yes waited for a synchronous standby.
+    /// Whether the yes vote waited for a synchronous standby.
     pub(super) replicated: bool,
 }
 
+/// What is needed to look a branch up once it is no longer prepared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Receipt {
     pub(super) xid: i64,
-    /// Receipts of version 1 have none.
+    /// Receipts of version 1 have no origin.
     pub(super) origin: Option<Origin>,
 }
 
-/// How the server that answers now came by its data.
+/// The state of the server that answers now, and how it came by its data.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Present {
+pub(super) struct ServerState {
     pub(super) run: Run,
-    /// How far its log goes.
+    /// The current end of its WAL.
     pub(super) position: i64,
-    /// Where its recovery ended, if this run began with one.
+    /// The WAL position at which recovery ended, if this run began with a recovery.
     pub(super) recovered: Option<i64>,
     /// Whether that recovery followed a live primary, and so ended in a promotion.
     pub(super) promoted: bool,
 }
 
-/// Whether a server's commit log speaks of the branch, when asked about its xid.
+/// Whether the receipt's xid means the same transaction on the current server as at the origin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Lineage {
+    /// The xid is the branch's.
     Same,
-    /// It has restarted, or a synchronous standby has taken over. Only a restore from a copy, or the
-    /// promotion of another standby, can have lost the branch, and nothing shows either.
+    /// The xid is probably the branch's: the server has restarted, or a synchronous standby has
+    /// taken over. Only a restore from a copy, or the promotion of a different standby, could have
+    /// lost the branch, and there is no sign of either.
     Presumed,
     /// The server never had the branch.
     Lost,
-    /// It took over from another server, and no longer shows at which position.
+    /// The server took over from another, and no longer shows at which WAL position it did.
     Unknown,
 }
 
 impl Receipt {
-    /// The first byte is the version.
+    /// Encodes the receipt, with big-endian numbers. The first byte is the version. Version 1 then
+    /// has only the xid. Version 2 adds the position, start time, timeline and `replicated`.
     pub(super) fn write(&self) -> Vec<u8> {
         let Some(Origin { run, position, replicated }) = self.origin else {
             return [&[1][..], &self.xid.to_be_bytes()].concat();
@@ -67,6 +72,7 @@ impl Receipt {
         [&[2], &numbers[..], &run.timeline.to_be_bytes(), &[replicated.into()]].concat()
     }
 
+    /// Decodes a receipt of either version.
     pub(super) fn read(bytes: &[u8]) -> Option<Receipt> {
         let number = |at: usize| Some(i64::from_be_bytes(bytes.get(at..at + 8)?.try_into().ok()?));
         let origin = match (bytes.first()?, bytes.len()) {
@@ -81,16 +87,17 @@ impl Receipt {
         Some(Receipt { xid: number(1)?, origin })
     }
 
-    pub(super) fn lineage(&self, present: &Present) -> Lineage {
-        let Some(origin) = self.origin.filter(|origin| origin.run != present.run) else {
+    /// Decides whether the xid still means this branch on the given server.
+    pub(super) fn lineage(&self, server: &ServerState) -> Lineage {
+        let Some(origin) = self.origin.filter(|origin| origin.run != server.run) else {
             return Lineage::Same;
         };
-        if present.recovered.unwrap_or(present.position) < origin.position {
+        if server.recovered.unwrap_or(server.position) < origin.position {
             return Lineage::Lost;
         }
-        // After a second recovery, the position above is no longer that of the promotion.
-        let promoted_once = present.promoted && present.run.timeline == origin.run.timeline + 1;
-        match present.run.timeline.cmp(&origin.run.timeline) {
+        // `recovered` is the position of the promotion only if no other recovery has followed it.
+        let promoted_once = server.promoted && server.run.timeline == origin.run.timeline + 1;
+        match server.run.timeline.cmp(&origin.run.timeline) {
             Ordering::Greater if promoted_once => Lineage::Same,
             Ordering::Greater if origin.replicated => Lineage::Presumed,
             Ordering::Equal => Lineage::Presumed,
@@ -99,7 +106,7 @@ impl Receipt {
     }
 }
 
-/// The xid nearest to `recent` that has these low 32 bits.
+/// Returns the 64-bit xid nearest to `recent` whose low 32 bits are those of `xid`.
 pub(super) fn widen(xid: i64, recent: i64) -> i64 {
     recent + i64::from((xid - recent) as i32)
 }
@@ -134,7 +141,7 @@ mod tests {
         let lineage = |replicated, timeline, recovered, promoted| {
             let receipt = Receipt { xid: 887, origin: Some(Origin { replicated, ..ORIGIN }) };
             let run = Run { timeline, started: 999 };
-            receipt.lineage(&Present { run, position: 5000, recovered, promoted })
+            receipt.lineage(&ServerState { run, position: 5000, recovered, promoted })
         };
         // Restarts, and a copy from before the branch.
         assert_eq!(lineage(false, 3, None, false), Lineage::Presumed);

@@ -1,4 +1,5 @@
-//! The server, as a whole resource and its background tasks use it.
+//! The connection pools for one PostgreSQL database, and the queries that the resource and its
+//! background tasks share.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,51 +17,59 @@ use crate::sql::watch::{Shared, Watched};
 use crate::sql::{FirstWord, during};
 use crate::{BranchId, Error};
 
-/// Whether commits wait for a standby.
+/// A SQL expression that is true if commits wait for a standby.
 pub(super) const SYNCHRONOUS: &str = "current_setting('synchronous_standby_names') <> ''";
 
 pub(super) struct Server {
     pub(super) dialer: Arc<Dialer>,
     pub(super) ids: Ids,
+    /// The connections for branches.
     pub(super) working: Arc<Pool<Session>>,
+    /// The connections for finishing branches and for recovery.
     pub(super) reserved: Arc<Pool<Session>>,
 }
 
 /// One of this participant's branches that the server lists as prepared.
 pub(super) struct Listed {
     pub(super) id: BranchId,
-    /// It holds only once the synchronous standby, if any, is known to have the branch.
+    /// The receipt may be used only once the synchronous standby, if any, is known to have the
+    /// branch.
     pub(super) receipt: Receipt,
     /// The role that prepared the branch, quoted for SQL.
     pub(super) owner: String,
-    /// Whether this session may take that role.
+    /// Whether this session may switch to that role.
     pub(super) can_finish: bool,
 }
 
 impl Server {
+    /// Returns the branch's global id, as PREPARE TRANSACTION takes it.
     pub(super) fn gid(&self, id: BranchId) -> String {
-        format!("{}:{}", self.ids.write(id), self.ids.owner)
+        format!("{}:{}", self.ids.write(id), self.ids.qualifier)
     }
 
+    /// Takes a connection from `pool`, and readies it for use.
     pub(super) async fn session(
         &self,
         pool: &Arc<Pool<Session>>,
     ) -> Result<Pooled<Session>, Error> {
-        let session = pool.get(|| self.dialer.connect(Some(self.ids.store), CONNECT)).await?;
+        let session = pool.get(|| self.dialer.connect(Some(self.ids.store_id), CONNECT)).await?;
         session.check_out().await.map(|()| session)
     }
 
-    /// A connection for finishing, which never waits behind a branch.
-    pub(super) async fn finisher(&self) -> Result<Pooled<Session>, Error> {
+    /// Takes a connection for finishing a branch. It uses an idle one from the main pool if there
+    /// is one, and otherwise a reserved one, so it never waits behind a branch.
+    pub(super) async fn finishing_session(&self) -> Result<Pooled<Session>, Error> {
         match self.working.spare() {
             Some(session) => session.check_out().await.map(|()| session),
             None => self.session(&self.reserved).await,
         }
     }
 
+    /// Lists this participant's prepared branches.
     pub(super) async fn list(&self, session: &Session) -> Result<Vec<Listed>, Error> {
-        // The view shows 32 bits of an xid; a recent one in full gives the rest. The log is flushed
-        // before a branch shows, so the position that is read with each row is past its PREPARE.
+        // The view shows only the low 32 bits of an xid, so a recent full xid is read to supply the
+        // rest. The server flushes its WAL before it shows a branch, so the position that is read
+        // with each row is past that branch's PREPARE.
         let sql = format!(
             "SELECT gid, transaction, pg_snapshot_xmax(pg_current_snapshot()), \
                 pg_current_wal_flush_lsn() - '0/0', {SYNCHRONOUS}, quote_ident(owner), \
@@ -71,7 +80,8 @@ impl Server {
         let mut listed = Vec::new();
         for row in rows? {
             let gid: String = known(&row, 0)?;
-            let first = gid.strip_suffix(&self.ids.owner).and_then(|rest| rest.strip_suffix(':'));
+            let first =
+                gid.strip_suffix(&self.ids.qualifier).and_then(|rest| rest.strip_suffix(':'));
             let Some(id) = first.and_then(|first| self.ids.read(first)) else { continue };
             let origin = Origin {
                 run: session.run,
@@ -86,12 +96,12 @@ impl Server {
         Ok(listed)
     }
 
-    /// Refuses a pooler that does not give each of its clients a session of its own. There, one
-    /// branch's statements could not be kept from committing outside it.
+    /// Refuses a pooler that does not give each of its clients a session of its own. With such a
+    /// pooler, nothing could keep a branch's statements from committing outside the branch.
     pub(super) async fn refuse_shared_sessions(&self, one: &Session) -> Result<(), Error> {
-        let other = self.dialer.connect(Some(self.ids.store), CONNECT).await?;
+        let other = self.dialer.connect(Some(self.ids.store_id), CONNECT).await?;
         let mut own = one.pid != other.pid;
-        // An uneven order also finds out a pooler that hands its sessions round in turn.
+        // The order is irregular in order to detect a pooler that hands out sessions in rotation.
         for session in [one, &other, one, one, &other, &other, one] {
             own &=
                 known::<u64>(&session.ask_one("SELECT pg_backend_pid()").await?, 0)? == session.pid;
@@ -110,11 +120,15 @@ impl Watched for Server {
     }
 
     async fn connect_watcher(&self, limit: Duration) -> Result<Session, Error> {
-        self.dialer.connect(Some(self.ids.store), limit).await
+        self.dialer.connect(Some(self.ids.store_id), limit).await
     }
 
     async fn why_unfit(&self, session: &mut Session) -> Result<Option<Error>, Error> {
-        Ok(session.examine().await?.map(|weakness| self.shared().set_weakness(weakness)).err())
+        Ok(session
+            .examine()
+            .await?
+            .map(|unsafe_setting| self.shared().set_unsafe_setting(unsafe_setting))
+            .err())
     }
 
     async fn waits(

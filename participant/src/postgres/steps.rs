@@ -1,9 +1,9 @@
-//! Running a client's steps in a branch.
+//! Runs a client's statements in a branch, in as few round trips as possible.
 //!
-//! The server parses and plans each statement anew, as it does for `psql`. One that stayed prepared
-//! would keep the argument types of an old schema, and the value that `'now'` had the first time.
-//! A connection only remembers each statement's [`Shape`], which lets all steps go out in one round
-//! trip.
+//! The server parses and plans each statement anew, as it does for `psql`. A statement that stayed
+//! prepared would keep the argument types of an old schema, and the value that `'now'` had the
+//! first time. A connection remembers only each statement's [`Shape`], which is enough to send all
+//! the steps without waiting for replies.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -48,7 +48,8 @@ pub(super) fn first_word(mut sql: &str) -> String {
     sql.chars().take_while(char::is_ascii_alphabetic).map(|c| c.to_ascii_uppercase()).collect()
 }
 
-/// Polls a call of the driver once, which queues its request behind those before it.
+/// Sends a request now, and returns a future for its reply. Polling a call of the driver once is
+/// what queues its request, so requests go out in the order of the calls of this function.
 pub(super) async fn send<F: Future>(call: F) -> impl Future<Output = F::Output> {
     let mut call = Box::pin(maybe_done(call));
     poll_fn(|cx| Poll::Ready(call.poll_unpin(cx).is_ready())).await;
@@ -58,8 +59,10 @@ pub(super) async fn send<F: Future>(call: F) -> impl Future<Output = F::Output> 
     }
 }
 
+/// Why a pipeline of steps failed.
 pub(super) enum Failure {
-    /// A statement has come to return an unusual type. The steps can run again after a rollback.
+    /// A statement's remembered [`Shape`] is out of date: it now returns a type that cannot be read
+    /// in binary. The steps can run again after a rollback.
     Outdated,
     Error(Error),
 }
@@ -70,18 +73,19 @@ impl From<Error> for Failure {
     }
 }
 
-/// What a statement that returns no unusual type was like when it was last described.
+/// What the server said about a statement when it last described it. Only a statement whose results
+/// can all be read in binary has a shape.
 #[derive(Clone, Copy)]
 pub(super) struct Shape {
     arguments: usize,
-    /// Whether its results become text with no help from the server.
+    /// Whether its results can be turned into text without asking the server.
     plain: bool,
 }
 
 /// A step and its rows, or `None` for SQL of Assent's own.
 type Reply<'a> = Option<(&'a Step<'a>, Vec<Row>)>;
 
-/// Requests that have been sent, and the outputs of the steps that have been answered.
+/// Sends a branch's statements without waiting for each reply, and collects their outputs in order.
 pub(super) struct Pipeline<'a> {
     session: &'a Session,
     budget: &'a Budget,
@@ -100,11 +104,13 @@ impl<'a> Pipeline<'a> {
         self.sent.push_back(async { Ok(reply.await.map(|()| None)?) }.boxed());
     }
 
+    /// Sends one step. It waits for earlier replies only if the statement must be described first.
     pub(super) async fn step(&mut self, step: &'a Step<'a>) -> Result<(), Failure> {
         let (session, client) = (self.session, &self.session.client);
         let failed = |error| during(step.name, &error);
         let args = || step.args.iter().map(|arg| Value::Text(arg));
-        // Any other argument must be sent as bytes if its type is `bytea`, so the type must be known.
+        // These arguments mean the same whether or not their type is `bytea`. For any other
+        // argument the type matters, so the statement must be described first.
         let same_as_bytes =
             |arg: &Vec<u8>| str::from_utf8(arg).is_ok_and(|t| !t.contains(['\\', '\0']));
         let known = lock(&session.shapes).get(step.sql).copied();
@@ -122,7 +128,7 @@ impl<'a> Pipeline<'a> {
                     Box::pin(client.prepare(step.sql)).await.map_err(explain).map_err(failed)?;
                 step.check_args(statement.params().len()).map_err(failed)?;
                 let types = || statement.columns().iter().map(Column::type_);
-                if !types().all(text::travels) {
+                if !types().all(text::round_trips) {
                     let output =
                         Box::pin(text::execute(client, step, &statement, self.budget)).await;
                     self.outputs.push(output.map_err(failed)?);
@@ -136,17 +142,19 @@ impl<'a> Pipeline<'a> {
                 shape
             }
         };
-        // A later step may change how the server writes a value out, as by setting the time zone.
+        // The server must format these results before the next step runs, because that step may
+        // change the format, for example by setting the time zone.
         if shape.plain { Ok(()) } else { self.drain().await }
     }
 
-    /// Sends `call`, which runs `step`.
+    /// Sends `call`, which runs `step`, and queues the future that receives its rows.
     async fn receive(
         &mut self,
         step: &'a Step<'a>,
         call: impl Future<Output = Result<RowStream, tokio_postgres::Error>> + Send + 'a,
     ) {
-        let (stream, budget) = (send(call).await, self.budget);
+        let stream = send(call).await;
+        let budget = self.budget;
         let reply = async move {
             let rows = async { text::collect(step, stream.await?, budget).await };
             match rows.await {
@@ -155,7 +163,7 @@ impl<'a> Pipeline<'a> {
                         .iter()
                         .take(1)
                         .flat_map(Row::columns)
-                        .all(|c| text::travels(c.type_())) =>
+                        .all(|c| text::round_trips(c.type_())) =>
                 {
                     Ok(Some((step, rows)))
                 }
@@ -180,7 +188,7 @@ impl<'a> Pipeline<'a> {
         Ok(())
     }
 
-    /// The steps' outputs, once all are answered.
+    /// Waits for the remaining replies, and returns the outputs of all steps.
     pub(super) async fn outputs(mut self) -> Result<Vec<Output>, Failure> {
         self.drain().await.map(|()| self.outputs)
     }
@@ -190,9 +198,10 @@ impl From<Failure> for Error {
     fn from(failure: Failure) -> Error {
         match failure {
             Failure::Error(error) => error,
-            Failure::Outdated => {
-                Error::new(CauseKind::Conflict, "the schema changed under its statements")
-            }
+            Failure::Outdated => Error::new(
+                CauseKind::Conflict,
+                "the schema changed under its statements: retry the transaction",
+            ),
         }
     }
 }

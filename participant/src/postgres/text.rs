@@ -1,9 +1,11 @@
-//! Arguments and results as text, of whatever type they are.
+//! Passes arguments and results of any type as text.
 //!
-//! The driver always asks for results in binary. Those of the commonest types are turned into text
-//! here, and those of the other built-in types are sent back for the server to write out. Any other
-//! type may have no binary form, or none that the server reads, so such a statement is run by
-//! EXECUTE, which answers in text.
+//! The driver always asks for results in binary, so there are three ways to get their text:
+//!
+//! - Values of the commonest types are formatted here.
+//! - Values of other built-in types are sent back to the server, which formats them.
+//! - Any other type may have no binary form, or none that the server can read back. A statement
+//!   that returns one is run with EXECUTE, which answers in text.
 
 use std::error::Error as StdError;
 use std::fmt::Write;
@@ -18,9 +20,9 @@ use super::error::explain;
 use crate::sql::{Budget, Step};
 use crate::{Error, Output};
 
-type Failure = Box<dyn StdError + Sync + Send>;
+type BoxError = Box<dyn StdError + Sync + Send>;
 
-/// How many values the server is asked to write out at once.
+/// The most values that the server is asked to format in one query.
 const CHUNK: usize = 500;
 
 /// The types whose binary form is their text.
@@ -32,11 +34,12 @@ const VERBATIM: [Type; 6] =
 pub(super) enum Value<'a> {
     /// A client's argument, which the server parses. A `bytea` is taken as it is.
     Text(&'a [u8]),
+    /// A result that is sent back to the server to be formatted.
     Binary(&'a [u8]),
 }
 
 impl ToSql for Value<'_> {
-    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, Failure> {
+    fn to_sql(&self, _: &Type, out: &mut BytesMut) -> Result<IsNull, BoxError> {
         let (Value::Text(bytes) | Value::Binary(bytes)) = self;
         out.extend_from_slice(bytes);
         Ok(IsNull::No)
@@ -56,6 +59,7 @@ impl ToSql for Value<'_> {
     to_sql_checked!();
 }
 
+/// Whether the type is `bytea`, or a domain over it.
 fn is_bytes(kind: &Type) -> bool {
     match kind.kind() {
         Kind::Domain(base) => is_bytes(base),
@@ -63,21 +67,21 @@ fn is_bytes(kind: &Type) -> bool {
     }
 }
 
-/// Whether values of this type can travel in binary, to the client and back.
-pub(super) fn travels(kind: &Type) -> bool {
+/// Whether the server can both send values of this type in binary and read them back.
+pub(super) fn round_trips(kind: &Type) -> bool {
     // The server does not read these back, or not when they are empty.
     let one_way = kind.name().starts_with("pg_")
         || ["aclitem", "gtsvector", "tsquery", "int2vector", "oidvector"].contains(&kind.name());
     match kind.kind() {
         _ if one_way => false,
-        Kind::Array(member) => travels(member),
+        Kind::Array(member) => round_trips(member),
         Kind::Enum(_) => true,
         Kind::Pseudo => *kind == Type::VOID,
         _ => Type::from_oid(kind.oid()).is_some(),
     }
 }
 
-/// Whether [`plain`] knows the type.
+/// Whether [`plain`] can format values of this type.
 pub(super) fn is_plain(kind: &Type) -> bool {
     let others = [Type::BOOL, Type::INT2, Type::INT4, Type::INT8];
     VERBATIM.contains(kind) || others.contains(kind)
@@ -87,7 +91,7 @@ pub(super) fn is_plain(kind: &Type) -> bool {
 struct Raw<'a>(&'a [u8]);
 
 impl<'a> FromSql<'a> for Raw<'a> {
-    fn from_sql(_: &Type, raw: &'a [u8]) -> Result<Self, Failure> {
+    fn from_sql(_: &Type, raw: &'a [u8]) -> Result<Self, BoxError> {
         Ok(Raw(raw))
     }
 
@@ -100,13 +104,15 @@ fn raw(row: &Row, column: usize) -> Result<Option<&[u8]>, Error> {
     Ok(row.try_get::<_, Option<Raw>>(column).map_err(explain)?.map(|raw| raw.0))
 }
 
-/// Reads a step's rows. The inner error says that they are too large, or the wrong number.
+/// Reads a step's rows. The inner error means that they are too large, or that their number differs
+/// from `expect_rows`. The outer error is the driver's.
 pub(super) async fn collect(
     step: &Step<'_>,
     stream: RowStream,
     budget: &Budget,
 ) -> Result<Result<Vec<Row>, Error>, tokio_postgres::Error> {
-    let (mut stream, mut rows) = (pin!(stream), Vec::new());
+    let mut stream = pin!(stream);
+    let mut rows = Vec::new();
     while let Some(row) = stream.try_next().await? {
         let values = (0..row.len()).try_for_each(|column| budget.spend(raw(&row, column)?));
         if let Err(error) = values.and_then(|()| budget.spend(None)) {
@@ -117,7 +123,7 @@ pub(super) async fn collect(
     Ok(step.check_rows(stream.rows_affected().unwrap_or(0).max(rows.len() as u64)).map(|()| rows))
 }
 
-/// The text of the commonest types, which needs no help from the server.
+/// Formats a binary value of one of the commonest types. It returns `None` for any other type.
 fn plain(kind: &Type, raw: &[u8]) -> Option<Vec<u8>> {
     let number = match *kind {
         _ if VERBATIM.contains(kind) => return Some(raw.to_vec()),
@@ -130,7 +136,7 @@ fn plain(kind: &Type, raw: &[u8]) -> Option<Vec<u8>> {
     Some(number.to_string().into_bytes())
 }
 
-/// Rows as psql would show them, except that a `bytea` stays as it is.
+/// Formats rows as `psql` would show them, except that a `bytea` stays as raw bytes.
 pub(super) async fn render(client: &Client, rows: &[Row]) -> Result<Output, Error> {
     let mut texts: Vec<_> = rows.iter().map(|row| vec![None; row.len()]).collect();
     let mut others = Vec::new();
@@ -147,7 +153,8 @@ pub(super) async fn render(client: &Client, rows: &[Row]) -> Result<Output, Erro
         let list: Vec<String> =
             (1..=chunk.len()).map(|n| format!("pg_catalog.concat(${n})")).collect();
         let values = chunk.iter().map(|(_, value, kind)| (value as _, (*kind).clone()));
-        let (sql, values) = (format!("SELECT {}", list.join(",")), values.collect::<Vec<_>>());
+        let sql = format!("SELECT {}", list.join(","));
+        let values = values.collect::<Vec<_>>();
         let row = Box::pin(client.query_typed_one(&sql, &values)).await.map_err(explain)?;
         for (at, (text, ..)) in chunk.iter_mut().enumerate() {
             **text = raw(&row, at)?.map(<[u8]>::to_vec);
@@ -156,16 +163,17 @@ pub(super) async fn render(client: &Client, rows: &[Row]) -> Result<Output, Erro
     Ok(Output::from_rows(texts))
 }
 
-/// An argument of EXECUTE. All but its letters and digits are escaped, so it stays one value
-/// whatever it holds, and whatever the session's settings are.
+/// Quotes an argument for EXECUTE. Everything but ASCII letters and digits is escaped, so it stays
+/// one value whatever it holds and whatever the session's settings are.
 fn literal(argument: &[u8], kind: &Type) -> Result<String, Error> {
     let mut literal = String::from("E'");
     if is_bytes(kind) {
         literal += r"\\x";
         argument.iter().for_each(|byte| _ = write!(literal, "{byte:02x}"));
     } else {
-        let text =
-            str::from_utf8(argument).map_err(|_| Error::invalid("an argument is not UTF-8"))?;
+        let text = str::from_utf8(argument).map_err(|_| {
+            Error::invalid("an argument is not UTF-8: only a bytea argument may hold other bytes")
+        })?;
         for character in text.chars() {
             match character.is_ascii_alphanumeric() {
                 true => literal.push(character),
@@ -176,13 +184,14 @@ fn literal(argument: &[u8], kind: &Type) -> Result<String, Error> {
     Ok(literal + "'")
 }
 
-/// The bytes of a `bytea` that the server has written out, under either `bytea_output`.
+/// Decodes the text form of a `bytea`, under either setting of `bytea_output`.
 fn bytes_in(text: &str) -> Option<Vec<u8>> {
     if let Some(hex) = text.strip_prefix(r"\x") {
         let byte = |at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok();
         return (0..hex.len()).step_by(2).map(byte).collect();
     }
-    let (mut bytes, mut rest) = (Vec::new(), text);
+    let mut bytes = Vec::new();
+    let mut rest = text;
     while let Some((plain, escaped)) = rest.split_once('\\') {
         bytes.extend(plain.bytes());
         let (byte, length) = match escaped.starts_with('\\') {
@@ -195,13 +204,14 @@ fn bytes_in(text: &str) -> Option<Vec<u8>> {
     Some([&bytes, rest.as_bytes()].concat())
 }
 
-/// Runs `statement`, which has just been prepared for `step`, by EXECUTE.
+/// Runs `statement`, which has just been prepared for `step`, with EXECUTE.
 pub(super) async fn execute(
     client: &Client,
     step: &Step<'_>,
     statement: &Statement,
     budget: &Budget,
 ) -> Result<Output, Error> {
+    // The driver does not reveal the name that it gave the statement, so the server is asked.
     let name = "SELECT pg_catalog.quote_ident(name) FROM pg_catalog.pg_prepared_statements \
                 WHERE statement = $1 ORDER BY prepare_time DESC LIMIT 1";
     let name = client.query_typed_one(name, &[(&step.sql, Type::TEXT)]).await;
@@ -211,8 +221,8 @@ pub(super) async fn execute(
     let sql =
         if args.is_empty() { format!("EXECUTE {name}") } else { format!("EXECUTE {name}({args})") };
 
-    let (mut stream, mut rows) =
-        (pin!(client.simple_query_raw(&sql).await.map_err(explain)?), Vec::new());
+    let mut stream = pin!(client.simple_query_raw(&sql).await.map_err(explain)?);
+    let mut rows = Vec::new();
     while let Some(message) = stream.try_next().await.map_err(explain)? {
         let SimpleQueryMessage::Row(row) = message else { continue };
         budget.spend(None)?;

@@ -1,9 +1,10 @@
-//! Who waits for whom on the server.
+//! Finds out from `pg_locks` which transactions a branch is waiting for, and how old they are.
 //!
-//! A branch shows its age to every participant on the server by taking a shared advisory lock, whose
+//! A branch shows its age to every participant on the server by taking a shared advisory lock whose
 //! key is that age. The lock conflicts with nothing, and lasts as long as the branch does, through
-//! PREPARE and restarts. A branch of named statements takes it after the last of them: until then
-//! it can only be waiting on this server, and such waits are followed to their end.
+//! PREPARE and restarts. A branch that runs a client's statements takes the lock after the last of
+//! them. That is early enough: until then it can only be waiting on this same server, and the
+//! search follows such waits to the end of the chain.
 
 use std::collections::{HashMap, HashSet};
 
@@ -12,7 +13,7 @@ use crate::sql::branches::Snapshot;
 use crate::sql::deadlock::{Holder, Wait};
 use crate::{Age, Error};
 
-/// Marks the advisory locks that show an age. An age has 56 bits, and the key's top byte is this.
+/// The top byte of the key of an advisory lock that shows an age. The other 56 bits are the age.
 const TAG: i64 = 0x5a;
 
 /// The key of the lock that shows `age`.
@@ -20,12 +21,15 @@ pub(super) fn key(age: Age) -> i64 {
     (TAG << 56) | (age.0.time & assent_core::Stamp::MAX_TIME) as i64
 }
 
-/// A transaction: by its session's process, or by its virtual id once it is prepared.
+/// Identifies a transaction by its session's process id, or by its virtual id once it is prepared.
 type Transaction = String;
 
+/// The server's wait-for graph.
 #[derive(Default)]
 struct Graph {
+    /// The transactions that each waiting transaction waits for directly.
     blockers: HashMap<Transaction, Vec<Transaction>>,
+    /// The key of the age lock of each transaction that has one.
     keys: HashMap<Transaction, i64>,
 }
 
@@ -42,10 +46,12 @@ impl Graph {
             FROM locks WHERE (NOT granted OR pid IS NULL OR key IS NOT NULL) \
                 AND EXISTS (SELECT FROM locks WHERE NOT granted)"
         );
-        let (mut graph, mut waiters) = (Graph::default(), Vec::new());
+        let mut graph = Graph::default();
+        let mut waiters = Vec::new();
         let mut prepared_holders = HashMap::<String, Vec<Transaction>>::new();
         for row in session.ask(&sql).await? {
-            let (transaction, object): (Transaction, String) = (known(&row, 0)?, known(&row, 3)?);
+            let transaction: Transaction = known(&row, 0)?;
+            let object: String = known(&row, 3)?;
             graph.keys.extend(field(&row, 2)?.map(|key| (transaction.clone(), key)));
             match field::<String>(&row, 4)? {
                 Some(pids) => waiters.push((transaction, object, pids)),
@@ -57,7 +63,8 @@ impl Graph {
         }
         for (transaction, object, pids) in waiters {
             let mut blockers: Vec<Transaction> = pids.split(',').map(String::from).collect();
-            // The server gives 0 for any prepared transaction.
+            // The server gives the process id 0 for every prepared transaction, so those are found
+            // by the object that they have locked.
             if blockers.iter().any(|pid| pid == "0") {
                 blockers.extend(prepared_holders.get(&object).into_iter().flatten().cloned());
             }
@@ -66,7 +73,8 @@ impl Graph {
         Ok(graph)
     }
 
-    /// What `waiter`, whose own key is `key`, waits for, directly or through others.
+    /// Classifies what `waiter` waits for, directly or through others. `key` is the key of its own
+    /// age lock. The result is `None` if it is not waiting.
     fn holder(&self, waiter: &str, key: i64) -> Option<Holder> {
         let mut next: Vec<&Transaction> = self.blockers.get(waiter)?.iter().collect();
         let mut reached = HashSet::new();
@@ -78,13 +86,14 @@ impl Graph {
         if reached.contains(waiter) {
             return Some(Holder::Other); // The server sees this deadlock, and ends it.
         }
-        // The oldest of them stays the same while younger ones come and go.
+        // The oldest of the younger holders is reported, because it stays the same while others
+        // come and go. A change of holder would restart the grace period.
         let younger = reached.iter().filter_map(|held| self.keys.get(*held)).filter(|k| **k >= key);
         Some(younger.min().map_or(Holder::Other, |key| Holder::Younger(*key as u64)))
     }
 }
 
-/// Those of `suspects` that wait for a lock.
+/// Finds those of `suspects` that wait for a lock.
 pub(super) async fn find(session: &Session, suspects: &[Snapshot]) -> Result<Vec<Wait>, Error> {
     let graph = Graph::read(session).await?;
     let wait = |branch: &Snapshot| {

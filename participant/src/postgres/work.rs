@@ -1,4 +1,4 @@
-//! A PostgreSQL branch, until it is prepared.
+//! Runs a PostgreSQL branch, from BEGIN up to and including PREPARE TRANSACTION.
 
 use std::ops::Deref;
 use std::sync::Once;
@@ -19,9 +19,12 @@ use crate::{CauseKind, Error, NewBranch, Output, Vote};
 
 const BEGIN: &str = "BEGIN READ WRITE";
 
-/// Keeps a service's own SQL from ending the branch. COMMIT runs a held cursor's query, and this
-/// one fails, so the COMMIT rolls back. Closing the cursor before PREPARE fails in any other
-/// transaction, and in one that has failed, where PREPARE would roll back and report no error.
+/// Declares a cursor that keeps a service's own SQL from ending the branch unnoticed.
+///
+/// COMMIT runs the query of a cursor that is declared WITH HOLD. This query fails, so a COMMIT
+/// rolls back instead. Assent closes the cursor before PREPARE, which fails if the service has
+/// begun a different transaction. It also fails if the transaction has failed, in which case
+/// PREPARE would roll back without reporting an error.
 const GUARD: &str = "DECLARE assent_guard CURSOR WITH HOLD FOR \
     SELECT pg_catalog.current_setting('COMMIT is not allowed in an Assent branch')";
 
@@ -31,8 +34,9 @@ const PROBE: &str = "SELECT pg_catalog.pg_current_xact_id_if_assigned()::text::i
     pg_catalog.current_setting('synchronous_standby_names') <> '', \
     pg_catalog.pg_advisory_xact_lock_shared($1)";
 
-/// Gives an xid to a branch that wrote nothing but must still last until the outcome. The lock that
-/// shows its age, whose key is the argument, does not count.
+/// Assigns an xid to a branch that wrote nothing but must still be prepared, because it is
+/// serializable or holds a lock that must last until the outcome. The age lock, whose key is the
+/// argument, does not count.
 const XID_IF_NEEDED: &str = "SELECT CASE \
     WHEN pg_catalog.current_setting('transaction_isolation') = 'serializable' \
         OR EXISTS (SELECT FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() \
@@ -40,29 +44,38 @@ const XID_IF_NEEDED: &str = "SELECT CASE \
             AND (locktype <> 'advisory' OR (classid::int8 << 32) | objid::int8 <> $1)) \
     THEN pg_catalog.pg_current_xact_id()::text::int8 END";
 
-/// A PostgreSQL transaction that is part of an Assent one. It dereferences to the driver's
-/// [`Client`].
+/// A branch in PostgreSQL: a database transaction that is part of an Assent transaction. It
+/// dereferences to the driver's [`Client`].
 ///
-/// An error from the server aborts the Assent transaction even if it is ignored, unless you roll
-/// back to a savepoint. So do `COMMIT` and `ROLLBACK`. At the deadline, or to end a deadlock, the
-/// connection is closed.
+/// An error from the server aborts the Assent transaction even if you ignore it, unless you roll
+/// back to a savepoint. Running `COMMIT` or `ROLLBACK` aborts it too. The participant closes the
+/// connection at the transaction's deadline, or to break a deadlock.
 pub struct PostgresWork {
-    /// `None` only once the branch is over.
-    open: Option<(Entry, Pooled<Session>)>,
+    /// This is `None` only once the branch is over.
+    open: Option<Open>,
     /// The key of the lock that shows the branch's age.
     age: i64,
-    /// BEGIN is sent with the first statement, which saves a round trip.
+    /// Completed once BEGIN has been sent. It goes out with the first statement, to save a round
+    /// trip.
     begun: Once,
-    /// Done once the service has had the client.
+    /// Completed once [`GUARD`] has been sent, which happens when a service first uses the client.
     guarded: Once,
-    /// What the probe has read after the last commands, if they left the transaction healthy.
+    /// What [`PROBE`] read after the last commands, if they succeeded.
     probed: Option<Probed>,
     /// Whether a call was cancelled or timed out, so that the connection must not be used again.
-    spent: bool,
+    must_close: bool,
 }
 
+/// A branch's entry in the table of branches, and its connection. The entry is dropped first.
+struct Open {
+    entry: Entry,
+    session: Pooled<Session>,
+}
+
+/// The result of [`PROBE`].
 #[derive(Clone, Copy)]
 struct Probed {
+    /// The server assigns an xid only to a transaction that has written.
     xid: Option<i64>,
     origin: Origin,
 }
@@ -84,12 +97,12 @@ impl PostgresWork {
     pub(super) fn new(branch: &NewBranch, mut entry: Entry, session: Pooled<Session>) -> Self {
         entry.connected(session.pid, &session.closer, Activity::Lent);
         PostgresWork {
-            open: Some((entry, session)),
+            open: Some(Open { entry, session }),
             age: waits::key(branch.age),
             begun: Once::new(),
             guarded: Once::new(),
             probed: None,
-            spent: false,
+            must_close: false,
         }
     }
 
@@ -100,20 +113,22 @@ impl PostgresWork {
         self.session().cached(sql).await
     }
 
-    fn open(&self) -> &(Entry, Pooled<Session>) {
+    fn open(&self) -> &Open {
         self.open.as_ref().expect("the session stays until the work is consumed")
     }
 
     pub(super) fn entry(&self) -> &Entry {
-        &self.open().0
+        &self.open().entry
     }
 
     fn session(&self) -> &Session {
-        &self.open().1
+        &self.open().session
     }
 
-    /// Queues the guard and ignores the reply. If BEGIN fails the session stays read-only, and if
-    /// the guard fails it cannot be closed.
+    /// Queues BEGIN, [`GUARD`] and the age lock, the first time that it is called.
+    ///
+    /// It is safe to ignore the reply. If BEGIN fails, the session stays read-only. If the guard
+    /// fails, closing its cursor fails later, and the branch votes no.
     fn guard(&self) {
         self.guarded.call_once(|| {
             let mut begin = "";
@@ -124,7 +139,7 @@ impl PostgresWork {
         });
     }
 
-    /// Runs a client's steps, whose results may have so many `bytes`.
+    /// Runs a client's steps, whose results may take at most `bytes`.
     pub(super) async fn run(
         &mut self,
         steps: &[Step<'_>],
@@ -133,28 +148,33 @@ impl PostgresWork {
         let first = !self.begun.is_completed();
         self.begun.call_once(|| ());
         self.entry().set(Activity::Running);
-        (self.probed, self.spent) = (None, true); // These stand if the call is dropped.
+        // These values remain if the future is dropped before it finishes.
+        self.probed = None;
+        self.must_close = true;
         let mut result = self.attempt(steps, bytes, first).await;
         if let Err(Failure::Outdated) = result {
             lock(&self.session().shapes).clear();
+            // The steps can run again only if the rollback loses no earlier work of this branch.
             if first && self.session().roll_back().await {
                 result = Box::pin(self.attempt(steps, bytes, first)).await;
             }
         }
         let result = result.map_err(|failure| self.session().closer.explain(failure.into()));
-        self.spent = result.as_ref().is_err_and(|error| error.kind() == CauseKind::Timeout);
+        self.must_close = result.as_ref().is_err_and(|error| error.kind() == CauseKind::Timeout);
         let (outputs, probed) = result?;
         self.probed = Some(probed);
         Ok(outputs)
     }
 
+    /// Sends BEGIN if `begin` is set, then the steps, and then [`PROBE`].
     async fn attempt(
         &self,
         steps: &[Step<'_>],
         bytes: usize,
         begin: bool,
     ) -> Result<(Vec<Output>, Probed), Failure> {
-        let (session, budget) = (self.session(), Budget::new(bytes));
+        let session = self.session();
+        let budget = Budget::new(bytes);
         let probe = session.cached(PROBE).await.map_err(explain)?;
         let mut pipeline = Pipeline::new(session, &budget);
         if begin {
@@ -164,15 +184,17 @@ impl PostgresWork {
             pipeline.step(step).await?;
         }
         let row = send(async { session.client.query_one(&probe, &[&self.age]).await }).await;
-        // The driver holds back later replies until the probe's has been taken.
+        // Both are awaited together, because the driver holds back later replies until the probe's
+        // has been taken, and formatting the outputs may need such replies.
         let (outputs, row) = tokio::try_join!(pipeline.outputs(), row.map(Ok))?;
         Ok((outputs, Probed::read(session, row)?))
     }
 
-    /// Shows that the transaction is still the branch's own and has not failed, and returns its
-    /// receipt unless it only read.
+    /// Checks that the transaction is still the branch's own and has not failed. Returns its
+    /// receipt, or `None` if it is read-only and need not be prepared.
     async fn receipt(&self) -> Result<Option<Receipt>, Error> {
-        let (session, client) = (self.session(), &self.session().client);
+        let session = self.session();
+        let client = &session.client;
         if let Some(reason) = session.closer.reason() {
             return Err(reason);
         }
@@ -205,7 +227,7 @@ impl PostgresWork {
         Ok(xid.map(|xid| Receipt { xid, origin: Some(origin) }))
     }
 
-    /// Prepares the branch as `gid`.
+    /// Prepares the branch under the global id `gid`. An error means that it may be prepared.
     pub(super) async fn vote(mut self, gid: &str) -> Result<Vote, Error> {
         self.entry().set(Activity::Running);
         let receipt = match self.receipt().await {
@@ -213,26 +235,27 @@ impl PostgresWork {
             Ok(None) => return Ok(Vote::ReadOnly),
             Err(error) => return Ok(Vote::No(self.session().closer.explain(error))),
         };
-        // From here a drop closes the connection, since PREPARE may be under way.
-        self.spent = true;
-        // Deferred triggers run first, while the branch's role and settings still hold. The reset
-        // comes before PREPARE, so that neither decides who may finish the branch, or how durable
-        // it is. An error in any of these statements skips the rest.
+        // From here on, dropping the work closes the connection, because PREPARE may be under way.
+        self.must_close = true;
+        // Deferred triggers run first, while the branch's role and settings still apply. The reset
+        // comes before PREPARE, so that the branch's role does not decide who may finish it, and
+        // its settings do not decide how durable it is. An error in any statement skips the rest.
         let session = self.session();
         let reset = session.reset();
         let sql = format!("SET CONSTRAINTS ALL IMMEDIATE; {reset}; PREPARE TRANSACTION '{gid}'");
         match session.replicate(&sql).await? {
             Ok(rows) => {
                 if session.is_clean(&rows)
-                    && let Some((entry, session)) = self.open.take()
+                    && let Some(Open { entry, session }) = self.open.take()
                 {
                     drop(entry);
                     check_in(session);
                 }
                 Ok(Vote::Yes(receipt.write()))
             }
-            // Only a plain error shows that nothing is prepared under this id. A request to cancel
-            // can be answered after PREPARE has taken effect.
+            // The branch votes no only if the error shows that nothing is prepared under this id. A
+            // duplicate id shows the opposite, and a cancellation or a lost session can be reported
+            // after PREPARE has taken effect.
             Err(error)
                 if error.as_db_error().is_some_and(|db| {
                     db.parsed_severity() == Some(Severity::Error)
@@ -240,7 +263,7 @@ impl PostgresWork {
                             .contains(db.code())
                 }) =>
             {
-                self.spent = false;
+                self.must_close = false;
                 Ok(Vote::No(explain(error)))
             }
             Err(error) => Err(session.explain(error)),
@@ -259,14 +282,17 @@ impl Deref for PostgresWork {
 
 impl Drop for PostgresWork {
     fn drop(&mut self) {
-        let Some((entry, session)) = self.open.take().filter(|_| !self.spent) else { return };
+        // If the connection must be closed, this drops it, and the server rolls the branch back.
+        let Some(Open { entry, session }) = self.open.take().filter(|_| !self.must_close) else {
+            return;
+        };
         drop(entry);
         if self.guarded.is_completed() {
-            // The service's error may have come from a statement that a change of schema broke.
+            // The service may have failed on a cached statement that a change of schema broke.
             session.clear_cache();
         }
         in_background(async move {
-            // Replies come in order, so after this one nothing is under way.
+            // Replies come in order, so once the rollback is answered no earlier call is under way.
             if let Ok(true) = tokio::time::timeout(ROLLBACK_GRACE, session.roll_back()).await {
                 check_in(session);
             }

@@ -1,9 +1,13 @@
-//! Verifying a database's certificate as `psql` and `mysql` do.
+//! Verifies a database server's certificate as `psql` and `mysql` do.
 //!
-//! rustls follows the rules of the web, and has the first word. The commands in the servers' own
-//! manuals make three kinds of certificate that those rules reject and OpenSSL accepts: version 1
-//! certificates, ones that are also an authority (as a self-signed one is), and ones that have the
-//! host's name only as their common name. Only those get the checks in this file.
+//! rustls checks the certificate first, by the rules of the web. But the commands in the servers'
+//! own manuals make three kinds of certificate that those rules reject and OpenSSL accepts:
+//!
+//! - X.509 version 1 certificates;
+//! - certificates that are also an authority, as a self-signed one is;
+//! - certificates that name the host only in their common name.
+//!
+//! The checks in this file apply only to those three kinds.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -29,23 +33,25 @@ use x509_cert::{Certificate, Version};
 use super::tls::provider;
 use crate::Error;
 
-/// The most authorities between a certificate and its root.
-const DEPTH: u8 = 4;
+/// The most intermediate authorities that may lie between a certificate and its root.
+const MAX_DEPTH: u8 = 4;
 
-/// Whom a certificate must come from.
+/// The requirements that a server's certificate must meet.
 #[derive(Debug)]
 pub(super) struct Trust {
     web: Arc<WebPkiServerVerifier>,
-    /// The roots for the checks in this file. There are none if a revocation list must be obeyed.
+    /// The roots for the checks in this file. Those checks do not read revocation lists, so this is
+    /// empty if the URL names one.
     roots: Vec<Certificate>,
-    name_counts: bool,
+    /// Whether the certificate must name the URL's host.
+    check_host_name: bool,
 }
 
 impl Trust {
     pub(super) fn new(
         roots: Vec<CertificateDer<'static>>,
         revoked: Vec<CertificateRevocationListDer<'static>>,
-        name_counts: bool,
+        check_host_name: bool,
     ) -> Result<Trust, Error> {
         let parsed = if revoked.is_empty() { parse_all(&roots) } else { Vec::new() };
         let mut store = RootCertStore::empty();
@@ -57,16 +63,16 @@ impl Trust {
                  certificate, and its `sslcrl`, if any, to a list of version 2"
             ))
         })?;
-        Ok(Trust { web, roots: parsed, name_counts })
+        Ok(Trust { web, roots: parsed, check_host_name })
     }
 
     /// Whether a certificate of a kind that rustls rejects comes from one of the roots.
-    fn vouches_for(&self, leaf: &Certificate, others: &[Certificate], now: UnixTime) -> bool {
+    fn chains_to_root(&self, leaf: &Certificate, others: &[Certificate], now: UnixTime) -> bool {
         if !is_authority(leaf, 0) || !is_usable(leaf, now) {
             return false;
         }
         let mut child = leaf;
-        for depth in 0..=DEPTH {
+        for depth in 0..=MAX_DEPTH {
             let issued = |issuer: &&Certificate| {
                 is_authority(issuer, depth) && is_usable(issuer, now) && is_signed(child, issuer)
             };
@@ -87,7 +93,8 @@ fn parse_all(all: &[CertificateDer]) -> Vec<Certificate> {
     all.iter().filter_map(|der| Certificate::from_der(der).ok()).collect()
 }
 
-/// Whether the certificate may have `below` more authorities under it, or is too old to say.
+/// Whether the certificate is an authority that may have `below` more authorities under it. A
+/// version 1 certificate has no field to say so, and counts as one.
 fn is_authority(certificate: &Certificate, below: u8) -> bool {
     let tbs = &certificate.tbs_certificate;
     match tbs.get::<BasicConstraints>() {
@@ -96,7 +103,8 @@ fn is_authority(certificate: &Certificate, below: u8) -> bool {
     }
 }
 
-/// Whether the certificate is in date, may serve TLS, and has no condition that is not checked here.
+/// Whether the certificate is valid at `now`, may be used by a TLS server, and has no constraint
+/// that this file cannot check.
 fn is_usable(certificate: &Certificate, now: UnixTime) -> bool {
     let tbs = &certificate.tbs_certificate;
     let seconds = |time: x509_cert::time::Time| time.to_unix_duration().as_secs();
@@ -137,6 +145,7 @@ fn has_signed(
             .is_ok()
 }
 
+/// Whether `issuer` has issued and signed `child`.
 fn is_signed(child: &Certificate, issuer: &Certificate) -> bool {
     let Ok(message) = child.tbs_certificate.to_der() else { return false };
     child.tbs_certificate.issuer == issuer.tbs_certificate.subject
@@ -146,10 +155,11 @@ fn is_signed(child: &Certificate, issuer: &Certificate) -> bool {
         })
 }
 
-/// Whether the certificate is for `host`. As in `psql`, the common name counts only if no
-/// alternative name is of the host's kind.
-fn names(certificate: &Certificate, host: &ServerName) -> bool {
-    let (tbs, host) = (&certificate.tbs_certificate, host.to_str());
+/// Whether the certificate is for `host`. As in `psql`, the common name counts only if the
+/// certificate has no alternative name of the host's kind (DNS name or IP address).
+fn is_for_host(certificate: &Certificate, host: &ServerName) -> bool {
+    let tbs = &certificate.tbs_certificate;
+    let host = host.to_str();
     let address = host.parse::<IpAddr>().ok().map(|address| match address {
         IpAddr::V4(address) => address.octets().to_vec(),
         IpAddr::V6(address) => address.octets().to_vec(),
@@ -162,7 +172,7 @@ fn names(certificate: &Certificate, host: &ServerName) -> bool {
     };
     let Ok(alternatives) = tbs.get::<SubjectAltName>() else { return false };
     let mut has_own_kind = false;
-    for name in alternatives.iter().flat_map(|(_, names)| &names.0) {
+    for name in alternatives.iter().flat_map(|(_, is_for_host)| &is_for_host.0) {
         match name {
             GeneralName::DnsName(name) if fits(name.as_str()) => return true,
             GeneralName::IpAddress(own) if address.as_deref() == Some(own.as_bytes()) => {
@@ -178,7 +188,8 @@ fn names(certificate: &Certificate, host: &ServerName) -> bool {
     !has_own_kind && common.is_some_and(|name| str::from_utf8(name.value.value()).is_ok_and(fits))
 }
 
-/// With no [`Trust`], any certificate will do whose key the server has.
+/// The verifier that rustls calls. With no [`Trust`] it accepts any certificate, provided that the
+/// server has its private key.
 #[derive(Debug)]
 pub(super) struct Verifier(pub(super) Option<Trust>);
 
@@ -196,7 +207,7 @@ impl ServerCertVerifier for Verifier {
             Err(error) => error,
             verified => return verified,
         };
-        // rustls looks at the name last, so this error shows that all else is right.
+        // rustls checks the name last, so this error shows that everything else is valid.
         let only_the_name = matches!(
             error,
             rustls::Error::InvalidCertificate(
@@ -204,12 +215,13 @@ impl ServerCertVerifier for Verifier {
             )
         );
         let Ok(leaf) = Certificate::from_der(leaf) else { return Err(error) };
-        if !only_the_name && !trust.vouches_for(&leaf, &parse_all(others), now) {
-            // For these kinds, rustls's own error would blame the kind.
+        if !only_the_name && !trust.chains_to_root(&leaf, &parse_all(others), now) {
+            // For the unusual kinds, rustls's error would blame the kind of certificate, although
+            // the real problem is its issuer.
             let unusual = is_authority(&leaf, 0) && is_usable(&leaf, now);
             return Err(if unusual { CertificateError::UnknownIssuer.into() } else { error });
         }
-        if trust.name_counts && !names(&leaf, host) {
+        if trust.check_host_name && !is_for_host(&leaf, host) {
             return Err(if only_the_name {
                 error
             } else {
@@ -258,7 +270,7 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// The certificate, if it is of the version that rustls cannot read.
+/// Parses the certificate if it is of version 1, which rustls cannot read.
 fn version_1(der: &CertificateDer) -> Option<Certificate> {
     Certificate::from_der(der).ok().filter(|parsed| parsed.tbs_certificate.version == Version::V1)
 }

@@ -1,4 +1,4 @@
-//! A SQL resource's settings, and the statements that clients may run.
+//! A SQL resource's settings, and the translation of clients' commands into SQL statements.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,22 +9,24 @@ use assent_cluster::text::printable;
 use super::require;
 use crate::{CauseKind, Command, Error, Setup};
 
-/// The command whose first argument is SQL.
+/// The name of the command whose first argument is raw SQL.
 const RAW: &str = "sql";
 
-/// Finds the keyword that a statement begins with, in capitals. Each server has its own comments.
+/// A function that returns a statement's first keyword, in capitals. Each server needs its own,
+/// because their comment syntax differs.
 pub(crate) type FirstWord = fn(&str) -> String;
 
-/// The statements for which no server says how many rows they matched.
+/// The first keywords of statements for which the servers report no count of matched rows.
 const UNCOUNTED: [&str; 7] = ["CALL", "DO", "LOCK", "CREATE", "ALTER", "DROP", "TRUNCATE"];
 
-/// How a statement may begin. This leaves out all that would end the transaction.
+/// The keywords that a statement may begin with. Those that would end the transaction are left out.
 const VERBS: [&str; 16] = [
     "SELECT", "INSERT", "UPDATE", "DELETE", "MERGE", "REPLACE", "WITH", "VALUES", "TABLE", "CALL",
     "DO", "LOCK", "CREATE", "ALTER", "DROP", "TRUNCATE",
 ];
 
-/// A database, and how a participant uses it. A URL converts into one with the defaults.
+/// The settings of a SQL resource: the database's URL, and how the participant uses it. A URL alone
+/// converts into a `Database` with the default settings.
 ///
 /// ```
 /// use assent_participant::{Database, Statement};
@@ -41,11 +43,11 @@ pub struct Database {
     pub(crate) lock_timeout: Option<Duration>,
     statements: BTreeMap<String, Statement>,
     allow_raw_sql: bool,
-    /// Whether opening waits for a server that is down.
-    patient: bool,
+    /// Whether [`open`](Self::open) waits for a server that is down, instead of failing.
+    wait_for_server: bool,
 }
 
-/// SQL that clients run by name.
+/// A SQL statement that clients can run by name. See [`Database::statement`].
 #[derive(Clone, Debug)]
 pub struct Statement {
     sql: String,
@@ -53,12 +55,12 @@ pub struct Statement {
 }
 
 impl Statement {
-    /// One statement, with the database's own placeholders: `$1` or `?`.
+    /// Creates a statement. `sql` uses the database's own placeholders: `$1` or `?`.
     pub fn new(sql: impl Into<String>) -> Statement {
         Statement { sql: sql.into(), expect_rows: None }
     }
 
-    /// Aborts the transaction unless the statement matches or returns exactly so many rows.
+    /// Makes the transaction abort unless the statement matches or returns exactly `rows` rows.
     #[must_use]
     pub fn expect_rows(self, rows: u64) -> Statement {
         Statement { expect_rows: Some(rows), ..self }
@@ -66,7 +68,7 @@ impl Statement {
 }
 
 impl Database {
-    /// The database at `url`.
+    /// Creates the default settings for the database at `url`.
     pub fn new(url: impl Into<String>) -> Database {
         Database {
             url: url.into(),
@@ -74,19 +76,20 @@ impl Database {
             lock_timeout: None,
             statements: BTreeMap::new(),
             allow_raw_sql: false,
-            patient: false,
+            wait_for_server: false,
         }
     }
 
-    /// How many branches may use the database at once; 16 by default. Up to 4 more connections
-    /// are reserved for finishing, recovery and watching the server.
+    /// Sets how many branches may use the database at once. The default is 16. The participant
+    /// opens up to 4 more connections for finishing branches, for recovery and to monitor the
+    /// server.
     #[must_use]
     pub fn pool_size(self, pool_size: usize) -> Database {
         Database { pool_size, ..self }
     }
 
-    /// Ends each wait for a lock after this long, and not only at the transaction's deadline.
-    /// MariaDB and MySQL round it up to whole seconds.
+    /// Limits each wait for a lock, which could otherwise last until the transaction's deadline.
+    /// MariaDB and MySQL round the limit up to whole seconds.
     #[must_use]
     pub fn lock_timeout(self, timeout: Duration) -> Database {
         Database { lock_timeout: Some(timeout), ..self }
@@ -99,13 +102,15 @@ impl Database {
         self
     }
 
-    /// Lets clients send SQL of their own, as the command `sql TEXT ARG...`.
+    /// Lets clients send SQL of their own, as the command `sql TEXT ARG...`. Any client can then do
+    /// anything that the database account can.
     #[must_use]
     pub fn allow_raw_sql(self, allow_raw_sql: bool) -> Database {
         Database { allow_raw_sql, ..self }
     }
 
-    /// The database of a participant that runs as a program.
+    /// Builds the settings from a node's entry in the cluster file, for a participant that runs as
+    /// a program.
     pub(crate) fn of_node(url: String, node: &NodeSettings) -> Database {
         let mut database = Database::new(url).allow_raw_sql(node.allow_raw_sql);
         for (name, given) in &node.statements {
@@ -113,13 +118,15 @@ impl Database {
             database = database.statement(name, statement);
         }
         let pool_size = node.pool_size.unwrap_or(database.pool_size);
-        Database { pool_size, lock_timeout: node.lock_timeout, patient: true, ..database }
+        Database { pool_size, lock_timeout: node.lock_timeout, wait_for_server: true, ..database }
     }
 
-    /// Checks the settings, and runs `open` until the server is up if that is wanted.
+    /// Checks the settings and calls `open`. With `wait_for_server`, it retries until the server is
+    /// up.
     ///
-    /// Nothing watches the server yet. So while `open` is slow, `connect` makes a new connection now
-    /// and then. If the URL has come to lead to another server, that closes those of `open`.
+    /// The watcher task is not running yet, so nothing would notice if `open` hung on a server that
+    /// has failed over. While `open` runs, this therefore calls `connect` every few seconds. If
+    /// that reaches a different server, the connections of `open` are closed, which ends the hang.
     pub(crate) async fn open<T, F: Future<Output = Result<T, Error>>, C: Future>(
         &self,
         setup: &Setup,
@@ -132,7 +139,9 @@ impl Database {
         let timeouts = &setup.cluster.settings().timeouts;
         let mut last = String::new();
         loop {
-            let late = |_| Err(Error::unavailable("the database did not answer in time"));
+            let late = |_| {
+                Err(Error::unavailable("the database did not answer in time: check that it is up"))
+            };
             let follow_url = async {
                 loop {
                     tokio::time::sleep(super::watch::SILENCE).await;
@@ -144,7 +153,7 @@ impl Database {
                 never = follow_url => never,
             };
             match opened.unwrap_or_else(late) {
-                Err(error) if self.patient && error.kind() != CauseKind::Invalid => {
+                Err(error) if self.wait_for_server && error.kind() != CauseKind::Invalid => {
                     let text = printable(&error.to_string());
                     if text != last {
                         tracing::warn!("{} is waiting for its database: {text}", setup.name);
@@ -157,7 +166,7 @@ impl Database {
         }
     }
 
-    /// Each statement's key in the cluster file, and its SQL.
+    /// Lists each statement's key in the cluster file, with its SQL.
     pub(crate) fn statements(&self) -> impl Iterator<Item = (String, &str)> {
         self.statements.iter().map(|(name, s)| (format!("statements.{name}"), s.sql.as_str()))
     }
@@ -176,7 +185,7 @@ impl Database {
         }
     }
 
-    /// What a client's commands stand for.
+    /// Translates a client's commands into SQL statements, and refuses any that are not allowed.
     pub(crate) fn steps<'a>(
         &'a self,
         commands: &'a [Command],
@@ -194,7 +203,10 @@ impl Database {
         if name != RAW {
             let known = self.statements.keys().map(String::as_str).collect::<Vec<_>>().join(", ");
             let name: String = name.chars().take(64).collect();
-            return Err(Error::invalid(format!("{name:?} is not among its statements: [{known}]")));
+            return Err(Error::invalid(format!(
+                "{name:?} is not among its statements: [{known}]. Use one of those, or add it to \
+                 the participant's settings"
+            )));
         }
         require(self.allow_raw_sql, "raw SQL is off: name a statement, or set `allow_raw_sql`")?;
         let text =
@@ -211,7 +223,7 @@ impl<T: AsRef<str>> From<T> for Database {
     }
 }
 
-// The URL may hold a password.
+// This leaves out the URL, which may hold a password.
 impl std::fmt::Debug for Database {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Database").field("statements", &self.statements).finish_non_exhaustive()
@@ -229,8 +241,9 @@ pub(super) fn check_verb(sql: &str, first_word: FirstWord) -> Result<(), Error> 
     )))
 }
 
-/// One command, as SQL.
+/// One of a client's commands, translated into a SQL statement and its arguments.
 pub(crate) struct Step<'a> {
+    /// The command's name, for error messages.
     pub(crate) name: &'a str,
     pub(crate) sql: &'a str,
     pub(crate) args: &'a [Vec<u8>],
@@ -238,6 +251,7 @@ pub(crate) struct Step<'a> {
 }
 
 impl Step<'_> {
+    /// Fails unless the client has given the `wanted` number of arguments.
     pub(crate) fn check_args(&self, wanted: usize) -> Result<(), Error> {
         match self.args.len() {
             given if given == wanted => Ok(()),
@@ -245,6 +259,7 @@ impl Step<'_> {
         }
     }
 
+    /// Fails if the statement has an `expect_rows` that differs from `rows`.
     pub(crate) fn check_rows(&self, rows: u64) -> Result<(), Error> {
         match self.expect_rows.filter(|expected| *expected != rows) {
             Some(expected) => {

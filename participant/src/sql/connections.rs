@@ -1,5 +1,7 @@
-//! Closing connections from outside: one whose branch must stop, or all that lead to a server which
-//! is no longer the primary.
+//! Connects to one of a database's hosts, and lets other tasks close the connections.
+//!
+//! A [`Closer`] closes one connection, to stop its branch. [`Connections`] closes all of them when
+//! their server is no longer the primary.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Weak};
@@ -10,14 +12,16 @@ use tokio::sync::{Notify, watch};
 use super::lock;
 use crate::{CauseKind, Error};
 
+/// Holds the reason why a connection was closed, or `None` while it is open.
 type Reason = watch::Sender<Option<Error>>;
 
-/// Closes one connection, whoever is using it, and keeps the reason. Clones share the connection.
+/// A handle that closes one connection, even while it is in use, and remembers why. Clones refer to
+/// the same connection.
 #[derive(Clone, Default)]
 pub(crate) struct Closer(Arc<Reason>);
 
 impl Closer {
-    /// Closes the connection. The first reason stands.
+    /// Closes the connection. If it is already closed, the earlier reason is kept.
     pub(crate) fn close(&self, reason: Error) {
         self.0.send_if_modified(|first| first.is_none() && first.replace(reason).is_none());
     }
@@ -27,28 +31,32 @@ impl Closer {
         self.0.borrow().clone()
     }
 
-    /// The reason for closing if there is one, since `error` then only follows from it.
+    /// Returns the reason for closing if there is one, because `error` is then only its
+    /// consequence. Otherwise it returns `error`.
     pub(crate) fn explain(&self, error: Error) -> Error {
         self.reason().unwrap_or(error)
     }
 
-    /// Waits until the connection is closed. It gives `None` if all clones are dropped first.
+    /// Waits until the connection is closed, and returns the reason. It returns `None` if all
+    /// clones are dropped first.
     pub(crate) fn closed(&self) -> impl Future<Output = Option<Error>> + Send + use<> {
         let mut reason = self.0.subscribe();
         async move { reason.wait_for(Option::is_some).await.ok()?.clone() }
     }
 }
 
-/// All of one participant's connections. They lead to one server at a time, so that no branch is
-/// prepared on an old primary after another has been seen on the new one.
+/// Tracks all of one participant's connections, and keeps them on one server at a time. Thus no
+/// branch is prepared on a former primary after the participant has reached its successor.
 #[derive(Default)]
 pub(crate) struct Connections {
     open: Mutex<Open>,
-    left: Notify,
-    /// The position of the host that worked last, which is tried first.
+    /// Notified when all connections are closed, so that attempts to connect start again.
+    all_closed: Notify,
+    /// The index of the host that worked last, which is tried first.
     host: AtomicUsize,
 }
 
+/// The open connections, and the server that they lead to.
 #[derive(Default)]
 struct Open {
     server: String,
@@ -56,15 +64,15 @@ struct Open {
 }
 
 impl Connections {
-    /// Registers a new connection to `server`, which is any text that tells servers apart. The
-    /// connections to any other server are closed.
+    /// Registers a new connection to `server`, which is any text that tells servers apart. If the
+    /// earlier connections lead to a different server, they are closed.
     pub(crate) fn admit(&self, server: &str, closer: &Closer) {
         let mut open = lock(&self.open);
         if open.server != server {
             if !open.server.is_empty() {
                 let reason = "the database has restarted, or moved to another server";
                 tracing::info!("{reason}");
-                self.close_all(&mut open, &Error::unavailable(reason));
+                self.close_locked(&mut open, &Error::unavailable(reason));
             }
             open.server = server.to_owned();
         }
@@ -73,19 +81,19 @@ impl Connections {
     }
 
     /// Closes every connection, so that the next ones follow the URL to wherever it now leads.
-    pub(crate) fn leave(&self, reason: &Error) {
-        self.close_all(&mut lock(&self.open), reason);
+    pub(crate) fn close_all(&self, reason: &Error) {
+        self.close_locked(&mut lock(&self.open), reason);
     }
 
-    fn close_all(&self, open: &mut Open, reason: &Error) {
+    fn close_locked(&self, open: &mut Open, reason: &Error) {
         for closer in open.closers.drain(..).filter_map(|closer| closer.upgrade()) {
             Closer(closer).close(reason.clone());
         }
-        self.left.notify_waiters();
+        self.all_closed.notify_waiters();
     }
 
-    /// Connects to the first of the URL's hosts that will do, and gives each `limit`. Each host has
-    /// a list of ways to reach it, such as without TLS and then with it.
+    /// Connects to the first of the URL's hosts for which `connect` succeeds, allowing each host
+    /// `limit`. A host is a list of routes to try in order, such as without TLS and then with it.
     pub(crate) async fn dial<'a, R, S, F: Future<Output = Result<S, Error>>>(
         &self,
         hosts: &'a [Vec<R>],
@@ -96,33 +104,40 @@ impl Connections {
         let mut failure: Option<Error> = None;
         for at in (0..hosts.len()).map(|n| (first + n) % hosts.len()) {
             let attempt = tokio::time::timeout(limit, self.dial_host(&hosts[at], &connect)).await;
-            let late = format!("no connection to the database within {limit:?}");
+            let late = format!(
+                "no connection to the database within {limit:?}: check that it is up, and the \
+                 URL's host and port"
+            );
             match attempt.unwrap_or_else(|_| Err(Error::unavailable(late))) {
                 Ok(session) => {
                     self.host.store(at, Ordering::Relaxed);
                     return Ok(session);
                 }
-                // A host that may come back matters more than one that refuses.
+                // A temporary failure takes priority over a refusal, so that the caller retries
+                // while any host may come back.
                 Err(error) if error.kind() != CauseKind::Invalid => failure = Some(error),
                 Err(error) => drop(failure.get_or_insert(error)),
             }
         }
-        Err(failure.unwrap_or_else(|| Error::invalid("the database's URL names no host")))
+        Err(failure.unwrap_or_else(|| Error::invalid("the database's URL names no host: add one")))
     }
 
-    /// Tries the ways to one host in turn. A pooler's refusal of one looks like an outage.
+    /// Tries the routes to one host in turn. It goes on after any kind of error, because a pooler's
+    /// refusal of one route looks like an outage.
     async fn dial_host<'a, R, S, F: Future<Output = Result<S, Error>>>(
         &self,
-        ways: &'a [R],
+        routes: &'a [R],
         connect: &impl Fn(&'a R) -> F,
     ) -> Result<S, Error> {
-        let (mut refusals, mut outage) = (Vec::new(), None);
-        for way in ways {
-            // An attempt that began before the participant left a server may hang on that server.
+        let mut refusals = Vec::new();
+        let mut outage = None;
+        for route in routes {
+            // An attempt that began before the participant gave up on a server may hang on that
+            // server, so it is started again.
             let result = loop {
                 tokio::select! {
-                    result = Box::pin(connect(way)) => break result,
-                    () = self.left.notified() => {}
+                    result = Box::pin(connect(route)) => break result,
+                    () = self.all_closed.notified() => {}
                 }
             };
             match result {
@@ -134,7 +149,8 @@ impl Connections {
             }
         }
         refusals.dedup();
-        refusals.retain(|refusal| ways.len() == 1 || refusal != super::tls::NOT_OFFERED);
+        // If TLS was optional, the server's lack of it is not why connecting failed.
+        refusals.retain(|refusal| routes.len() == 1 || refusal != super::tls::NOT_OFFERED);
         Err(outage.unwrap_or_else(|| Error::invalid(refusals.join("; and "))))
     }
 }

@@ -1,7 +1,8 @@
-//! A bounded pool that takes a connection back only when told that it is clean.
+//! A bounded connection pool that takes a connection back only when told that it is clean.
 //!
-//! The usual pools take it back on drop, and some then reset it. That would hand a cancelled
-//! branch's transaction to the next one, or make MariaDB lose a prepared branch's commit.
+//! The usual pool crates take a connection back when it is dropped, and some then reset it. The
+//! first would hand a cancelled branch's transaction to the next branch, and the second would make
+//! MariaDB lose a prepared branch's commit.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Mutex};
@@ -12,8 +13,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::lock;
 use crate::Error;
 
-/// How many connections are kept for finishing and recovery. Branches that wait for locks can
-/// fill their own pool, and only a commit may free those locks.
+/// The size of the separate pool for finishing branches and for recovery. Branches that wait for
+/// locks can fill the main pool, and the commit that frees those locks needs a connection too.
 pub(crate) const RESERVED: usize = 3;
 
 /// The longest that connecting to one host may take.
@@ -21,10 +22,11 @@ pub(crate) const CONNECT: Duration = Duration::from_secs(15);
 
 /// What a pool needs to know of its connections.
 pub(crate) trait Connection {
-    /// Whether it is known to be of no more use.
+    /// Whether the connection is known to be unusable.
     fn is_closed(&self) -> bool;
 }
 
+/// A pool of connections. Each connection in use holds one of the permits.
 pub(crate) struct Pool<C> {
     idle: Mutex<Vec<C>>,
     permits: Arc<Semaphore>,
@@ -33,7 +35,7 @@ pub(crate) struct Pool<C> {
 /// A connection in use. Dropping it closes the connection.
 pub(crate) struct Pooled<C> {
     connection: C,
-    /// Whether it has been idle, and so may have died unnoticed.
+    /// Whether the connection has been idle in the pool, and so may have died unnoticed.
     #[cfg_attr(not(feature = "mysql"), allow(dead_code))]
     pub(crate) reused: bool,
     pool: Arc<Pool<C>>,
@@ -50,21 +52,23 @@ impl<C: Connection> Pool<C> {
         std::iter::from_fn(|| idle.pop()).find(|connection| !connection.is_closed())
     }
 
-    /// Waits for room, and takes an idle connection or else makes one.
+    /// Waits for a permit, and then takes an idle connection or opens one with `connect`.
     pub(crate) async fn get<F: Future<Output = Result<C, Error>>>(
         self: &Arc<Self>,
         connect: impl FnOnce() -> F,
     ) -> Result<Pooled<C>, Error> {
         let permit = self.permits.clone().acquire_owned().await;
-        let permit = permit.map_err(|_| Error::unavailable("the participant has stopped"))?;
-        let (reused, connection) = match self.take_idle() {
-            Some(connection) => (true, connection),
-            None => (false, Box::pin(connect()).await?),
+        let permit = permit.map_err(|_| Error::unavailable(crate::error::STOPPED))?;
+        let idle = self.take_idle();
+        let reused = idle.is_some();
+        let connection = match idle {
+            Some(connection) => connection,
+            None => Box::pin(connect()).await?,
         };
         Ok(Pooled { connection, reused, pool: self.clone(), _permit: permit })
     }
 
-    /// An idle connection, if one can be had at once.
+    /// Takes an idle connection, if one is available without waiting.
     #[cfg(feature = "postgres")]
     pub(crate) fn spare(self: &Arc<Self>) -> Option<Pooled<C>> {
         let permit = self.permits.clone().try_acquire_owned().ok()?;
@@ -77,6 +81,7 @@ impl<C: Connection> Pool<C> {
         self.permits.is_closed()
     }
 
+    /// Closes the idle connections, and makes every later `get` fail.
     pub(crate) fn close(&self) {
         self.permits.close();
         lock(&self.idle).clear();
@@ -90,7 +95,7 @@ impl<C: Connection> Pooled<C> {
         self.connection
     }
 
-    /// Gives back a connection that is in no transaction and has nothing under way.
+    /// Returns the connection to the pool. It must be in no transaction and have no call under way.
     pub(crate) fn release(self) {
         if !self.pool.permits.is_closed() && !self.connection.is_closed() {
             lock(&self.pool.idle).push(self.connection);

@@ -1,4 +1,5 @@
-//! TLS to a database, as the URL's parameters ask for it. They are those of `psql` and `mysql`.
+//! Builds the TLS configuration for a database from its URL, whose parameters are those of `psql`
+//! and `mysql`.
 
 use std::sync::Arc;
 
@@ -16,19 +17,28 @@ use crate::Error;
 pub(crate) const NOT_OFFERED: &str =
     "the server offers no TLS: turn it on there, or set the URL's `sslmode` to disable";
 
+/// Whether one attempt to connect uses TLS.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Transport {
+    Plain,
+    Encrypted,
+}
+
+/// A database's TLS settings.
 pub(crate) struct Tls {
-    /// Whether to use TLS, for each attempt in turn. The next is made if the server refuses one.
-    pub(crate) attempts: &'static [bool],
+    /// The transports to try, in order, until the server accepts one.
+    pub(crate) attempts: &'static [Transport],
     pub(crate) config: ClientConfig,
 }
 
 impl Tls {
-    /// Takes the parameters of TLS out of `url`, and reads the files that they name.
+    /// Removes the TLS parameters from `url`, and reads the files that they name.
     pub(crate) fn from_url(url: &mut Url) -> Result<Tls, Error> {
         let mut either = |one, other| [url.take(one), url.take(other)].into_iter().flatten().next();
         let roots = either("sslrootcert", "ssl-ca");
         let revoked = either("sslcrl", "ssl-crl");
-        let (chain, key) = (url.take("sslcert"), url.take("sslkey"));
+        let chain = url.take("sslcert");
+        let key = url.take("sslkey");
         let mode = url.take("sslmode").map(|mode| mode.to_ascii_lowercase().replace('_', "-"));
         let mut is_set =
             |name| url.take(name).is_some_and(|on| !["0", "false"].contains(&on.as_str()));
@@ -39,6 +49,7 @@ impl Tls {
             true => &[&rustls::version::TLS13][..],
             false => rustls::DEFAULT_VERSIONS,
         };
+        // Without `sslmode`, the other parameters decide the mode.
         let implied = match (&roots, &chain) {
             _ if verified => "verify-full",
             (Some(_), _) => "verify-full",
@@ -46,11 +57,13 @@ impl Tls {
             (None, None) => "allow",
         };
         let mode = mode.as_deref().unwrap_or(implied);
-        let attempts: &[bool] = match mode {
-            "disable" | "disabled" => &[false],
-            "allow" => &[false, true],
-            "prefer" | "preferred" => &[true, false],
-            "require" | "required" | "verify-ca" | "verify-full" | "verify-identity" => &[true],
+        let attempts: &[Transport] = match mode {
+            "disable" | "disabled" => &[Transport::Plain],
+            "allow" => &[Transport::Plain, Transport::Encrypted],
+            "prefer" | "preferred" => &[Transport::Encrypted, Transport::Plain],
+            "require" | "required" | "verify-ca" | "verify-full" | "verify-identity" => {
+                &[Transport::Encrypted]
+            }
             _ => {
                 return Err(Error::invalid(
                     "set the URL's `sslmode` to verify-full, verify-ca, require, prefer, allow or \
@@ -68,11 +81,11 @@ impl Tls {
                     None => rustls_native_certs::load_native_certs().certs,
                 };
                 let revoked = revoked.map(|file| read_all("sslcrl", &file)).transpose()?;
-                // Anyone can get a certificate from the system's authorities, so there the name
-                // always counts.
-                let name_counts = own_roots.is_none()
+                // Anyone can get a certificate from the system's authorities, so with those the
+                // host name is always checked.
+                let check_host_name = own_roots.is_none()
                     || matches!(mode, "require" | "verify-full" | "verify-identity");
-                Some(Trust::new(roots, revoked.unwrap_or_default(), name_counts)?)
+                Some(Trust::new(roots, revoked.unwrap_or_default(), check_host_name)?)
             }
         };
         if mode == "required" && trust.is_none() {
@@ -87,7 +100,7 @@ impl Tls {
             .map_err(|error| Error::invalid(format!("cannot set up TLS: {error}")))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(Verifier(trust)));
-        let config = match chain.filter(|_| attempts.contains(&true)) {
+        let config = match chain.filter(|_| attempts.contains(&Transport::Encrypted)) {
             Some(chain) => {
                 let identity = identity(&chain, key.as_deref().unwrap_or(&chain))?;
                 config.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity)))
@@ -103,6 +116,7 @@ pub(super) fn provider() -> Arc<crypto::CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
 
+/// Reads every item of type `T` from a PEM file, which the URL's `parameter` named.
 fn read_all<T: PemObject>(parameter: &str, file: &str) -> Result<Vec<T>, Error> {
     let read: Result<Vec<T>, _> = T::pem_file_iter(file).and_then(Iterator::collect);
     let problem = |why| Error::invalid(format!("cannot read the `{parameter}` {file}: {why}"));
@@ -112,7 +126,7 @@ fn read_all<T: PemObject>(parameter: &str, file: &str) -> Result<Vec<T>, Error> 
     }
 }
 
-/// The client's certificate and key.
+/// Loads the client's certificate and key.
 fn identity(chain_file: &str, key_file: &str) -> Result<CertifiedKey, Error> {
     let chain: Vec<CertificateDer> = read_all("sslcert", chain_file)?;
     let unusable = |why: String| {
@@ -123,13 +137,15 @@ fn identity(chain_file: &str, key_file: &str) -> Result<CertifiedKey, Error> {
     let key = PrivateKeyDer::from_pem_file(key_file).map_err(|e| unusable(e.to_string()))?;
     let key = provider().key_provider.load_private_key(key).map_err(|e| unusable(e.to_string()))?;
     let identity = CertifiedKey::new(chain, key);
-    // Any other error here is rustls's dislike of a version 1 certificate, which servers accept.
+    // Only a mismatch is refused. Any other error here means that rustls cannot read a version 1
+    // certificate, which the servers accept.
     let mismatch = rustls::Error::InconsistentKeys(rustls::InconsistentKeys::KeyMismatch);
-    let fix = "the URL's `sslkey` is not the key of its `sslcert`";
+    let fix = "the URL's `sslkey` is not the key of its `sslcert`: give a matching pair";
     require(identity.keys_match() != Err(mismatch), fix).map(|()| identity)
 }
 
-/// The error for a failed TLS handshake, if `error` is one.
+/// If `error` or one of its causes is a failed TLS handshake, returns an error that says what to
+/// fix.
 pub(crate) fn refusal(error: &(dyn std::error::Error + 'static)) -> Option<Error> {
     let inner = error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref);
     let fix = match inner.and_then(|inner| inner.downcast_ref()).or(error.downcast_ref()) {

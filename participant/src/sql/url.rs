@@ -1,4 +1,5 @@
-//! The parts of a database's URL that are the same for every driver. No error quotes the URL.
+//! Parses the parts of a database's URL that are the same for every SQL driver. The URL may hold a
+//! password, so no error quotes it.
 
 use percent_encoding::percent_decode_str;
 
@@ -8,7 +9,8 @@ use crate::Error;
 /// A host's name, address or socket, and its port if the URL gives one.
 pub(crate) type Host = (String, Option<u16>);
 
-/// A URL, from which Assent takes the hosts and the parameters that are its own business.
+/// A parsed URL. Assent takes out the hosts and the parameters that it handles itself, and gives
+/// the rest to the driver.
 pub(crate) struct Url {
     scheme: &'static str,
     /// `USER:PASSWORD@` or nothing, as it was written.
@@ -24,6 +26,7 @@ fn decode(text: &str) -> String {
     percent_decode_str(text).decode_utf8_lossy().into_owned()
 }
 
+/// Parses `NAME`, `NAME:PORT` or `[IPV6]:PORT`.
 fn host(text: &str) -> Option<Host> {
     let (name, port) = match text.strip_prefix('[') {
         Some(bracketed) => bracketed.split_once(']')?,
@@ -37,16 +40,17 @@ fn host(text: &str) -> Option<Host> {
 }
 
 impl Url {
-    /// Reads a URL that has one of `schemes`, and gives it the first.
+    /// Parses a URL that has either of `schemes`. The driver is always given the first.
     pub(crate) fn parse(url: &str, schemes: [&'static str; 2]) -> Result<Url, Error> {
         let scheme = schemes[0];
         let known = url.split_once("://").filter(|(given, _)| schemes.contains(given));
         let (_, rest) = known.ok_or_else(|| malformed(scheme))?;
-        // An @ may also stand in a parameter, which comes after the database's name.
+        // The credentials end at the last @ before the query, since a parameter may hold one too.
         let query = rest.find('/').and_then(|path| Some(path + rest[path..].find('?')?));
         let at = rest[..query.unwrap_or(rest.len())].rfind('@');
         let (credentials, rest) = rest.split_at(at.map_or(0, |at| at + 1));
-        // A driver would take part of such a password for a host or a database, and quote it.
+        // If a password has one of these characters, a driver would take part of it for a host or a
+        // database name, and quote it in an error.
         let stray = credentials.strip_suffix('@').is_some_and(|c| c.contains(['@', '/', '?', '#']));
         let fix =
             "in the database's URL, write @ / ? # within a name or password as %40 %2F %3F %23";
@@ -83,7 +87,8 @@ impl Url {
         found
     }
 
-    /// Has the driver read what is left of the URL, with `host` as its only host.
+    /// Rebuilds the rest of the URL with `host` as its only host, and has `read` parse it. If that
+    /// fails, the error names the parameter at fault where possible.
     pub(crate) fn for_driver<T>(
         &self,
         host: &str,
@@ -104,7 +109,7 @@ impl Url {
     }
 }
 
-/// The error for a URL that cannot be read. The drivers' own errors quote it.
+/// The error for a URL that cannot be parsed. It replaces the drivers' errors, which quote the URL.
 pub(crate) fn malformed(scheme: &str) -> Error {
     Error::invalid(format!(
         "the database's URL is malformed: write it like \

@@ -1,9 +1,10 @@
-//! The built-in store's commands.
+//! Parses and evaluates the built-in store's commands.
 
 use assent_core::Bytes;
 
 use crate::{Command, Error, Output};
 
+/// Each command's name and syntax, for error messages.
 const USAGE: [(&str, &str); 5] = [
     ("put", "put KEY VALUE"),
     ("get", "get KEY"),
@@ -12,7 +13,7 @@ const USAGE: [(&str, &str); 5] = [
     ("add", "add KEY N [min M]"),
 ];
 
-/// A command that has been checked.
+/// A command whose name and arguments have been parsed.
 pub(super) struct Operation<'a> {
     pub(super) key: &'a [u8],
     action: Action<'a>,
@@ -28,15 +29,15 @@ enum Action<'a> {
 
 /// What an operation does to its key.
 pub(super) enum Change {
-    /// Nothing.
+    /// The key is only read.
     Read,
-    /// Nothing, but the key must stay as it is until the outcome.
+    /// The key is not changed, but it must keep its value until the outcome.
     Guard,
-    /// Sets or deletes it.
+    /// The key is set, or deleted if the value is `None`.
     Write(Option<Bytes>),
 }
 
-/// Bytes as they appear in a message: quoted, escaped and short.
+/// Quotes, escapes and shortens bytes for use in an error message.
 pub(super) fn quote(bytes: &[u8]) -> String {
     let more = if bytes.len() > 64 { "…" } else { "" };
     format!("{:?}{more}", String::from_utf8_lossy(&bytes[..bytes.len().min(64)]))
@@ -48,7 +49,8 @@ fn integer(bytes: &[u8]) -> Option<i64> {
 
 fn argument(bytes: &[u8]) -> Result<i64, Error> {
     integer(bytes).ok_or_else(|| {
-        let (text, min, max) = (quote(bytes), i64::MIN, i64::MAX);
+        let text = quote(bytes);
+        let (min, max) = (i64::MIN, i64::MAX);
         Error::invalid(format!("add: {text} is not a whole number from {min} to {max}"))
     })
 }
@@ -68,7 +70,8 @@ impl<'a> Operation<'a> {
                 return Err(Error::invalid(match USAGE.iter().find(|(known, _)| *known == name) {
                     Some((_, usage)) => format!("wrong arguments for {name}: write `{usage}`"),
                     None => {
-                        let (name, all) = (quote(name.as_bytes()), USAGE.map(|(_, usage)| usage));
+                        let name = quote(name.as_bytes());
+                        let all = USAGE.map(|(_, usage)| usage);
                         format!("unknown command {name}: the built-in store has {}", all.join(", "))
                     }
                 }));

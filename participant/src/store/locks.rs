@@ -1,30 +1,43 @@
-//! Exclusive locks on keys, queued by age.
+//! The built-in store's exclusive locks on keys, whose waiters are queued by age.
 //!
-//! A branch asks for a set of keys and gets all at once, when they are free and no older branch
-//! waits for one. So it waits long only for older transactions, and no cycle can form, even
-//! across participants. The store gives up early on a wait for a younger holder.
+//! A branch asks for a set of keys. It gets them all at once, when they are free and no older
+//! branch is waiting for any of them. If a younger transaction holds one, the branch gives up after
+//! a short wait (see `StoreWork::wait`). So a branch waits long only for older transactions, and no
+//! deadlock can last, even across participants.
 
 use std::collections::{BTreeSet, HashMap};
 
 use assent_core::{BranchId, Bytes, Stamp};
 use tokio::sync::oneshot;
 
-/// A branch's place in every queue: by its transaction's age first.
+/// Identifies a branch in the queues. It sorts by the transaction's age first.
 pub(super) type Ticket = (Stamp, BranchId);
 
+/// Which holders [`Locks::blocker`] looks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Holders {
+    Any,
+    /// Only those that are not older than the waiter, since they could be part of a deadlock.
+    NotOlder,
+}
+
+/// The lock on one key.
 #[derive(Default)]
 struct Lock {
     holder: Option<Ticket>,
     queue: BTreeSet<Ticket>,
 }
 
+/// The keys that one branch holds and those that it waits for.
 #[derive(Default)]
 struct Claims {
     held: Vec<Bytes>,
     wanted: Vec<Bytes>,
+    /// Wakes the branch when it gets the keys in `wanted`.
     granted: Option<oneshot::Sender<()>>,
 }
 
+/// The table of locks, indexed both by key and by branch.
 #[derive(Default)]
 pub(super) struct Locks {
     keys: HashMap<Bytes, Lock>,
@@ -32,7 +45,8 @@ pub(super) struct Locks {
 }
 
 impl Locks {
-    /// Takes `keys`, or queues for them and returns what tells when they are granted.
+    /// Locks `keys` and returns `None` if they are available. Otherwise it queues the branch, and
+    /// returns a channel that fires when the branch has them.
     pub(super) fn acquire<'a>(
         &mut self,
         ticket: Ticket,
@@ -55,6 +69,8 @@ impl Locks {
         Some(granted)
     }
 
+    /// Gives the branch all the keys that it waits for, if each is free and the branch is first in
+    /// its queue. Returns whether it did.
     fn grant(&mut self, ticket: Ticket) -> bool {
         let Some(claims) = self.branches.get_mut(&ticket) else { return false };
         let turn = |lock: &Lock| lock.holder.is_none() && lock.queue.first() == Some(&ticket);
@@ -73,12 +89,11 @@ impl Locks {
         true
     }
 
-    /// A key that `ticket` waits for, and its holder; with `younger`, only a holder that is not
-    /// older than `ticket`.
-    pub(super) fn obstacle(&self, ticket: Ticket, younger: bool) -> Option<(Bytes, BranchId)> {
+    /// Returns a key that `ticket` waits for and that one of `holders` holds, with that holder.
+    pub(super) fn blocker(&self, ticket: Ticket, holders: Holders) -> Option<(Bytes, BranchId)> {
         self.branches.get(&ticket)?.wanted.iter().find_map(|key| {
             let (age, holder) = self.keys.get(key)?.holder?;
-            (!younger || age >= ticket.0).then(|| (key.clone(), holder))
+            (holders == Holders::Any || age >= ticket.0).then(|| (key.clone(), holder))
         })
     }
 
@@ -87,7 +102,8 @@ impl Locks {
         self.branches.get(&ticket).map_or(&[], |claims| &claims.held)
     }
 
-    /// Frees all that `ticket` holds or waits for.
+    /// Frees the keys that `ticket` holds, takes it out of every queue, and wakes the branches that
+    /// can now go on.
     pub(super) fn release(&mut self, ticket: Ticket) {
         let Some(claims) = self.branches.remove(&ticket) else { return };
         let mut next = Vec::new();

@@ -1,4 +1,5 @@
-//! The built-in key-value store: all in memory, over a log.
+//! The built-in key-value store. It keeps its data in memory, and recovers it from a write-ahead
+//! log after a restart.
 
 mod command;
 mod locks;
@@ -16,6 +17,7 @@ use tokio::sync::Notify;
 use self::locks::Locks;
 use self::record::{Contents, Prepared, Record};
 pub use self::work::StoreWork;
+use crate::error::REPAIR;
 use crate::{
     BranchId, Cluster, Command, Ending, Error, Found, NewBranch, Output, Resource, Revoker, Setup,
     Vote,
@@ -24,25 +26,26 @@ use crate::{
 /// The built-in durable key-value store. Its data must fit in memory.
 ///
 /// Its commands are `put KEY VALUE`, `get KEY`, `delete KEY`, `expect KEY VALUE` and
-/// `add KEY N [min M]`. Each locks its key until the transaction's outcome, except in a branch that
-/// has only `get`s, which ends at Prepare.
+/// `add KEY N [min M]`. Each command locks its key until the transaction's outcome. The exception
+/// is a branch that runs only `get`, which frees its locks when it votes.
 pub struct Store {
     shared: Arc<Shared>,
     id: u64,
 }
 
+/// What the store shares with its branches.
 struct Shared {
     cluster: Cluster,
     state: Mutex<State>,
     journal: Journal<Record>,
-    /// Rung whenever a prepared branch ends.
+    /// Notified whenever a prepared branch ends, for the reads that wait for one.
     ended: Notify,
 }
 
 struct State {
     contents: Contents,
     locks: Locks,
-    /// The number of the last record.
+    /// The sequence number of the last record that was appended to the log.
     appended: u64,
 }
 
@@ -51,8 +54,9 @@ impl Shared {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Appends and applies a record. The lock is held, so the log's order is the store's: when a
-    /// later branch's prepare is durable, so is the end of the branch that had its keys.
+    /// Appends a record to the log and applies it. The caller holds the state's lock, so records
+    /// are logged in the order in which they take effect. Thus, once a branch's prepare is durable,
+    /// so is the end of the branch that held its keys before.
     fn log(&self, state: &mut State, record: Record) {
         state.appended = self.journal.append(&record);
         state.contents.apply(record);
@@ -68,11 +72,13 @@ impl Shared {
         true
     }
 
+    /// Waits until the record with this sequence number is durable.
     async fn synced(&self, number: u64) -> Result<(), Error> {
         self.journal.synced(number).await.map_err(Error::stopped)
     }
 }
 
+/// Replays the store's log, or creates an empty one. This blocks on the disk.
 fn recover(setup: &Setup) -> Result<Store, assent_runtime::Error> {
     let cluster = setup.cluster.clone();
     let owner =
@@ -96,6 +102,7 @@ fn recover(setup: &Setup) -> Result<Store, assent_runtime::Error> {
             id
         }
     };
+    // Prepared branches keep their locks across a restart.
     let mut locks = Locks::default();
     for (branch, Prepared { age, writes, reads }) in &contents.prepared {
         locks.acquire((*age, *branch), writes.keys().chain(reads).map(Vec::as_slice));
@@ -168,7 +175,8 @@ impl Resource for Store {
             work.prepared = true;
             state.appended
         };
-        // Lets the other branches that arrived with this one share its sync.
+        // Yielding lets other branches that arrived with this one append their records, so that one
+        // sync covers them all.
         tokio::task::yield_now().await;
         self.shared.journal.sync_soon();
         self.shared.synced(number).await?;
@@ -181,19 +189,25 @@ impl Resource for Store {
         Ok(if ended || state.contents.committed.contains(&branch) {
             Ending::Applied
         } else if Some(branch.tx) <= state.contents.forgotten {
+            // The evidence of commits this old has been dropped, so this may be a late repeat.
             Ending::Gone
         } else {
-            Ending::Damaged("the store has lost the branch; was it restored from a backup?".into())
+            Ending::Damaged(format!(
+                "the store has lost the branch; was it restored from a backup? {REPAIR}"
+            ))
         })
     }
 
-    // The record needs no sync: a branch that comes back prepared is aborted again.
+    // The record needs no sync. If a crash loses it, the branch comes back as prepared and is
+    // aborted again.
     async fn abort(&self, branch: BranchId) -> Result<Ending, Error> {
         let mut state = self.shared.state();
         Ok(if self.shared.end(&mut state, branch, Record::Aborted(branch)) {
             Ending::Done
         } else if state.contents.committed.contains(&branch) {
-            Ending::Damaged("the store has committed the branch".into())
+            Ending::Damaged(format!(
+                "the store has committed the branch, but the outcome is abort. {REPAIR}"
+            ))
         } else {
             Ending::Gone
         })
@@ -206,7 +220,7 @@ impl Resource for Store {
             let committed = contents.committed.iter().map(|id| Found::Committed(*id));
             (prepared.chain(committed).collect(), *appended)
         };
-        // Listing a branch as prepared can become a yes, so it must be durable.
+        // The core may count a listed branch as a yes vote, so its record must be durable first.
         self.shared.synced(appended).await?;
         Ok(found)
     }
@@ -216,7 +230,8 @@ impl Resource for Store {
         Ok(())
     }
 
-    // Commit records ride on the next prepare's sync, or on the log's own after a moment.
+    // This starts no sync of its own. Commit records become durable with the next prepare's sync,
+    // or with the one that the log makes after a short delay.
     async fn sync(&self) -> Result<(), Error> {
         let appended = self.shared.state().appended;
         self.shared.synced(appended).await

@@ -1,4 +1,4 @@
-//! Reading committed data, outside any transaction.
+//! Reads the built-in store's committed data, outside any transaction.
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
@@ -13,6 +13,7 @@ use crate::{Command, Error, Output};
 /// Roughly how many bytes one page of a scan holds.
 const PAGE_BYTES: usize = 512 << 10;
 
+/// Runs `get KEY` or `scan PREFIX [AFTER]`.
 pub(super) async fn read(store: &Shared, command: &Command) -> Result<Output, Error> {
     match (command.name.as_str(), command.args.as_slice()) {
         ("get", [key]) => {
@@ -28,8 +29,10 @@ pub(super) async fn read(store: &Shared, command: &Command) -> Result<Output, Er
     }
 }
 
-/// Waits for the branches that are prepared now and write a key that `matches`, the first of
-/// which would be `from`. A client may already have been told that such a branch committed.
+/// Waits until every branch that is now prepared, and writes a key that `matches`, has ended. A
+/// client may already have been told that such a branch committed, and must not read older data.
+///
+/// The keys that match must form one range that starts at `from`.
 async fn wait_for_prepared(
     store: &Shared,
     from: &Bytes,
@@ -42,6 +45,8 @@ async fn wait_for_prepared(
     }
     let wait = async {
         loop {
+            // This is created before the check, so that a branch which ends in between is not
+            // missed.
             let ended = store.ended.notified();
             {
                 let state = store.state();
@@ -64,9 +69,11 @@ async fn wait_for_prepared(
     })
 }
 
+/// Returns the next page of the keys that start with `prefix` and come after `after`.
 fn page(contents: &Contents, prefix: &Bytes, after: Option<&Bytes>) -> Output {
     let start = after.filter(|after| *after >= prefix).map_or(Included(prefix), Excluded);
-    let (mut rows, mut bytes) = (Vec::new(), 0);
+    let mut rows = Vec::new();
+    let mut bytes = 0;
     for (key, value) in contents.data.range::<Bytes, _>((start, Unbounded)) {
         if bytes >= PAGE_BYTES || !key.starts_with(prefix) {
             break;

@@ -9,30 +9,32 @@ use serde::{Deserialize, Serialize};
 /// The folder of the store's log, inside the data directory.
 pub const DIR: &str = "store";
 
-/// The version of [`Record`].
+/// The version of the format in which [`Record`] is stored.
 pub(super) const FORMAT: u32 = 1;
 
 /// Roughly how many bytes of data one record of a snapshot holds.
 const CHUNK_BYTES: usize = 64 << 10;
 
-/// A record of the store's log. Stored by position: add variants only at the end.
+/// A record in the store's log. A variant is stored as its position, so add new ones only at the
+/// end.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Record {
-    /// Whose store this is, and its id.
+    /// The cluster and node that the store belongs to, and its store id.
     Identity(Owner, u64),
-    /// A branch's vote and its data, in one record and so in one sync.
+    /// The branch is prepared. One record holds both the vote and the data, so one sync is enough.
     Prepared(BranchId, Prepared),
-    /// The branch's changes are applied. In a snapshot, only the evidence is left.
+    /// The branch has committed. In a snapshot its changes are already in `Data`, and this record
+    /// only keeps the evidence.
     Committed(BranchId),
     /// The branch is rolled back.
     Aborted(BranchId),
     /// The evidence of these commits is dropped.
     Forgotten(Vec<BranchId>),
-    /// In a snapshot: committed keys and values.
+    /// Committed keys and their values. Only snapshots have this record.
     Data(Vec<(Bytes, Bytes)>),
 }
 
-/// One line for `assent log`. It shows keys, and never values.
+/// Formats the record as one line for `assent log`. It shows keys, but never values.
 impl std::fmt::Display for Record {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
@@ -55,9 +57,9 @@ impl std::fmt::Display for Record {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Prepared {
     pub(super) age: Stamp,
-    /// The keys that it changes; `None` deletes.
+    /// The keys that the branch changes, with their new values. `None` deletes the key.
     pub(super) writes: BTreeMap<Bytes, Option<Bytes>>,
-    /// The keys that it has read, and keeps locked too.
+    /// The keys that the branch has only read. They stay locked too.
     pub(super) reads: Vec<Bytes>,
 }
 
@@ -67,9 +69,9 @@ pub(super) struct Contents {
     pub(super) identity: Option<(Owner, u64)>,
     pub(super) data: BTreeMap<Bytes, Bytes>,
     pub(super) prepared: BTreeMap<BranchId, Prepared>,
-    /// The evidence of commits that are not settled (F1).
+    /// The evidence of commits that are not yet settled (rule F1 in docs/protocol.md).
     pub(super) committed: BTreeSet<BranchId>,
-    /// The highest id whose evidence is dropped.
+    /// The highest transaction id whose evidence has been dropped.
     pub(super) forgotten: Option<TxId>,
 }
 
@@ -99,13 +101,16 @@ impl Contents {
         }
     }
 
-    /// Gives records that rebuild these contents.
+    /// Calls `write` with a series of records from which these contents can be rebuilt.
     pub(super) fn snapshot(&self, write: &mut dyn FnMut(Record)) {
         if let Some((owner, id)) = self.identity.clone() {
             write(Record::Identity(owner, id));
         }
+        // Replaying this restores `forgotten`. It must come before the `Committed` records, or it
+        // could remove the evidence of a real branch 0.
         write(Record::Forgotten(self.forgotten.iter().map(|tx| BranchId::new(*tx, 0)).collect()));
-        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        let mut chunk = Vec::new();
+        let mut bytes = 0;
         for (key, value) in &self.data {
             chunk.push((key.clone(), value.clone()));
             bytes += 2 + key.len() + value.len();

@@ -1,4 +1,4 @@
-//! A branch of the built-in store, before it is prepared.
+//! Runs commands in a branch of the built-in store, before the branch is prepared.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout_at;
 
 use super::command::{Change, Operation, quote};
-use super::locks::Ticket;
+use super::locks::{Holders, Ticket};
 use super::{Shared, State};
 use crate::{CauseKind, Command, Error, Output};
 
@@ -19,17 +19,22 @@ pub struct StoreWork {
     pub(super) store: Arc<Shared>,
     pub(super) ticket: Ticket,
     pub(super) deadline: Instant,
+    /// The branch's changes so far. `None` deletes the key.
     pub(super) writes: BTreeMap<Bytes, Option<Bytes>>,
-    /// Whether an `expect` must hold until the outcome.
+    /// Whether the branch has run `expect`. If so it must be prepared even if it wrote nothing, so
+    /// that the value holds until the outcome.
     pub(super) guarded: bool,
-    /// Why the branch can only abort: some of its commands have run, and others have not.
+    /// Set once a command has failed or was cancelled. Only part of the work has then run, so the
+    /// branch must vote no.
     pub(super) failure: Option<Error>,
-    /// Whether its locks have passed to a prepared branch.
+    /// Whether the branch is prepared, so that dropping this value must not free its locks.
     pub(super) prepared: bool,
-    /// Whether an enlisted branch's locks have been taken away. It changes under the store's lock.
+    /// Whether the branch's locks have been revoked. Only an enlisted branch has this flag. It is
+    /// read and written only under the store's lock.
     pub(super) revoked: Option<Arc<AtomicBool>>,
 }
 
+/// Locks the store's state, or fails if the branch has lost its locks.
 fn state_unless_revoked<'a>(
     store: &'a Shared,
     revoked: &Option<Arc<AtomicBool>>,
@@ -57,7 +62,7 @@ impl StoreWork {
         if let Some(failure) = &self.failure {
             return Err(failure.clone());
         }
-        // Stands if this future is dropped half-way.
+        // This failure remains if the future is dropped before it finishes.
         self.failure = Some(Error::rejected("a command was cancelled"));
         let outputs = self.lock_and_run(commands).await;
         self.failure = outputs.as_ref().err().cloned();
@@ -73,7 +78,8 @@ impl StoreWork {
             self.wait(granted).await?;
         }
         let state = state_unless_revoked(&self.store, &self.revoked)?;
-        let (mut outputs, mut bytes) = (Vec::with_capacity(operations.len()), 0);
+        let mut outputs = Vec::with_capacity(operations.len());
+        let mut bytes = 0;
         for operation in &operations {
             let current = match self.writes.get(operation.key) {
                 Some(written) => written.as_ref(),
@@ -85,28 +91,34 @@ impl StoreWork {
                 Change::Guard => self.guarded = true,
                 Change::Write(value) => drop(self.writes.insert(operation.key.to_vec(), value)),
             }
-            // A few bytes of `get`s could otherwise copy a large value without end.
+            // The limit is checked after each command, because a short request could otherwise copy
+            // a large value many times over.
             bytes += output.value().map_or(0, <[u8]>::len);
             if bytes > self.store.cluster.settings().limits.work_bytes {
-                return Err(Error::invalid("its results are over the limit (limits.work_bytes)"));
+                return Err(Error::invalid(
+                    "its results are over the limit (limits.work_bytes): read less in one \
+                     transaction",
+                ));
             }
             outputs.push(output);
         }
         Ok(outputs)
     }
 
+    /// Waits until the branch has the keys that it is queued for, or fails with a conflict.
     async fn wait(&self, mut granted: oneshot::Receiver<()>) -> Result<(), Error> {
-        // A younger holder may be waiting for this transaction on another participant. It cannot
-        // be made to yield, since it may be prepared; so it gets a moment, and then this one yields.
+        // A younger holder may be waiting for this transaction on another participant, which would
+        // be a deadlock. The holder cannot be aborted from here, because it may be prepared. So it
+        // gets a grace period to finish, and after that this branch gives way.
         let grace = Instant::now() + self.store.cluster.settings().timeouts.lock_grace;
         if timeout_at(grace.min(self.deadline).into(), &mut granted).await.is_ok() {
             return Ok(());
         }
-        let obstacle = |younger| self.store.state().locks.obstacle(self.ticket, younger);
-        let holder = match obstacle(true) {
+        let blocker = |holders| self.store.state().locks.blocker(self.ticket, holders);
+        let holder = match blocker(Holders::NotOlder) {
             Some(younger) => Some(younger),
             None if timeout_at(self.deadline.into(), granted).await.is_ok() => return Ok(()),
-            None => obstacle(false),
+            None => blocker(Holders::Any),
         };
         let message = holder
             .map_or("older transactions are queued for its keys".into(), |(key, holder)| {

@@ -1,8 +1,13 @@
-//! The two tables that hold a participant's identity and its evidence.
+//! Reads and writes Assent's two tables, which hold each participant's identity and its evidence.
 //!
-//! XA COMMIT answers alike for a branch that is committed, rolled back or still attached to its
-//! connection, and can even say OK without committing. So each branch inserts a marker row: it is
-//! locked while the branch lasts, there once it has committed, and absent otherwise.
+//! XA COMMIT gives the same answer for a branch that is committed, rolled back or still attached to
+//! its connection, and can even answer OK without committing. So each branch inserts a *marker*
+//! row. The row is locked while the branch lasts, present once it has committed, and absent
+//! otherwise.
+//!
+//! Markers are deleted some time after they are settled. The column `floor` holds the latest stamp
+//! among those deleted, so that an old marker's absence is not taken for damage. In both tables,
+//! the column `owner` holds the participant's qualifier (see [`ids`]).
 
 use mysql_async::prelude::Queryable;
 
@@ -12,15 +17,17 @@ use crate::sql::during;
 use crate::sql::ids::{self, Ids};
 use crate::{BranchId, Error};
 
-/// The version of the tables is in their names.
+// Each table's name ends with the version of its layout.
 const PARTICIPANTS: &str = "assent_participants_v1";
 const BRANCHES: &str = "assent_branches_v1";
 
-/// The owner, which no participant can be, of the row that is written to test the replica. Its
-/// `identity` is a `server_id`, and its `floor` counts those writes.
+/// The key of the row in the participants' table that is written to test the database replica. No
+/// participant can have this qualifier. The row's `identity` is the `server_id` of the last primary
+/// that had a database replica, and its `floor` counts the writes.
 const REPLICATED: &str = "*replicated";
 
-/// A marker's states. One that is `LOST` records damage, and is written outside any branch.
+// The values of a marker's `state`. A branch inserts its marker as `COMMITTED`, since the row lasts
+// only if the branch commits. A `LOST` marker records damage, and is written outside any branch.
 const COMMITTED: u8 = 0;
 const SETTLED: u8 = 1;
 const LOST: u8 = 2;
@@ -34,25 +41,29 @@ const BATCH: usize = 100;
 /// What a branch's marker shows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Marker {
+    /// The branch has committed, and is not yet settled.
     Committed,
-    /// It committed and is settled, or its damage has been cleared.
+    /// The branch has committed and is settled, or its damage has been cleared.
     Settled,
     /// The branch is running or prepared.
     Locked,
-    /// The branch was found rolled back against its outcome.
+    /// The branch was found rolled back, although its outcome is commit.
     Lost,
+    /// The branch was rolled back or never existed, or its marker has been deleted.
     Absent,
 }
 
-/// The tables, as one participant uses them.
-pub(super) struct Ledger {
+/// Builds and runs one participant's SQL on the two tables.
+pub(super) struct Tables {
+    /// The name of the database.
     schema: String,
-    owner: String,
+    qualifier: String,
+    // The tables' full names, quoted for SQL.
     participants: String,
     branches: String,
 }
 
-/// The database's tables that meet `condition` and whose engine cannot roll back.
+/// Lists the database's tables that meet the SQL `condition` and whose engine cannot roll back.
 pub(super) async fn without_rollback(
     session: &mut Session,
     condition: &str,
@@ -64,17 +75,18 @@ pub(super) async fn without_rollback(
     Ok(session.rows(&sql).await?)
 }
 
-impl Ledger {
-    pub(super) fn new(schema: &str, owner: String) -> Ledger {
-        // In full, since a service may have sent USE.
+impl Tables {
+    pub(super) fn new(schema: &str, qualifier: String) -> Tables {
+        // The names include the database, because a service may have run USE on the connection.
         let table = |name| format!("`{}`.{name}", schema.replace('`', "``"));
         let (participants, branches) = (table(PARTICIPANTS), table(BRANCHES));
-        Ledger { schema: schema.to_owned(), owner, participants, branches }
+        Tables { schema: schema.to_owned(), qualifier, participants, branches }
     }
 
-    /// Creates what is missing, and checks that this account can use it.
+    /// Creates the tables and this participant's row if they are missing, and checks that the
+    /// account can use them.
     pub(super) async fn install(&self, session: &mut Session) -> Result<Ids, Error> {
-        let Ledger { owner, participants, branches, .. } = self;
+        let Tables { qualifier, participants, branches, .. } = self;
         let tables = [
             (
                 participants,
@@ -97,11 +109,13 @@ impl Ledger {
                         format!("CREATE TABLE IF NOT EXISTS {table} ({columns}) ENGINE=InnoDB");
                     session.run(&create).await.map_err(denied)?;
                 }
-                // Someone wants the whole table, and may be waiting for a prepared branch's marker.
+                // Someone wants to lock the whole table, and may be waiting for a prepared branch's
+                // marker. The check is skipped so that the participant can start and finish that
+                // branch.
                 Err(error) if code(&error) == Some(LOCK_WAIT_TIMEOUT) => continue,
                 other => other.map_err(denied)?,
             }
-            // Preparing a statement checks the rights for it, and waits for no row.
+            // Preparing a statement checks the account's rights for it, without locking any row.
             let writes = [
                 format!("UPDATE {table} SET owner = owner"),
                 format!("DELETE FROM {table}"),
@@ -117,14 +131,15 @@ impl Ledger {
             return Err(Error::invalid(fix));
         }
         if self.own(session, "identity").await?.is_none() {
-            let row = format!("('{owner}', {}, 0)", random()?);
+            let row = format!("('{qualifier}', {}, 0)", random()?);
             session.run(&format!("INSERT IGNORE INTO {participants} VALUES {row}")).await?;
         }
-        Ok(Ids { store: self.store(session).await?, owner: owner.clone() })
+        Ok(Ids { store_id: self.read_store_id(session).await?, qualifier: qualifier.clone() })
     }
 
-    /// The identity of the data. A copy in another database of the server gets another.
-    pub(super) async fn store(&self, session: &mut Session) -> Result<u64, Error> {
+    /// Reads the store id. It depends on the database's name too, so a copy of the data in another
+    /// database on the same server has a different id.
+    pub(super) async fn read_store_id(&self, session: &mut Session) -> Result<u64, Error> {
         let identity = match self.own(session, "identity").await {
             Err(error) if code(&error) == Some(NO_SUCH_TABLE) => None,
             other => other?,
@@ -136,29 +151,40 @@ impl Ledger {
         ids::store_id(&format!("{identity}/{}", self.schema))
     }
 
+    /// Reads one column of this participant's row in the participants' table.
     async fn own(&self, session: &mut Session, column: &str) -> mysql_async::Result<Option<u64>> {
-        let Ledger { owner, participants, .. } = self;
-        session.first(&format!("SELECT {column} FROM {participants} WHERE owner = '{owner}'")).await
+        let Tables { qualifier, participants, .. } = self;
+        session
+            .first(&format!("SELECT {column} FROM {participants} WHERE owner = '{qualifier}'"))
+            .await
     }
 
+    /// Returns the SQL condition that selects a branch's marker.
     fn row(&self, ids: &Ids, id: BranchId) -> String {
-        let (owner, stamp, branch) = (&self.owner, id.tx.stamp().time, ids.write(id));
-        format!("owner = '{owner}' AND stamp = {stamp} AND branch = '{branch}'")
+        let qualifier = &self.qualifier;
+        let stamp = id.tx.stamp().time;
+        let branch = ids.write(id);
+        format!("owner = '{qualifier}' AND stamp = {stamp} AND branch = '{branch}'")
     }
 
     fn insert(&self, ids: &Ids, id: BranchId, state: u8, token: u64) -> String {
-        let (stamp, branch) = (id.tx.stamp().time, ids.write(id));
-        let Ledger { owner, branches, .. } = self;
-        format!("INSERT INTO {branches} VALUES ('{owner}', {stamp}, '{branch}', {state}, {token})")
+        let stamp = id.tx.stamp().time;
+        let branch = ids.write(id);
+        let Tables { qualifier, branches, .. } = self;
+        format!(
+            "INSERT INTO {branches} VALUES ('{qualifier}', {stamp}, '{branch}', {state}, {token})"
+        )
     }
 
-    /// The statement that a branch runs last, on the session that has `token`.
+    /// Returns the statement that inserts a branch's marker. The branch runs it last, on the
+    /// session that has `token`.
     pub(super) fn mark(&self, ids: &Ids, id: BranchId, token: u64) -> String {
         self.insert(ids, id, COMMITTED, token)
     }
 
-    /// Statements that put a transaction into the binary log, and then give the `server_id` of the
-    /// last primary that is known to have had a replica, and this server's own.
+    /// Returns statements that put a transaction into the binary log. They then select the
+    /// `server_id` of the last primary that is known to have had a database replica, and this
+    /// server's own.
     pub(super) fn write_for_replica(&self) -> String {
         let participants = &self.participants;
         format!(
@@ -168,19 +194,19 @@ impl Ledger {
         )
     }
 
-    /// The statement that records that this server has had a replica.
+    /// Returns the statement which records that this server has had a database replica.
     pub(super) fn note_replica(&self, server_id: u64) -> String {
         let participants = &self.participants;
         format!("UPDATE {participants} SET identity = {server_id} WHERE owner = '{REPLICATED}'")
     }
 
-    /// The ids of all participants in this database.
-    pub(super) async fn neighbours(&self, session: &mut Session) -> Result<Vec<Ids>, Error> {
+    /// Returns the id formats of all participants in this database.
+    pub(super) async fn all_participants(&self, session: &mut Session) -> Result<Vec<Ids>, Error> {
         let sql = format!("SELECT owner, identity FROM {}", self.participants);
         let rows: Vec<(String, u64)> = session.rows(&sql).await?;
         Ok(rows
             .into_iter()
-            .map(|(owner, identity)| Ids { store: self.store_id(identity), owner })
+            .map(|(qualifier, identity)| Ids { store_id: self.store_id(identity), qualifier })
             .collect())
     }
 
@@ -194,6 +220,7 @@ impl Ledger {
         Ok(session.run(&self.insert(ids, id, LOST, 0)).await?)
     }
 
+    /// Reads a branch's marker, without waiting for its lock.
     pub(super) async fn marker(
         &self,
         session: &mut Session,
@@ -214,7 +241,8 @@ impl Ledger {
         }
     }
 
-    /// The token of the session that wrote a marker which is still locked.
+    /// Returns the token of the session that wrote a marker which is still locked. The row is not
+    /// committed, so this needs a dirty read.
     pub(super) async fn writer(
         &self,
         session: &mut Session,
@@ -224,9 +252,11 @@ impl Ledger {
         let (branches, row) = (&self.branches, self.row(ids, id));
         let dirty = "SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED";
         match session.first(&format!("{dirty}; SELECT session FROM {branches} WHERE {row}")).await {
-            // Whoever wants the whole table is waiting for this very branch.
+            // Someone who wants to lock the whole table is waiting for this very branch, so the
+            // caller must go on without the token.
             Err(error) if code(&error) == Some(LOCK_WAIT_TIMEOUT) => {
-                session.run("START TRANSACTION; COMMIT").await?; // This uses up the isolation level.
+                // The isolation level applies to the next transaction, so an empty one uses it up.
+                session.run("START TRANSACTION; COMMIT").await?;
                 Ok(None)
             }
             token => Ok(token?),
@@ -242,14 +272,15 @@ impl Ledger {
         Ok(self.own(session, "floor").await? >= Some(id.tx.stamp().time))
     }
 
+    /// Returns the FROM and WHERE clauses that select this participant's markers in `state`.
     fn in_state(&self, state: u8) -> String {
-        let Ledger { owner, branches, .. } = self;
+        let Tables { qualifier, branches, .. } = self;
         format!(
-            "FROM {branches} FORCE INDEX (by_state) WHERE owner = '{owner}' AND state = {state}"
+            "FROM {branches} FORCE INDEX (by_state) WHERE owner = '{qualifier}' AND state = {state}"
         )
     }
 
-    /// The commits that are not settled.
+    /// Lists the commits that are not yet settled.
     pub(super) async fn unsettled(
         &self,
         session: &mut Session,
@@ -260,7 +291,8 @@ impl Ledger {
         Ok(rows.iter().filter_map(|row| ids.read(str::from_utf8(row).ok()?)).collect())
     }
 
-    /// Marks commits as settled. Their markers stay a while, to answer a repeated Commit.
+    /// Marks commits as settled. Their markers stay for a while, so that a repeated commit finds
+    /// them.
     pub(super) async fn settle(
         &self,
         session: &mut Session,
@@ -272,26 +304,25 @@ impl Ledger {
         self.for_each(session, &update, keys.collect(), "DO 0").await
     }
 
-    /// Deletes some settled markers from before `time`, and lifts the floor over them. Returns
-    /// whether there may be more.
+    /// Deletes one batch of settled markers from before `time`, and raises the floor over them.
+    /// Returns whether there may be more.
     pub(super) async fn purge(&self, session: &mut Session, time: u64) -> Result<bool, Error> {
-        let Ledger { owner, participants, branches, .. } = self;
+        let Tables { qualifier, participants, branches, .. } = self;
         let settled = self.in_state(SETTLED);
         let sql = format!(
             "SELECT stamp, branch {settled} AND stamp < {time} ORDER BY stamp LIMIT {PURGE}"
         );
         let keys: Vec<(u64, Vec<u8>)> = session.rows(&sql).await?;
-        let (Some(&(floor, _)), more) = (keys.last(), keys.len() == PURGE) else {
-            return Ok(false);
-        };
+        let Some(&(floor, _)) = keys.last() else { return Ok(false) };
+        let more = keys.len() == PURGE;
         let lift = format!(
-            "UPDATE {participants} SET floor = GREATEST(floor, {floor}) WHERE owner = '{owner}'"
+            "UPDATE {participants} SET floor = GREATEST(floor, {floor}) WHERE owner = '{qualifier}'"
         );
         self.for_each(session, &format!("DELETE FROM {branches}"), keys, &lift).await.map(|()| more)
     }
 
-    /// Runs `change` on each marker and then `last`, in one transaction. It goes key by key, since
-    /// a range would wait for the markers of prepared branches.
+    /// Runs `change` on each marker and then runs `last`, all in one transaction. It addresses each
+    /// marker by its key, because a range would wait for the markers of prepared branches.
     async fn for_each(
         &self,
         session: &mut Session,
@@ -304,9 +335,9 @@ impl Ledger {
         for batch in keys.chunks(BATCH) {
             let statement = |(stamp, branch): &(u64, Vec<u8>)| {
                 let hex: String = branch.iter().map(|byte| format!("{byte:02x}")).collect();
-                let owner = &self.owner;
+                let qualifier = &self.qualifier;
                 format!(
-                    "{change} WHERE owner = '{owner}' AND stamp = {stamp} AND branch = X'{hex}'"
+                    "{change} WHERE owner = '{qualifier}' AND stamp = {stamp} AND branch = X'{hex}'"
                 )
             };
             session.run(&batch.iter().map(statement).collect::<Vec<_>>().join("; ")).await?;
