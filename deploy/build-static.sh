@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-flags=(--release) profile=release
+flags=(--profile dist) profile=dist
 if [ "${1:-}" = --debug ]; then
     flags=() profile=debug
 fi

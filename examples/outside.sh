@@ -23,11 +23,15 @@ extract() {
     [ -s "$1" ] || fail "the guide has no $1"
 }
 
-# Prints which of the crates that a user must ask for are in the build.
+# Prints the name and version of each crate in the build, once.
+crates() {
+    cargo tree --quiet --prefix none --edges normal,build "$@" | cut -d' ' -f1,2 | sort -u
+}
+
+# Prints which of the crates that a user must ask for, or that only programs need, are in the build.
 extras() {
-    cargo tree --quiet --prefix none --edges normal,build "$@" |
-        awk '$1 ~ /^(assent-(harness|history|cli)|tokio-postgres|mysql_async)$/ { print $1 }' |
-        sort -u | xargs
+    local programs='assent-(harness|history|cli|program)|clap|mimalloc|askama|tracing-subscriber'
+    crates "$@" | cut -d' ' -f1 | { grep -xE "$programs|tokio-postgres|mysql_async" || true; } | xargs
 }
 
 mkdir -p "$scratch/shop/src"
@@ -46,6 +50,13 @@ for case in ":" "postgres:tokio-postgres" "mysql:mysql_async"; do
     feature=${case%%:*} expected=${case#*:}
     found=$(extras ${feature:+--features "assent-participant/$feature"})
     [ "$found" = "$expected" ] || fail "with features '$feature' it pulls in '$found', not '$expected'"
+done
+
+for case in assent-participant:125 assent-client:110; do
+    library=${case%:*} limit=${case#*:}
+    count=$(crates --package "$library" | wc -l)
+    echo "$library compiles $count crates."
+    [ "$count" -le "$limit" ] || fail "$library compiles more than its limit of $limit crates"
 done
 
 unset ASSENT_CONFIG

@@ -1,4 +1,7 @@
-//! The core's witness, run over records from etcd. No rule of the protocol is repeated here.
+//! Runs the core's witness over records that were read from etcd.
+//!
+//! etcd only stores the records. A short-lived witness decides what to write and what to answer,
+//! so the rules of the protocol exist once, in the core.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,8 +11,8 @@ use assent_core::{Config, Effect, Input, Link, Message, Node, Now, Record, Role,
 use crate::shared::Shared;
 use crate::wall_clock;
 
-/// What a witness with these `records` appends for `messages`, and what it answers once that is
-/// durable.
+/// Gives `messages` to a witness whose log holds `records`. Returns the records that it appends,
+/// and its answers. The caller must not send the answers until etcd has stored those records.
 pub(super) fn run(
     shared: &Shared,
     records: impl Iterator<Item = Record>,
@@ -20,13 +23,19 @@ pub(super) fn run(
     let name = shared.config.witnesses[0];
     let config = Config { name, role: Role::Etcd, ..Config::clone(&shared.config) };
     let mut node = Node::new(Arc::new(config), 0, Some(witness));
-    let (now, tm): (_, Link) = (Now { monotonic: Duration::ZERO, wall: wall_clock() }, shared.me);
-    let messages = messages.map(|message| Input::Message { from: tm.peer, message });
+    let now = Now { monotonic: Duration::ZERO, wall: wall_clock() };
+    let tm: Link = shared.me;
     let mut effects = Vec::new();
-    for input in [Input::Linked(tm)].into_iter().chain(messages).chain([Input::Durable(u64::MAX)]) {
-        node.step(now, input, &mut effects);
+    node.step(now, Input::Linked(tm), &mut effects);
+    for message in messages {
+        node.step(now, Input::Message { from: tm.peer, message }, &mut effects);
     }
-    let (mut appended, mut answers) = (Vec::new(), Vec::new());
+    // The witness holds its answers until its records are durable, so this releases them.
+    let appends = effects.iter().filter(|effect| matches!(effect, Effect::Append { .. })).count();
+    node.step(now, Input::Durable(appends as u64), &mut effects);
+
+    let mut appended = Vec::new();
+    let mut answers = Vec::new();
     for effect in effects {
         match effect {
             Effect::Append { record, .. } => appended.push(record),
@@ -37,7 +46,7 @@ pub(super) fn run(
     (appended, answers)
 }
 
-/// The transaction that a record is of.
+/// Returns the transaction that a record belongs to, if it belongs to one.
 pub(super) fn subject(record: &Record) -> Option<TxId> {
     match record {
         Record::Promised { id, .. } | Record::Accepted { id, .. } | Record::Settled { id, .. } => {
@@ -47,7 +56,8 @@ pub(super) fn subject(record: &Record) -> Option<TxId> {
     }
 }
 
-/// Appends to one transaction's records, and drops those that the new one outdates.
+/// Appends to one transaction's records, and drops those that the new one outdates. A promise
+/// keeps the accepted decision, because the next proposer must learn it.
 pub(super) fn append(records: &mut Vec<Record>, record: Record) {
     let promise = matches!(record, Record::Promised { .. });
     records.retain(|kept| promise && matches!(kept, Record::Accepted { .. }));
