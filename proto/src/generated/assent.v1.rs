@@ -6,18 +6,19 @@ pub struct BeginRequest {
     /// How long the id stays open for enlistments and Commit. 0 means the longest allowed.
     #[prost(uint64, tag = "2")]
     pub timeout_ms: u64,
-    /// Optional, for 3PC: participants to wait for if they are still starting.
+    /// Optional, and only for 3PC: the participants that Begin should wait for if they are still
+    /// starting.
     #[prost(string, repeated, tag = "3")]
     pub participants: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct BeginResponse {
-    /// Such as "2pc-06464f0c9a1b20-5e2c11d7-9b03a4f1": the protocol, then the time, node and
+    /// An id such as "2pc-06464f0c9a1b20-5e2c11d7-9b03a4f1": the protocol, and then the time, node and
     /// incarnation of a Stamp in hexadecimal.
     #[prost(string, tag = "1")]
     pub id: ::prost::alloc::string::String,
 }
-/// One step of work. A TM does not read it.
+/// One step of work, for a participant to run. A TM passes it on without interpreting it.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Command {
     #[prost(string, tag = "1")]
@@ -36,7 +37,7 @@ pub struct Work {
 pub struct CommitRequest {
     #[prost(string, tag = "1")]
     pub id: ::prost::alloc::string::String,
-    /// One participant's commands run in this order, in one branch.
+    /// The commands for each participant run in this order, in one branch.
     #[prost(message, repeated, tag = "2")]
     pub work: ::prost::alloc::vec::Vec<Work>,
     /// How long to wait for votes. 0 means the cluster's default.
@@ -58,7 +59,7 @@ pub struct StatusRequest {
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Cause {
-    /// The participant or TM.
+    /// The name of the participant or TM that gave the cause.
     #[prost(string, tag = "1")]
     pub by: ::prost::alloc::string::String,
     #[prost(enumeration = "CauseKind", tag = "2")]
@@ -83,26 +84,27 @@ pub struct Output {
     #[prost(message, repeated, tag = "1")]
     pub rows: ::prost::alloc::vec::Vec<Row>,
 }
+/// A transaction's status: what a TM can tell a client about an id.
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Verdict {
     #[prost(string, tag = "1")]
     pub id: ::prost::alloc::string::String,
     #[prost(enumeration = "State", tag = "2")]
     pub state: i32,
-    /// Why it aborted, or why nobody knows; when this TM can say.
+    /// Why the transaction aborted, or why its state is unknown. Absent if this TM cannot say.
     #[prost(message, optional, tag = "3")]
     pub cause: ::core::option::Option<Cause>,
     /// The participants that have yet to apply the outcome.
     #[prost(string, repeated, tag = "4")]
     pub pending: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
-    /// One for each item of work. Outputs are not logged, so they are empty after a takeover, and
-    /// once the transaction is settled.
+    /// One output for each item of work. Outputs are not logged, so this field is empty after a
+    /// takeover, and also once the transaction is settled.
     #[prost(message, repeated, tag = "5")]
     pub outputs: ::prost::alloc::vec::Vec<Output>,
 }
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Request {
-    /// Comes back in the reply.
+    /// Chosen by the client. The Reply to this request carries the same token.
     #[prost(uint64, tag = "1")]
     pub token: u64,
     #[prost(oneof = "request::Kind", tags = "2, 3, 4, 5")]
@@ -122,8 +124,8 @@ pub mod request {
         Status(super::StatusRequest),
     }
 }
-/// The request started nothing. The unary calls give these as the gRPC codes INVALID_ARGUMENT,
-/// RESOURCE_EXHAUSTED and UNAVAILABLE.
+/// The TM refused the request, and started nothing. The unary calls return the three kinds as the
+/// gRPC codes INVALID_ARGUMENT, RESOURCE_EXHAUSTED and UNAVAILABLE.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Refusal {
     #[prost(enumeration = "refusal::Kind", tag = "1")]
@@ -147,11 +149,11 @@ pub mod refusal {
     #[repr(i32)]
     pub enum Kind {
         Unspecified = 0,
-        /// The request is wrong, and would be wrong again.
+        /// The request is wrong, so repeating it does not help.
         Invalid = 1,
         /// A limit is reached. Try again later.
         Busy = 2,
-        /// This TM cannot serve it now. Try another.
+        /// This TM cannot serve the request now. Try another TM.
         Unavailable = 3,
     }
     impl Kind {
@@ -235,11 +237,11 @@ pub enum State {
     Unspecified = 0,
     Committed = 1,
     Aborted = 2,
-    /// Its TM is still working on it.
+    /// The id's owner is still working on the transaction.
     Pending = 3,
-    /// It is over, and too old for anyone to remember how it ended.
+    /// The transaction is over, and so old that the witnesses no longer remember its outcome.
     Expired = 4,
-    /// Nobody in reach can know yet. It may still commit.
+    /// Too few witnesses answer for the TM to know the outcome. The transaction may still commit.
     Unknown = 5,
 }
 impl State {
@@ -274,11 +276,12 @@ impl State {
 #[repr(i32)]
 pub enum CauseKind {
     Unspecified = 0,
-    /// A guard or a constraint failed.
+    /// A condition in the work, or a constraint of the resource, was not met.
     Rejected = 1,
     /// The work is malformed, or names something that does not exist.
     Invalid = 2,
-    /// Another transaction holds what this one needs. A new transaction may succeed.
+    /// Another transaction holds something that this one needs, such as a lock. A new transaction may
+    /// succeed.
     Conflict = 3,
     /// Time ran out. A new transaction may succeed.
     Timeout = 4,
@@ -329,11 +332,12 @@ pub mod transactions_client {
     )]
     use tonic::codegen::*;
     use tonic::codegen::http::Uri;
-    /// A failed call, a broken stream or a missed deadline says nothing of the outcome. Repeat the
+    /// A failed call, a broken stream or a missed deadline says nothing about the outcome. Repeat the
     /// Commit, or ask for the Status, with the same id at any TM.
     ///
-    /// A call may carry the metadata `assent-cluster`, and is then refused by a node of another cluster.
-    /// Where the cluster uses TLS, it needs a client's certificate, or `authorization: Bearer TOKEN`.
+    /// A call may carry the cluster's name in the metadata `assent-cluster`, so that a node of another
+    /// cluster refuses it. If the cluster uses TLS, a call needs either a client certificate or the
+    /// metadata `authorization: Bearer TOKEN`.
     #[derive(Debug, Clone)]
     pub struct TransactionsClient<T> {
         inner: tonic::client::Grpc<T>,
@@ -414,7 +418,8 @@ pub mod transactions_client {
             self.inner = self.inner.max_encoding_message_size(limit);
             self
         }
-        /// Issues an id. Store it before Commit, to be able to ask about it after a crash.
+        /// Issues a transaction id. Save the id before you call Commit, so that you can ask for the
+        /// outcome after a crash.
         pub async fn begin(
             &mut self,
             request: impl tonic::IntoRequest<super::BeginRequest>,
@@ -437,7 +442,7 @@ pub mod transactions_client {
             self.inner.unary(req, path, codec).await
         }
         /// Commits the enlisted branches and the given work. Only the first Commit for an id starts
-        /// anything; a repeat, with any work, returns the one outcome.
+        /// anything. A repeated Commit ignores its work, and returns the transaction's status.
         pub async fn commit(
             &mut self,
             request: impl tonic::IntoRequest<super::CommitRequest>,
@@ -459,7 +464,7 @@ pub mod transactions_client {
                 .insert(GrpcMethod::new("assent.v1.Transactions", "Commit"));
             self.inner.unary(req, path, codec).await
         }
-        /// Aborts the transaction, unless it is too late. Returns the outcome either way.
+        /// Aborts the transaction, unless it is too late. Returns the transaction's status either way.
         pub async fn abort(
             &mut self,
             request: impl tonic::IntoRequest<super::AbortRequest>,
@@ -481,7 +486,8 @@ pub mod transactions_client {
                 .insert(GrpcMethod::new("assent.v1.Transactions", "Abort"));
             self.inner.unary(req, path, codec).await
         }
-        /// Returns the outcome. If the id's TM is gone, this finishes the transaction.
+        /// Returns the transaction's status. If the id's owner (the run of the TM that issued it) is gone,
+        /// the TM that serves this call takes the transaction over and finishes it.
         pub async fn status(
             &mut self,
             request: impl tonic::IntoRequest<super::StatusRequest>,
@@ -503,7 +509,8 @@ pub mod transactions_client {
                 .insert(GrpcMethod::new("assent.v1.Transactions", "Status"));
             self.inner.unary(req, path, codec).await
         }
-        /// The same four on one stream, which costs far less for each. Replies come in any order.
+        /// Carries the four calls above on one stream, which costs far less for each call. Replies may
+        /// come in any order.
         pub async fn session(
             &mut self,
             request: impl tonic::IntoStreamingRequest<Message = super::Request>,
@@ -544,23 +551,25 @@ pub mod transactions_server {
     /// Generated trait containing gRPC methods that should be implemented for use with TransactionsServer.
     #[async_trait]
     pub trait Transactions: std::marker::Send + std::marker::Sync + 'static {
-        /// Issues an id. Store it before Commit, to be able to ask about it after a crash.
+        /// Issues a transaction id. Save the id before you call Commit, so that you can ask for the
+        /// outcome after a crash.
         async fn begin(
             &self,
             request: tonic::Request<super::BeginRequest>,
         ) -> std::result::Result<tonic::Response<super::BeginResponse>, tonic::Status>;
         /// Commits the enlisted branches and the given work. Only the first Commit for an id starts
-        /// anything; a repeat, with any work, returns the one outcome.
+        /// anything. A repeated Commit ignores its work, and returns the transaction's status.
         async fn commit(
             &self,
             request: tonic::Request<super::CommitRequest>,
         ) -> std::result::Result<tonic::Response<super::Verdict>, tonic::Status>;
-        /// Aborts the transaction, unless it is too late. Returns the outcome either way.
+        /// Aborts the transaction, unless it is too late. Returns the transaction's status either way.
         async fn abort(
             &self,
             request: tonic::Request<super::AbortRequest>,
         ) -> std::result::Result<tonic::Response<super::Verdict>, tonic::Status>;
-        /// Returns the outcome. If the id's TM is gone, this finishes the transaction.
+        /// Returns the transaction's status. If the id's owner (the run of the TM that issued it) is gone,
+        /// the TM that serves this call takes the transaction over and finishes it.
         async fn status(
             &self,
             request: tonic::Request<super::StatusRequest>,
@@ -571,17 +580,19 @@ pub mod transactions_server {
             >
             + std::marker::Send
             + 'static;
-        /// The same four on one stream, which costs far less for each. Replies come in any order.
+        /// Carries the four calls above on one stream, which costs far less for each call. Replies may
+        /// come in any order.
         async fn session(
             &self,
             request: tonic::Request<tonic::Streaming<super::Request>>,
         ) -> std::result::Result<tonic::Response<Self::SessionStream>, tonic::Status>;
     }
-    /// A failed call, a broken stream or a missed deadline says nothing of the outcome. Repeat the
+    /// A failed call, a broken stream or a missed deadline says nothing about the outcome. Repeat the
     /// Commit, or ask for the Status, with the same id at any TM.
     ///
-    /// A call may carry the metadata `assent-cluster`, and is then refused by a node of another cluster.
-    /// Where the cluster uses TLS, it needs a client's certificate, or `authorization: Bearer TOKEN`.
+    /// A call may carry the cluster's name in the metadata `assent-cluster`, so that a node of another
+    /// cluster refuses it. If the cluster uses TLS, a call needs either a client certificate or the
+    /// metadata `authorization: Bearer TOKEN`.
     #[derive(Debug)]
     pub struct TransactionsServer<T> {
         inner: Arc<T>,
@@ -944,6 +955,7 @@ pub mod envelope {
         Vote(super::Vote),
         #[prost(message, tag = "6")]
         Propose(super::Propose),
+        /// From a witness: it has accepted the Propose with this ballot.
         #[prost(message, tag = "7")]
         Accepted(super::Ballot),
         #[prost(message, tag = "8")]
@@ -968,26 +980,30 @@ pub mod envelope {
         Abstained(super::Abstained),
         #[prost(message, tag = "18")]
         Canvass(super::Canvass),
-        /// An enlisted branch has failed, so the transaction cannot commit.
+        /// From a participant to the id's owner: an enlisted branch has failed, so the transaction
+        /// cannot commit.
         #[prost(message, tag = "19")]
         Doom(super::Notice),
-        /// The sender's branch has ended against the outcome. Repeated until `clear`.
+        /// From a participant to every TM: its branch has ended against the outcome. The participant
+        /// repeats this until it receives `clear`.
         #[prost(message, tag = "20")]
         Damaged(super::Notice),
-        /// An operator has dealt with the damage.
+        /// From a TM: an operator has dealt with the transaction's damage.
         #[prost(message, tag = "21")]
         Clear(super::Notice),
-        /// Between TMs: a client's request, passed to the TM that should serve it, and its reply.
+        /// Between TMs: `relay` passes a client's request to the TM that should serve it, and `relayed`
+        /// brings the reply back.
         #[prost(message, tag = "22")]
         Relay(super::Request),
         #[prost(message, tag = "23")]
         Relayed(super::Reply),
-        /// Envelopes end to end, each after its length as a varint; none is a Hello, a Ping or a batch.
-        /// Only to a peer whose Hello has `reads_batches`.
+        /// Several encoded Envelopes, each preceded by its length as a varint. None of them may be a
+        /// Hello, a Ping or another batch. Send this only to a peer whose Hello sets `reads_batches`.
         #[prost(bytes, tag = "24")]
         Batch(::prost::alloc::vec::Vec<u8>),
     }
 }
+/// The first message in each direction of a link.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Hello {
     #[prost(string, tag = "1")]
@@ -996,19 +1012,23 @@ pub struct Hello {
     pub name: ::prost::alloc::string::String,
     #[prost(enumeration = "Role", tag = "3")]
     pub role: i32,
-    /// Random, and new for each run of the process.
+    /// A random number that is new for each run of the process.
     #[prost(fixed32, tag = "4")]
     pub incarnation: u32,
-    /// A participant's store: the same for its replicas, and new if the data is lost.
+    /// A participant's store id, which identifies its data. Replicas share it, and it must change if
+    /// the data is lost.
     #[prost(fixed64, tag = "5")]
     pub store: u64,
-    /// A witness abstains on ids up to this time. Absent on a node with no log.
+    /// The birth of the sender's log: as a witness, the sender abstains on ids up to this time. Absent
+    /// if the sender has no log.
     #[prost(fixed64, optional, tag = "6")]
     pub birth: ::core::option::Option<u64>,
-    /// The cluster's witnesses, which TMs and witnesses must agree on. Others leave it empty.
+    /// The cluster's witnesses. TMs and witnesses must all send the same value, and other nodes leave
+    /// it empty.
     #[prost(string, tag = "7")]
     pub membership: ::prost::alloc::string::String,
-    /// The sender can read an Envelope's `batch`, which costs less than a gRPC message for each.
+    /// True if the sender can read an Envelope's `batch`, which costs less than one gRPC message for
+    /// each Envelope.
     #[prost(bool, tag = "8")]
     pub reads_batches: bool,
 }
@@ -1017,11 +1037,13 @@ pub struct Ping {
     /// If not 0, the receiver answers with a `pong` of the same token.
     #[prost(uint64, tag = "1")]
     pub token: u64,
-    /// From a TM: the birth of the latest log in etcd that it knows of. An older log is never used.
+    /// From a TM: the birth of the newest log in etcd that the TM knows of. A TM never uses an older
+    /// log in etcd than one that it has heard of.
     #[prost(fixed64, tag = "2")]
     pub etcd_birth: u64,
 }
-/// Stamps are ordered by time, then node, then incarnation.
+/// A reading of a hybrid logical clock, with the node and the run that read it. Stamps are ordered
+/// by time, then by node, then by incarnation.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Stamp {
     /// Microseconds since the Unix epoch.
@@ -1033,7 +1055,8 @@ pub struct Stamp {
     #[prost(fixed32, tag = "3")]
     pub incarnation: u32,
 }
-/// A Stamp of the owner, the TM that issued the id, and the protocol.
+/// A transaction's id: the fields of a Stamp, and the protocol. The stamp is from the id's owner,
+/// which is the run of the TM that issued the id.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct TxId {
     #[prost(fixed64, tag = "1")]
@@ -1045,7 +1068,8 @@ pub struct TxId {
     #[prost(enumeration = "Protocol", tag = "4")]
     pub protocol: i32,
 }
-/// Where a branch lives. Only a process with this name and store can speak for it.
+/// The participant that holds a branch. Only a process with this name and this store id can vote for
+/// the branch or finish it.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Member {
     #[prost(string, tag = "1")]
@@ -1053,37 +1077,42 @@ pub struct Member {
     #[prost(fixed64, tag = "2")]
     pub store: u64,
 }
+/// A transaction's final list of branches and, under 3PC, of witnesses.
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Roster {
-    /// By branch number, from 0.
+    /// Indexed by branch number, from 0.
     #[prost(message, repeated, tag = "1")]
     pub branches: ::prost::alloc::vec::Vec<Member>,
     /// Empty under 2PC.
     #[prost(string, repeated, tag = "2")]
     pub witnesses: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
 }
-/// Run the commands, make the branch durable and vote. At most once for each branch (P1).
+/// From the owner: asks a participant to run the commands, make the branch durable, and vote. A
+/// participant does this at most once for each branch (P1).
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Prepare {
     #[prost(message, optional, tag = "1")]
     pub id: ::core::option::Option<TxId>,
     #[prost(uint32, tag = "2")]
     pub branch: u32,
-    /// If this is not the receiver's incarnation, it votes `unsure`.
+    /// The run of the participant that this message is meant for. Any other run votes `unsure`.
     #[prost(fixed32, tag = "3")]
     pub incarnation: u32,
     #[prost(message, optional, tag = "4")]
     pub roster: ::core::option::Option<Roster>,
-    /// A branch may wait for a lock whose holder has a lower age.
+    /// Orders transactions that want the same lock; a lower stamp is older. A branch may wait for a
+    /// lock that an older transaction holds.
     #[prost(message, optional, tag = "5")]
     pub age: ::core::option::Option<Stamp>,
+    /// How long the owner will wait for the vote.
     #[prost(uint64, tag = "6")]
     pub timeout_ms: u64,
     /// Empty for a branch that enlisted.
     #[prost(message, repeated, tag = "7")]
     pub commands: ::prost::alloc::vec::Vec<Command>,
 }
-/// A takeover asks whether the branch is prepared. The answer is a Vote of `yes` or `unsure` (R3).
+/// From a takeover: asks whether the branch is prepared. The answer is a Vote of `yes` or `unsure`,
+/// never `no` (R3).
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Canvass {
     #[prost(message, optional, tag = "1")]
@@ -1106,10 +1135,11 @@ pub struct Vote {
 pub mod vote {
     #[derive(Clone, PartialEq, ::prost::Message)]
     pub struct Yes {
-        /// Comes back in Finish, for the resource to use as evidence.
+        /// Bytes that the participant gets back in the Finish of a commit, so that its resource can look
+        /// the branch up.
         #[prost(bytes = "vec", tag = "1")]
         pub receipt: ::prost::alloc::vec::Vec<u8>,
-        /// The branch changed nothing, and no commit waits for it.
+        /// True if the branch changed nothing. A commit does not wait for such a branch to finish.
         #[prost(bool, tag = "2")]
         pub read_only: bool,
         #[prost(message, repeated, tag = "3")]
@@ -1124,17 +1154,19 @@ pub mod vote {
     }
     #[derive(Clone, PartialEq, ::prost::Oneof)]
     pub enum Answer {
-        /// Durably prepared. From now on only the outcome ends the branch (P2).
+        /// The branch is durably prepared. From now on only the outcome ends it (P2).
         #[prost(message, tag = "3")]
         Yes(Yes),
-        /// Final. Only for a branch that can never be found prepared.
+        /// The branch is not prepared and never will be. The owner aborts without logging, so send this
+        /// only if no takeover can ever find the branch prepared (P2).
         #[prost(message, tag = "4")]
         No(No),
-        /// No vote at all, with the reason.
+        /// The participant can promise neither yes nor no. The text gives the reason.
         #[prost(string, tag = "5")]
         Unsure(::prost::alloc::string::String),
     }
 }
+/// Tells a branch the outcome. The answer is Finished.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Finish {
     #[prost(message, optional, tag = "1")]
@@ -1143,7 +1175,7 @@ pub struct Finish {
     pub branch: u32,
     #[prost(enumeration = "Fate", tag = "3")]
     pub fate: i32,
-    /// With a commit, the vote's receipt; absent if the branch only read.
+    /// For a commit, the receipt from the branch's vote. Absent if the branch only read.
     #[prost(bytes = "vec", optional, tag = "4")]
     pub receipt: ::core::option::Option<::prost::alloc::vec::Vec<u8>>,
 }
@@ -1174,11 +1206,12 @@ pub mod finished {
     #[repr(i32)]
     pub enum Progress {
         Unspecified = 0,
-        /// The commit is visible and not yet durable. Optional.
+        /// The commit is visible to readers but not yet durable. A participant may skip this step.
         Applied = 1,
-        /// The branch has ended as told. A commit is durable, and the sender has evidence of it (F1).
+        /// The branch has ended as Finish asked. If it committed, the commit is durable and the sender
+        /// keeps evidence of it (F1).
         Done = 2,
-        /// See `error`. Finish will come again.
+        /// The participant could not end the branch, for the reason in `error`. Finish will come again.
         Failed = 3,
     }
     impl Progress {
@@ -1206,7 +1239,7 @@ pub mod finished {
         }
     }
 }
-/// The outcome, and that nobody needs the transaction's records or evidence any more.
+/// Gives the outcome, and says that no node needs the transaction's records or evidence any more.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Settled {
     #[prost(message, optional, tag = "1")]
@@ -1216,19 +1249,22 @@ pub struct Settled {
     #[prost(message, optional, tag = "3")]
     pub ballot: ::core::option::Option<Stamp>,
 }
-/// Asks the receiver to see the transaction through. The answer is Finish or Settled, in time.
+/// Asks the receiver to finish a transaction that the sender is waiting for, by a takeover if
+/// necessary. The eventual answer is Finish or Settled.
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Report {
     #[prost(message, optional, tag = "1")]
     pub id: ::core::option::Option<TxId>,
-    /// The sender's branch, if it has one that is prepared, or committed and not settled.
+    /// The number of the sender's branch, if it has one that is prepared, or committed but not
+    /// settled.
     #[prost(uint32, optional, tag = "2")]
     pub branch: ::core::option::Option<u32>,
-    /// From Prepare, if the sender still has it.
+    /// The roster from Prepare, if the sender still has it.
     #[prost(message, optional, tag = "3")]
     pub roster: ::core::option::Option<Roster>,
 }
-/// Asks the id's owner for a branch, before doing any work in it.
+/// Asks the id's owner for a new branch. A participant sends this before it does any work in the
+/// branch.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Enlist {
     #[prost(message, optional, tag = "1")]
@@ -1236,13 +1272,14 @@ pub struct Enlist {
     #[prost(uint64, tag = "2")]
     pub token: u64,
 }
+/// The answer to the Enlist with the same token: the new branch's number, or why the owner refused.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Enlisted {
     #[prost(message, optional, tag = "1")]
     pub id: ::core::option::Option<TxId>,
     #[prost(uint64, tag = "2")]
     pub token: u64,
-    /// How long the transaction stays open.
+    /// How much longer the transaction stays open.
     #[prost(uint64, tag = "5")]
     pub timeout_ms: u64,
     #[prost(oneof = "enlisted::Result", tags = "3, 4")]
@@ -1258,21 +1295,24 @@ pub mod enlisted {
         Refusal(::prost::alloc::string::String),
     }
 }
+/// The body of an Envelope's `doom`, `damaged` or `clear`.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Notice {
     #[prost(message, optional, tag = "1")]
     pub id: ::core::option::Option<TxId>,
     #[prost(string, tag = "2")]
     pub reason: ::prost::alloc::string::String,
-    /// Only in a `doom`.
+    /// Set only in a `doom`.
     #[prost(enumeration = "CauseKind", tag = "3")]
     pub kind: i32,
 }
+/// A decision, which is what witnesses accept: an outcome and, for a commit, each branch with its
+/// receipt.
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Outcome {
     #[prost(enumeration = "Fate", tag = "1")]
     pub fate: i32,
-    /// A commit's branches, by number.
+    /// For a commit, the branches, indexed by branch number.
     #[prost(message, repeated, tag = "2")]
     pub branches: ::prost::alloc::vec::Vec<outcome::Branch>,
 }
@@ -1293,7 +1333,8 @@ pub struct Ballot {
     #[prost(message, optional, tag = "2")]
     pub ballot: ::core::option::Option<Stamp>,
 }
-/// Asks a witness for a promise (R2).
+/// From a takeover: asks a witness to promise that it will refuse lower ballots (R2). This is phase
+/// 1 of Paxos.
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Claim {
     #[prost(message, optional, tag = "1")]
@@ -1303,24 +1344,28 @@ pub struct Claim {
     #[prost(message, optional, tag = "3")]
     pub roster: ::core::option::Option<Roster>,
 }
-/// W1.
+/// A witness's promise, in answer to Claim (W1).
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Promised {
     #[prost(message, optional, tag = "1")]
     pub id: ::core::option::Option<TxId>,
     #[prost(message, optional, tag = "2")]
     pub ballot: ::core::option::Option<Stamp>,
-    /// Both or neither.
+    /// The ballot and the decision that the witness last accepted. Both are set, or neither.
     #[prost(message, optional, tag = "3")]
     pub accepted_ballot: ::core::option::Option<Stamp>,
     #[prost(message, optional, tag = "4")]
     pub accepted: ::core::option::Option<Outcome>,
+    /// True if the id is at or below the witness's floor, so that the witness may have forgotten its
+    /// outcome.
     #[prost(bool, tag = "5")]
     pub old: bool,
+    /// Under 3PC, the roster, if the witness has it.
     #[prost(message, optional, tag = "6")]
     pub roster: ::core::option::Option<Roster>,
 }
-/// Asks a witness to accept an outcome (W2). In 3PC, a commit at the first ballot is the Precommit.
+/// Asks a witness to accept a decision (W2). This is phase 2 of Paxos. Under 3PC, a proposal to
+/// commit at the first ballot is the Precommit.
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Propose {
     #[prost(message, optional, tag = "1")]
@@ -1332,6 +1377,8 @@ pub struct Propose {
     #[prost(message, optional, tag = "4")]
     pub roster: ::core::option::Option<Roster>,
 }
+/// A witness refuses the Claim or Propose with this `ballot`, because its promise or its floor is
+/// already at `promised` (W1 to W3).
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Refused {
     #[prost(message, optional, tag = "1")]
@@ -1341,7 +1388,8 @@ pub struct Refused {
     #[prost(message, optional, tag = "3")]
     pub promised: ::core::option::Option<Stamp>,
 }
-/// The witness's log is newer than the id.
+/// A witness neither promises nor accepts, because its log is newer than the id. A log that it has
+/// lost may have held anything about the transaction.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Abstained {
     #[prost(message, optional, tag = "1")]
@@ -1350,7 +1398,7 @@ pub struct Abstained {
     pub ballot: ::core::option::Option<Stamp>,
     #[prost(fixed64, tag = "3")]
     pub birth: u64,
-    /// The witness may hold a branch of the transaction.
+    /// True if the witness is a participant that may hold an unfinished branch of the transaction.
     #[prost(bool, tag = "4")]
     pub holds: bool,
 }
@@ -1361,7 +1409,7 @@ pub enum Role {
     Coordinator = 1,
     BackupTm = 2,
     Participant = 3,
-    /// Only among the peers of a TM's Description.
+    /// Used only to list etcd among the peers in a TM's Description.
     Etcd = 4,
 }
 impl Role {
@@ -1390,13 +1438,15 @@ impl Role {
         }
     }
 }
+/// A transaction's outcome.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ::prost::Enumeration)]
 #[repr(i32)]
 pub enum Fate {
     Unspecified = 0,
     Commit = 1,
     Abort = 2,
-    /// Too old to tell (R4). A prepared branch aborts; a committed one stays so.
+    /// The transaction is so old that the witnesses may have forgotten a commit (R4). A prepared
+    /// branch rolls back, and a committed branch stays committed.
     Expired = 3,
 }
 impl Fate {
@@ -1515,9 +1565,10 @@ pub mod nodes_client {
             self.inner = self.inner.max_encoding_message_size(limit);
             self
         }
-        /// A participant opens one stream to every TM, and opens it again whenever it breaks. Each side
-        /// sends Hello first, and then a Ping at every heartbeat; a silent stream is closed. Any message
-        /// may be lost or repeated. A malformed one closes the stream, and one of an unknown kind is ignored.
+        /// A link between two nodes. A participant opens one to every TM, and opens it again whenever it
+        /// breaks. Each side sends Hello first and then a Ping at every heartbeat, and closes a link that
+        /// goes silent. Any message may be lost or repeated. The receiver closes the link if a message is
+        /// malformed, and ignores a message of an unknown kind.
         pub async fn link(
             &mut self,
             request: impl tonic::IntoStreamingRequest<Message = super::Envelope>,
@@ -1561,9 +1612,10 @@ pub mod nodes_server {
             >
             + std::marker::Send
             + 'static;
-        /// A participant opens one stream to every TM, and opens it again whenever it breaks. Each side
-        /// sends Hello first, and then a Ping at every heartbeat; a silent stream is closed. Any message
-        /// may be lost or repeated. A malformed one closes the stream, and one of an unknown kind is ignored.
+        /// A link between two nodes. A participant opens one to every TM, and opens it again whenever it
+        /// breaks. Each side sends Hello first and then a Ping at every heartbeat, and closes a link that
+        /// goes silent. Any message may be lost or repeated. The receiver closes the link if a message is
+        /// malformed, and ignores a message of an unknown kind.
         async fn link(
             &self,
             request: tonic::Request<tonic::Streaming<super::Envelope>>,
@@ -1739,29 +1791,31 @@ pub struct Description {
     pub name: ::prost::alloc::string::String,
     #[prost(enumeration = "Role", tag = "3")]
     pub role: i32,
-    /// It has recovered, and is not stopping.
+    /// True if the node has finished its recovery and is not stopping.
     #[prost(bool, tag = "4")]
     pub ready: bool,
-    /// One for each open stream; replicas share a name.
+    /// One entry for each open link. Replicas of a participant appear under the same name.
     #[prost(message, repeated, tag = "5")]
     pub peers: ::prost::alloc::vec::Vec<description::Peer>,
-    /// Rounds, witness records and branches that are not settled, added up. An etcd that is out of
-    /// reach counts as one record.
+    /// The total number of the node's rounds, witness records and branches that are not settled. If
+    /// the node cannot reach etcd, etcd counts as one unsettled record.
     #[prost(uint64, tag = "6")]
     pub unsettled: u64,
-    /// Branches that have voted and await the outcome.
+    /// The number of branches that have voted and are waiting for the outcome.
     #[prost(uint64, tag = "7")]
     pub in_doubt: u64,
-    /// Settled outcomes that it retains as a witness.
+    /// The number of settled outcomes that the node keeps as a witness.
     #[prost(uint64, tag = "8")]
     pub retained: u64,
-    /// It refuses new work.
+    /// True if the node refuses new work.
     #[prost(bool, tag = "9")]
     pub draining: bool,
-    /// No client or branch waits on the node's own work.
+    /// True if stopping the node now would leave no client or branch waiting for work that it has
+    /// begun.
     #[prost(bool, tag = "10")]
     pub quiet: bool,
-    /// Ids that this TM has issued, and that may still be committed.
+    /// The number of ids that this TM has issued and that are still open, so that a client may yet
+    /// commit them.
     #[prost(uint64, tag = "11")]
     pub open: u64,
 }
@@ -1777,7 +1831,7 @@ pub mod description {
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct ListRequest {
-    /// The last id of the page before; empty for the first page.
+    /// The last id of the previous page. Empty to ask for the first page.
     #[prost(string, tag = "1")]
     pub after: ::prost::alloc::string::String,
 }
@@ -1793,12 +1847,15 @@ pub mod list_response {
     pub struct Transaction {
         #[prost(string, tag = "1")]
         pub id: ::prost::alloc::string::String,
+        /// How far the transaction has come on this node, such as "prepared" or "taking-over".
         #[prost(string, tag = "2")]
         pub state: ::prost::alloc::string::String,
         #[prost(uint64, tag = "3")]
         pub age_ms: u64,
+        /// The nodes that this node is waiting for.
         #[prost(string, repeated, tag = "4")]
         pub awaiting: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+        /// The last error that the node met in this transaction, if any.
         #[prost(string, tag = "5")]
         pub error: ::prost::alloc::string::String,
     }
@@ -1813,29 +1870,31 @@ pub struct LookUpRequest {
     #[prost(string, tag = "1")]
     pub id: ::prost::alloc::string::String,
 }
+/// The result of looking an id up on one node.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Sighting {
     /// The outcome, if the node has seen it decided.
     #[prost(enumeration = "Fate", tag = "1")]
     pub fate: i32,
-    /// Absent if the transaction is settled, or unknown to the node.
+    /// The transaction's entry in List. Absent if the transaction is settled, or unknown to the node.
     #[prost(message, optional, tag = "2")]
     pub unsettled: ::core::option::Option<list_response::Transaction>,
     /// The state of the participant's own branch, if it has one.
     #[prost(string, tag = "3")]
     pub branch: ::prost::alloc::string::String,
-    /// What the witness last accepted. It may or may not have been decided.
+    /// The outcome that the node last accepted as a witness. It may or may not have been decided.
     #[prost(enumeration = "Fate", tag = "4")]
     pub accepted: i32,
-    /// Empty if the node does not have the list.
+    /// The participant of each branch. Empty if the node does not have the roster.
     #[prost(string, repeated, tag = "5")]
     pub participants: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
-    /// The node hears enough witnesses to decide the transaction.
+    /// True if the node is connected to enough witnesses to decide the transaction.
     #[prost(bool, tag = "6")]
     pub decidable: bool,
 }
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct DrainRequest {
+    /// If true, the node accepts new work again.
     #[prost(bool, tag = "1")]
     pub cancel: bool,
 }
@@ -1846,7 +1905,7 @@ pub struct ResolveRequest {
     /// Commit or abort.
     #[prost(enumeration = "Fate", tag = "2")]
     pub fate: i32,
-    /// For the record: at most 1024 bytes.
+    /// Why the operator chose this outcome, in 1 to 1024 bytes. The node records it.
     #[prost(string, tag = "3")]
     pub reason: ::prost::alloc::string::String,
 }
@@ -1942,7 +2001,7 @@ pub mod admin_client {
             self.inner = self.inner.max_encoding_message_size(limit);
             self
         }
-        /// Who the node is, and whom it hears.
+        /// Returns the node's identity and state, and the peers that it is connected to.
         pub async fn describe(
             &mut self,
             request: impl tonic::IntoRequest<super::DescribeRequest>,
@@ -1961,7 +2020,7 @@ pub mod admin_client {
             req.extensions_mut().insert(GrpcMethod::new("assent.v1.Admin", "Describe"));
             self.inner.unary(req, path, codec).await
         }
-        /// The transactions that the node is not done with, a page at a time, in the order of their ids.
+        /// Lists the node's unsettled transactions, one page at a time, in the order of their ids.
         pub async fn list(
             &mut self,
             request: impl tonic::IntoRequest<super::ListRequest>,
@@ -1980,8 +2039,9 @@ pub mod admin_client {
             req.extensions_mut().insert(GrpcMethod::new("assent.v1.Admin", "List"));
             self.inner.unary(req, path, codec).await
         }
-        /// Tells every node that this TM hears to stop waiting for a transaction's branches that are
-        /// damaged, or whose store has been replaced. It changes no data and no outcome.
+        /// Tells this TM, and every node connected to it, to stop waiting for those branches of a
+        /// transaction that are damaged or whose resource has been replaced. It changes no data and no
+        /// outcome.
         pub async fn clear(
             &mut self,
             request: impl tonic::IntoRequest<super::ClearRequest>,
@@ -2000,7 +2060,7 @@ pub mod admin_client {
             req.extensions_mut().insert(GrpcMethod::new("assent.v1.Admin", "Clear"));
             self.inner.unary(req, path, codec).await
         }
-        /// What the node knows of one transaction. Unlike Status, it starts nothing.
+        /// Returns what the node knows about one transaction. Unlike Status, it never starts a takeover.
         pub async fn look_up(
             &mut self,
             request: impl tonic::IntoRequest<super::LookUpRequest>,
@@ -2019,7 +2079,7 @@ pub mod admin_client {
             req.extensions_mut().insert(GrpcMethod::new("assent.v1.Admin", "LookUp"));
             self.inner.unary(req, path, codec).await
         }
-        /// Makes the node refuse new work until it restarts, or take it again.
+        /// Makes the node refuse new work until it restarts or the drain is cancelled.
         pub async fn drain(
             &mut self,
             request: impl tonic::IntoRequest<super::DrainRequest>,
@@ -2038,8 +2098,9 @@ pub mod admin_client {
             req.extensions_mut().insert(GrpcMethod::new("assent.v1.Admin", "Drain"));
             self.inner.unary(req, path, codec).await
         }
-        /// Records and imposes an outcome that the witnesses can no longer give. It is refused with
-        /// FAILED_PRECONDITION while the node hears a majority of them. A wrong one breaks atomicity.
+        /// Records and imposes an operator's outcome for a transaction that its witnesses can no longer
+        /// decide. The call fails with FAILED_PRECONDITION while the node is connected to enough witnesses
+        /// to decide, or if the node has seen a different outcome. A wrong outcome breaks atomicity.
         pub async fn resolve(
             &mut self,
             request: impl tonic::IntoRequest<super::ResolveRequest>,
@@ -2074,34 +2135,36 @@ pub mod admin_server {
     /// Generated trait containing gRPC methods that should be implemented for use with AdminServer.
     #[async_trait]
     pub trait Admin: std::marker::Send + std::marker::Sync + 'static {
-        /// Who the node is, and whom it hears.
+        /// Returns the node's identity and state, and the peers that it is connected to.
         async fn describe(
             &self,
             request: tonic::Request<super::DescribeRequest>,
         ) -> std::result::Result<tonic::Response<super::Description>, tonic::Status>;
-        /// The transactions that the node is not done with, a page at a time, in the order of their ids.
+        /// Lists the node's unsettled transactions, one page at a time, in the order of their ids.
         async fn list(
             &self,
             request: tonic::Request<super::ListRequest>,
         ) -> std::result::Result<tonic::Response<super::ListResponse>, tonic::Status>;
-        /// Tells every node that this TM hears to stop waiting for a transaction's branches that are
-        /// damaged, or whose store has been replaced. It changes no data and no outcome.
+        /// Tells this TM, and every node connected to it, to stop waiting for those branches of a
+        /// transaction that are damaged or whose resource has been replaced. It changes no data and no
+        /// outcome.
         async fn clear(
             &self,
             request: tonic::Request<super::ClearRequest>,
         ) -> std::result::Result<tonic::Response<super::Verdict>, tonic::Status>;
-        /// What the node knows of one transaction. Unlike Status, it starts nothing.
+        /// Returns what the node knows about one transaction. Unlike Status, it never starts a takeover.
         async fn look_up(
             &self,
             request: tonic::Request<super::LookUpRequest>,
         ) -> std::result::Result<tonic::Response<super::Sighting>, tonic::Status>;
-        /// Makes the node refuse new work until it restarts, or take it again.
+        /// Makes the node refuse new work until it restarts or the drain is cancelled.
         async fn drain(
             &self,
             request: tonic::Request<super::DrainRequest>,
         ) -> std::result::Result<tonic::Response<super::Description>, tonic::Status>;
-        /// Records and imposes an outcome that the witnesses can no longer give. It is refused with
-        /// FAILED_PRECONDITION while the node hears a majority of them. A wrong one breaks atomicity.
+        /// Records and imposes an operator's outcome for a transaction that its witnesses can no longer
+        /// decide. The call fails with FAILED_PRECONDITION while the node is connected to enough witnesses
+        /// to decide, or if the node has seen a different outcome. A wrong outcome breaks atomicity.
         async fn resolve(
             &self,
             request: tonic::Request<super::ResolveRequest>,
@@ -2573,9 +2636,9 @@ pub mod reads_client {
             self.inner = self.inner.max_encoding_message_size(limit);
             self
         }
-        /// Reads a participant's committed data, outside any transaction. The built-in store has
-        /// `get KEY`, which gives no row or one value, and `scan PREFIX [AFTER]`, which gives the next
-        /// page of keys and values; an empty page is the last.
+        /// Reads a participant's committed data, outside any transaction. The built-in store has two
+        /// commands. `get KEY` returns one value, or no row if the key is missing. `scan PREFIX [AFTER]`
+        /// returns the next page of keys and values; an empty page is the last.
         pub async fn read(
             &mut self,
             request: impl tonic::IntoRequest<super::Command>,
@@ -2610,9 +2673,9 @@ pub mod reads_server {
     /// Generated trait containing gRPC methods that should be implemented for use with ReadsServer.
     #[async_trait]
     pub trait Reads: std::marker::Send + std::marker::Sync + 'static {
-        /// Reads a participant's committed data, outside any transaction. The built-in store has
-        /// `get KEY`, which gives no row or one value, and `scan PREFIX [AFTER]`, which gives the next
-        /// page of keys and values; an empty page is the last.
+        /// Reads a participant's committed data, outside any transaction. The built-in store has two
+        /// commands. `get KEY` returns one value, or no row if the key is missing. `scan PREFIX [AFTER]`
+        /// returns the next page of keys and values; an empty page is the last.
         async fn read(
             &self,
             request: tonic::Request<super::Command>,
