@@ -1,4 +1,5 @@
-//! `bench`.
+//! `assent bench`: measures throughput and latency. The load itself is in `assent_harness::bench`.
+//! This module sets up its cluster and prints the figures.
 
 use std::time::Duration;
 
@@ -20,37 +21,37 @@ pub struct Args {
     /// How long the load is measured
     #[arg(long, default_value = "10s", value_parser = parse_duration)]
     duration: Duration,
-    /// How long the load runs before that
+    /// How long the load runs before the measuring starts
     #[arg(long, default_value = "1s", value_parser = parse_duration)]
     warmup: Duration,
-    /// 2pc or 3pc
+    /// The commit protocol, 2pc or 3pc
     #[arg(long, default_value = "2pc")]
     protocol: Protocol,
-    /// How many backup TMs its own cluster has [default: 0]
+    /// How many backup TMs the temporary cluster has [default: 0]
     #[arg(long, value_parser = value_parser!(u8).range(0..=8))]
     backups: Option<u8>,
-    /// How many coordinators its own cluster has [default: 1]
+    /// How many coordinators the temporary cluster has [default: 1]
     #[arg(long, value_parser = value_parser!(u8).range(1..=8))]
     coordinators: Option<u8>,
-    /// Keep its own cluster's decision log in a private etcd of three members
+    /// Keep the temporary cluster's decision log in a private etcd of three members
     #[arg(long)]
     etcd: bool,
-    /// Use TLS in its own cluster
+    /// Use TLS in the temporary cluster
     #[arg(long)]
     tls: bool,
     /// How many participants each transaction changes
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u8).range(1..=26))]
     participants: u8,
-    /// How many keys each participant's are drawn from
+    /// How many keys each participant has. A transaction picks among them at random
     #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u32).range(1..=10_000_000))]
     keys: u32,
-    /// The percentage of transactions that use the same one key on every participant
+    /// The percentage of transactions that all use one hot key, and so compete for its lock
     #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u8).range(0..=100))]
     hot: u8,
-    /// What happens to the coordinator of its own cluster
+    /// The fault to inject into the coordinator of the temporary cluster
     #[arg(long)]
     fault: Option<Fault>,
-    /// Make each participant a private PostgreSQL server, which must be installed
+    /// Give each participant a private PostgreSQL server. PostgreSQL must be installed
     #[arg(long)]
     postgres: bool,
 }
@@ -69,10 +70,14 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
         postgres,
         ..
     } = args;
-    let (clients, participants, keys) = (clients as usize, participants.into(), keys as usize);
+    let clients = clients as usize;
+    let participants = participants.into();
+    let keys = keys as usize;
     let plan = Plan { clients, warmup, duration, protocol, participants, keys, hot, postgres };
     if cfg!(debug_assertions) {
-        note("warning: this is a debug build, which is many times slower; use --release");
+        note(
+            "warning: this is a debug build, which is many times slower; build with `--profile dist`",
+        );
     }
     out.line(format!(
         "{clients} clients, {protocol}, {participants} participants, for {duration:?}"
@@ -83,7 +88,9 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
                 backups.or(args.coordinators).is_none()
                     && fault.is_none()
                     && !(postgres || args.etcd || args.tls),
-                "those flags describe a cluster of its own: drop them, or --config and ASSENT_CONFIG"
+                "--backups, --coordinators, --fault, --postgres, --etcd and --tls apply only when \
+                 `bench` starts a cluster of its own: drop them, or drop --config and unset \
+                 ASSENT_CONFIG"
             );
             bench::on_cluster(&config.load()?, &plan).await?
         } else {
@@ -97,7 +104,7 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
             bench::on_new_cluster(&std::env::current_exe()?, shape, &plan, fault).await?
         };
         print(&figures, out);
-        Ok(if figures.mismatches.is_empty() { Exit::Fine } else { Exit::No })
+        Ok(if figures.mismatches.is_empty() { Exit::Success } else { Exit::Failure })
     })
     .await
 }

@@ -1,4 +1,5 @@
-//! `chaos`.
+//! `assent chaos`: runs bank transfers while injecting faults, and checks the result. The test
+//! itself is in `assent_harness::chaos`. This module sets up its cluster and prints its summary.
 
 use std::cell::Cell;
 use std::fs;
@@ -42,53 +43,57 @@ enum Resource {
     Postgres,
     /// A private MariaDB server
     Mariadb,
-    /// A private MySQL server, from the folder that ASSENT_MYSQL_BIN names or from the path
+    /// A private MySQL server, from the folder that ASSENT_MYSQL_BIN names or from PATH
     Mysql,
 }
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Chooses the faults and the transfers [default: a random one]
+    /// The seed that chooses the faults and the transfers [default: random]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
     /// How long to inject faults
     #[arg(long, value_name = "D", default_value = "30s", value_parser = parse_duration)]
     duration: Duration,
-    /// The transfers' protocol
+    /// The commit protocol that the transfers use
     #[arg(long, value_enum, default_value = "both")]
     protocol: Protocols,
-    /// How many coordinators
+    /// How many coordinators to run
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=8))]
     coordinators: u8,
     /// Keep the decision log in a private etcd of three members, and kill its leader too
     #[arg(long)]
     etcd: bool,
-    /// How many backup TMs
+    /// How many backup TMs to run
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(0..=8))]
     backups: u8,
-    /// How many participants
+    /// How many participants to run
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(2..=7))]
     participants: u8,
-    /// What the participants keep their accounts in, taking turns; database servers are killed and failed over too
+    /// Where the participants keep their accounts: a comma-separated list, assigned to them in
+    /// turn. Database servers are also killed and failed over
     #[arg(long, value_enum, value_name = "LIST", value_delimiter = ',', conflicts_with_all = ["bug", "compose"])]
     resources: Vec<Resource>,
     /// How many transfers run at once
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u16).range(1..=256))]
     clients: u16,
-    /// Swap in a faulty participant, to watch the checks catch it
+    /// Replace one participant with a faulty one, to show that the checks catch it
     #[arg(long, value_enum)]
     bug: Option<Bug>,
-    /// Drive the running containers of this Compose project, which --config reaches
+    /// Test the running containers of this Docker Compose project. Give their cluster file with
+    /// --config
     #[arg(long, value_name = "PROJECT", conflicts_with_all = ["coordinators", "etcd", "backups", "participants", "bug"])]
     compose: Option<String>,
-    /// Write a self-contained page with a lane for each node
+    /// Also write an HTML report, with a timeline for each node
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
-    /// Keep the histories, logs and data in this new folder [default: only after a failure]
+    /// Keep the histories, logs and data in this new folder [default: a temporary folder, kept only
+    /// after a failure]
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
 }
 
+/// The `--json` output.
 #[derive(Serialize)]
 struct Printed<'a> {
     seed: u64,
@@ -99,7 +104,7 @@ struct Printed<'a> {
 }
 
 impl Args {
-    /// The command that plays the same plan.
+    /// Returns the command line that repeats this run.
     fn repeat(&self, seed: u64, config: &ConfigArgs) -> String {
         fn name(value: impl ValueEnum) -> String {
             value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
@@ -127,6 +132,7 @@ impl Args {
         format!("assent chaos{}{etcd}", flags.iter().map(flag).collect::<String>())
     }
 
+    /// Starts the cluster to be tested, or attaches to the containers of `--compose`.
     async fn stage(&self, config: &ConfigArgs, dir: &Path) -> Result<Box<dyn Stage>> {
         if let Some(project) = &self.compose {
             return Ok(Box::new(Containers::attach(project, config.load()?, dir).await?));
@@ -134,7 +140,8 @@ impl Args {
         let shape = Processes::shape(self.backups.into(), self.participants.into());
         let shape =
             Shape { dir: Some(dir.to_owned()), coordinators: self.coordinators.into(), ..shape };
-        let (mut shape, mut etcd) = (shape.with_all(&config.set)?, None);
+        let mut shape = shape.with_all(&config.set)?;
+        let mut etcd = None;
         if self.etcd {
             shape = shape.with_etcd(etcd.insert(Etcd::start(3, &[]).await?));
         }
@@ -169,9 +176,11 @@ impl Args {
         }
     }
 
-    /// Returns nothing if a second signal ended the run.
+    /// Runs the test. A first signal stops the faults early, and the checks still run. A second one
+    /// ends the run, and the result is then `None`.
     async fn play(&self, stage: &mut dyn Stage, options: &Options) -> Result<Option<Summary>> {
-        let (mut signals, interrupted) = (StopSignals::listen()?, Cell::new(false));
+        let mut signals = StopSignals::listen()?;
+        let interrupted = Cell::new(false);
         let bank = stage.bank();
         let plan = Plan::new(stage.cluster(), stage.repertoire(), options);
         let run = chaos::run(stage, &bank, options, async |nemesis| {
@@ -195,7 +204,8 @@ impl Args {
     }
 }
 
-/// Makes the folder of the run's files. Old histories in it would be checked as this run's.
+/// Creates the folder for the run's files. It must be empty, because old histories in it would be
+/// checked as part of this run.
 fn folder(keep: Option<&Path>) -> Result<PathBuf> {
     let Some(dir) = keep else {
         let dir = tempfile::Builder::new().prefix("assent-chaos-").tempdir();
@@ -208,11 +218,14 @@ fn folder(keep: Option<&Path>) -> Result<PathBuf> {
 }
 
 pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
+    // A random seed is cut to 32 bits, so that it is short enough to type.
     let seed = args.seed.map_or_else(|| assent_runtime::random().map(|n| n >> 32), Ok)?;
-    let (repeat, dir) = (args.repeat(seed, config), folder(args.keep.as_deref())?);
-    let tidy = || args.keep.is_none() && fs::remove_dir_all(&dir).is_ok();
+    let repeat = args.repeat(seed, config);
+    let dir = folder(args.keep.as_deref())?;
+    // Removes the folder unless `--keep` named it, and returns true if it did.
+    let remove_files = || args.keep.is_none() && fs::remove_dir_all(&dir).is_ok();
     let stage = async {
-        // Found out now, and not after a long run.
+        // Check the report's path now, rather than fail after a long run.
         if let Some(page) = &args.report {
             let folder =
                 page.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
@@ -224,20 +237,21 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
         }
         args.stage(config, &dir).await
     };
-    let mut stage = stage.await.inspect_err(|_| _ = tidy())?;
+    let mut stage = stage.await.inspect_err(|_| _ = remove_files())?;
     out.line(&repeat);
     let played = args.play(&mut *stage, &args.options(seed, out)).await;
     drop(stage);
-    let played =
-        played.with_context(|| format!("the run, whose files are in {}", dir.display()))?;
+    let played = played.with_context(|| {
+        format!("the run could not finish (its files are in {})", dir.display())
+    })?;
     let Some(summary) = played else {
-        tidy();
+        remove_files();
         return Ok(Exit::Interrupted);
     };
-    let files = (!(summary.passed && tidy())).then(|| dir.display().to_string());
+    let files = (!(summary.passed && remove_files())).then(|| dir.display().to_string());
     out.line(format!("\nTo repeat: {repeat}"));
     files.iter().for_each(|dir| out.line(format!("Files: {dir}")));
     out.line(&summary);
     out.value(&Printed { seed, summary: &summary, repeat: &repeat, files });
-    Ok(if summary.passed { Exit::Fine } else { Exit::No })
+    Ok(if summary.passed { Exit::Success } else { Exit::Failure })
 }

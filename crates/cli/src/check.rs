@@ -1,4 +1,4 @@
-//! `check`.
+//! `assent check`: checks recorded histories against the rules of atomic commit.
 
 use std::path::PathBuf;
 
@@ -8,13 +8,13 @@ use crate::output::{Exit, Output};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Histories in JSON Lines, in any order
+    /// The history files that --history wrote, in any order. Give every node's file
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// Count a transaction that has not finished everywhere as a violation
     #[arg(long)]
     require_finished: bool,
-    /// Write a self-contained page with a lane for each node
+    /// Also write an HTML report, with a timeline for each node
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
 }
@@ -26,8 +26,8 @@ pub fn run(args: Args, out: Output) -> Result<Exit> {
     out.value(&report);
     out.line(&report);
     Ok(match report.passed() {
-        true => Exit::Fine,
-        false if report.violations_total > 0 => Exit::No,
+        true => Exit::Success,
+        false if report.violations_total > 0 => Exit::Failure,
         false => Exit::Unknown,
     })
 }

@@ -1,4 +1,5 @@
-//! `demo`: a story told by a throw-away cluster. Every line reports what its nodes did.
+//! `assent demo`: shows commits, aborts and takeovers on a temporary cluster. The nodes are real
+//! processes, and each step is checked against what they did.
 
 use std::time::Duration;
 
@@ -9,12 +10,13 @@ use assent_runtime::crash::EXIT_STATUS;
 use assent_runtime::history::History;
 
 use crate::output::{Exit, Output, interruptible, note};
-use crate::tx::Heard;
+use crate::tx::TxResult;
 use crate::work::Work;
 
+/// Each participant, and the key of the account that it holds.
 const ACCOUNTS: [(&str, &str); 3] = [("a", "alice"), ("b", "bob"), ("c", "carol")];
 
-/// How long the demo watches prepared participants hold their promise.
+/// How long the demo waits in order to show that 2PC participants stay prepared without a TM.
 const WATCH: Duration = Duration::from_secs(1);
 
 struct Demo {
@@ -30,9 +32,9 @@ pub async fn run(out: Output) -> Result<Exit> {
         let local = LocalCluster::launch(std::env::current_exe()?, shape).await?;
         let mut demo =
             Demo { client: local.client(), history: local.history("client")?, local, out };
-        Ok(demo.tell().await.unwrap_or_else(|error| {
-            note(format!("error: the demo went wrong: {error:#}"));
-            Exit::No
+        Ok(demo.run_steps().await.unwrap_or_else(|error| {
+            note(format!("error: the demo went wrong: {error:#}\nRun it again. If it fails on an idle machine, report this output as a bug."));
+            Exit::Failure
         }))
     });
     let exit = exit.await?;
@@ -40,6 +42,7 @@ pub async fn run(out: Output) -> Result<Exit> {
     Ok(exit)
 }
 
+/// The work of a transaction in which alice pays `amount` each to bob and carol.
 fn transfer(amount: i64) -> [String; 3] {
     [
         format!("a: add alice -{} min 0", 2 * amount),
@@ -53,7 +56,7 @@ impl Demo {
         self.out.line(format!("   {text}"));
     }
 
-    async fn tell(&mut self) -> Result<Exit> {
+    async fn run_steps(&mut self) -> Result<Exit> {
         let pids = self
             .local
             .names()
@@ -66,18 +69,18 @@ impl Demo {
         self.out.line("\n1. A transfer commits everywhere.");
         self.transact(&["a: put alice 100".into()], State::Committed).await?;
         self.transact(&transfer(10), State::Committed).await?;
-        self.balances([80, 10, 10]).await?;
+        self.check_balances([80, 10, 10]).await?;
 
         self.out.line("\n2. An overdraft aborts everywhere.");
         self.transact(&transfer(500), State::Aborted).await?;
-        self.balances([80, 10, 10]).await?;
+        self.check_balances([80, 10, 10]).await?;
 
         self.out.line("\n3. The coordinator dies in mid-commit, and the backup finishes.");
-        self.arm("coordinator.after-first-outcome").await?;
+        self.set_crash_point("coordinator.after-first-outcome").await?;
         let id = self.transact(&transfer(5), State::Committed).await?;
-        self.crashed().await?;
+        self.wait_for_crash().await?;
         self.who_took_over(id).await?;
-        self.balances([70, 15, 15]).await?;
+        self.check_balances([70, 15, 15]).await?;
 
         self.out.line("\n4. With every TM dead, 2PC waits.");
         let id = self.lose_every_tm(Protocol::TwoPhase).await?;
@@ -89,12 +92,12 @@ impl Demo {
         self.say(format!("after {WATCH:?}, a, b and c are still prepared; starting tm2 again"));
         self.local.start("tm2", &[])?;
         self.who_took_over(id).await?;
-        self.balances([60, 20, 20]).await?;
+        self.check_balances([60, 20, 20]).await?;
 
         self.out.line("\n5. With every TM dead, 3PC finishes.");
         let id = self.lose_every_tm(Protocol::ThreePhase).await?;
         self.who_took_over(id).await?;
-        self.balances([50, 25, 25]).await?;
+        self.check_balances([50, 25, 25]).await?;
 
         self.out.line("\n6. The TMs rejoin, and the recorded history is checked.");
         self.local.start_rest().await?;
@@ -102,7 +105,7 @@ impl Demo {
         let report = self.local.check(true)?;
         self.out.value(&report);
         report.to_string().lines().filter(|line| !line.is_empty()).for_each(|line| self.say(line));
-        Ok(if report.passed() { Exit::Fine } else { Exit::No })
+        Ok(if report.passed() { Exit::Success } else { Exit::Failure })
     }
 
     async fn begin(
@@ -124,15 +127,16 @@ impl Demo {
     }
 
     async fn transact(&mut self, work: &[String], expected: State) -> Result<TxId> {
-        let heard = Heard::from_commit(self.begin(Protocol::TwoPhase, work).await?.commit().await)?;
-        self.history.told(heard.id, heard.state);
+        let result =
+            TxResult::from_commit(self.begin(Protocol::TwoPhase, work).await?.commit().await)?;
+        self.history.told(result.id, result.state);
         self.history.flush()?;
-        self.say(heard.summary());
-        ensure!(heard.state == expected, "it should have been {expected}");
-        Ok(heard.id)
+        self.say(result.summary());
+        ensure!(result.state == expected, "it should have been {expected}");
+        Ok(result.id)
     }
 
-    async fn balances(&self, expected: [i64; 3]) -> Result<()> {
+    async fn check_balances(&self, expected: [i64; 3]) -> Result<()> {
         let (mut shown, mut found) = (Vec::new(), Vec::new());
         for (participant, key) in ACCOUNTS {
             let value =
@@ -145,8 +149,9 @@ impl Demo {
         Ok(())
     }
 
-    /// Restarts the coordinator with a crash point, on a cluster that is whole and at rest.
-    async fn arm(&mut self, point: &str) -> Result<()> {
+    /// Restarts the coordinator with a crash point. It first waits until every node is up and
+    /// nothing is unsettled, so that only the next transaction can reach the point.
+    async fn set_crash_point(&mut self, point: &str) -> Result<()> {
         self.local.start_rest().await?;
         self.local.wait_settled().await?;
         self.local.stop("tm1").await?;
@@ -157,27 +162,28 @@ impl Demo {
         Ok(())
     }
 
-    async fn crashed(&mut self) -> Result<()> {
+    async fn wait_for_crash(&mut self) -> Result<()> {
         let status = self.local.wait_exit("tm1").await?;
         ensure!(status.code() == Some(EXIT_STATUS), "tm1 did not reach its crash point: {status}");
         self.say("tm1 has crashed");
         Ok(())
     }
 
-    /// Kills the backup, and lets the coordinator die when it has decided and told nobody.
+    /// Kills the backup TM, and starts a transaction in which the coordinator crashes after the
+    /// outcome is decided and before anyone is told.
     async fn lose_every_tm(&mut self, protocol: Protocol) -> Result<TxId> {
-        self.arm("coordinator.after-decision").await?;
+        self.set_crash_point("coordinator.after-decision").await?;
         self.local.kill("tm2")?;
         self.say("killed tm2");
         let tx = self.begin(protocol, &transfer(5)).await?;
         let id = tx.id();
         let commit = tokio::spawn(tx.commit());
-        self.crashed().await?;
+        self.wait_for_crash().await?;
         commit.abort(); // No TM is left to answer it.
         Ok(id)
     }
 
-    /// Waits for a takeover to show in the histories, and says whose it was.
+    /// Waits for a takeover to appear in the histories, and prints which node ran it.
     async fn who_took_over(&self, id: TxId) -> Result<()> {
         let takeover = eventually("a takeover", async || {
             let mut lines = String::new();

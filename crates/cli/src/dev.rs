@@ -1,4 +1,4 @@
-//! `dev`: a local cluster to try things on.
+//! `assent dev`: runs a local cluster, which the other commands find with no configuration.
 
 use std::fs::{self, File};
 use std::path::PathBuf;
@@ -14,10 +14,10 @@ use crate::output::{Exit, Output, note};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// How many backup TMs
+    /// How many backup TMs to run
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(0..=8))]
     backups: u8,
-    /// How many participants, called a, b, c and so on
+    /// How many participants to run. They are called a, b, c and so on
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=26))]
     participants: u8,
     /// Keep the data, logs and histories here [default: a temporary folder]
@@ -28,12 +28,14 @@ pub struct Args {
 /// The copy of the cluster file that other commands find. It is removed when this is dropped.
 struct Published {
     path: PathBuf,
+    /// This lock keeps a second `assent dev` from replacing the file.
     _lock: File,
 }
 
 impl Published {
     fn claim() -> Result<Published> {
-        let path = assent_cluster::dev_file().context("set HOME or XDG_STATE_HOME")?;
+        let path = assent_cluster::dev_file()
+            .context("there is no folder for the cluster file: set HOME or XDG_STATE_HOME")?;
         let lock = path.parent().map_or(Ok(()), fs::create_dir_all);
         let lock = lock.and_then(|()| File::create(path.with_extension("lock")));
         let lock =
@@ -61,16 +63,18 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
         ended = watch(&mut local, out) => ended?,
         () = signals.next() => {}
     }
+    // Stop the nodes cleanly, unless a second signal arrives.
     for name in local.running().iter().rev() {
         tokio::select! {
             _ = local.stop(name) => {}
             () = signals.next() => break,
         }
     }
-    Ok(Exit::Fine)
+    Ok(Exit::Success)
 }
 
-/// Starts the nodes, and says when one exits. It is left dead, since that may be the experiment.
+/// Starts the nodes, and reports any that exits. Such a node is not restarted, because the user may
+/// have killed it on purpose.
 async fn watch(local: &mut LocalCluster, out: Output) -> Result<()> {
     local.start_rest().await?;
     let cluster = local.cluster().clone();
@@ -93,7 +97,7 @@ async fn watch(local: &mut LocalCluster, out: Output) -> Result<()> {
     if std::env::var_os("ASSENT_CONFIG").is_some() || fs::exists("assent.toml").unwrap_or(false) {
         let config = local.config();
         note(format!(
-            "ASSENT_CONFIG or ./assent.toml comes first, so pass --config {}",
+            "Other commands will use ASSENT_CONFIG or ./assent.toml instead of this cluster, so pass --config {}",
             config.display()
         ));
     }
@@ -101,10 +105,12 @@ async fn watch(local: &mut LocalCluster, out: Output) -> Result<()> {
     loop {
         tokio::time::sleep(Duration::from_millis(200)).await;
         for node in nodes.iter().filter(|node| running.contains(&node.name.to_string())) {
-            let (name, role) = (node.name, role_name(node.role));
+            let name = node.name;
+            let role = role_name(node.role);
             if !local.is_running(name.as_str()) {
                 let file = |file: &str| shell_words::quote(&format!("{dir}/{file}")).into_owned();
-                let (config, history) = (file("cluster.toml"), file(&format!("{name}.jsonl")));
+                let config = file("cluster.toml");
+                let history = file(&format!("{name}.jsonl"));
                 note(format!(
                     "{name} has exited. To bring it back:\n  \
                      assent {role} --node {name} --config {config} --history {history}"

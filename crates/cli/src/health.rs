@@ -1,4 +1,4 @@
-//! `health`.
+//! `assent health`: asks one node whether it is ready, for a container's health check.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -14,12 +14,14 @@ pub struct Args {
     /// Which node of the cluster file to ask
     #[arg(long, value_name = "NAME", env = "ASSENT_NODE")]
     node: String,
-    /// The node's own --listen, to ask it there from its own machine [default: its address]
+    /// Ask the node at the --listen address that it was started with, from its own machine
+    /// [default: its address in the cluster file]
     #[arg(long, value_name = "ADDRESS", env = "ASSENT_LISTEN")]
     listen: Option<String>,
 }
 
-/// Where this machine reaches a listener on `address`.
+/// The address at which this machine reaches a listener on `address`. A wildcard such as `0.0.0.0`
+/// becomes the loopback address.
 fn reachable(address: String) -> String {
     match address.parse::<SocketAddr>() {
         Ok(SocketAddr::V4(any)) if any.ip().is_unspecified() => {
@@ -32,7 +34,8 @@ fn reachable(address: String) -> String {
     }
 }
 
-/// The status is 0 or 1, which is all that Docker takes from a health check.
+/// A node that is down gives the exit status 1 rather than the usual 3, because Docker accepts only
+/// 0 and 1 from a health check.
 pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     let mut node = cluster.settings().expect_node(&args.node)?.clone();
     let name = node.name;
@@ -47,5 +50,5 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     };
     out.value(&json!({"name": name.as_str(), "ready": ready, "note": note}));
     out.line(format!("{name} is {}", printable(&note)));
-    Ok(if ready { Exit::Fine } else { Exit::No })
+    Ok(if ready { Exit::Success } else { Exit::Failure })
 }

@@ -1,4 +1,4 @@
-//! `init`: a cluster file with TLS, and all that it needs.
+//! `assent init`: writes a cluster file with TLS turned on, and the keys and tokens that it needs.
 
 use std::fs;
 use std::path::PathBuf;
@@ -16,22 +16,23 @@ use crate::output::{Exit, Output};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The folder for assent.toml and keys/
+    /// The folder in which to write assent.toml and keys/
     #[arg(default_value = ".")]
     dir: PathBuf,
     /// The cluster's name
     #[arg(long, default_value = "assent")]
     name: Name,
-    /// How many backup TMs
+    /// How many backup TMs the cluster has
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(0..=8))]
     backups: u8,
-    /// How many participants, called a, b, c and so on
+    /// How many participants the cluster has. They are called a, b, c and so on
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..=26))]
     participants: u8,
 }
 
 pub fn run(args: Args, out: Output) -> Result<Exit> {
-    let (file, keys_dir) = (args.dir.join("assent.toml"), args.dir.join("keys"));
+    let file = args.dir.join("assent.toml");
+    let keys_dir = args.dir.join("keys");
     for path in [&file, &keys_dir] {
         let fix = "name another folder, or use `assent issue` for more keys";
         ensure!(!path.exists(), "{} exists, and is left as it is: {fix}", path.display());
@@ -48,6 +49,7 @@ pub fn run(args: Args, out: Output) -> Result<Exit> {
     let shape = Shape::new(args.backups.into(), args.participants.into());
     let shape = Shape { name: args.name.to_string(), settings, ..shape };
     let mut text = shape.file(|_, port| format!("127.0.0.1:{port}"));
+    // Check the file before anything is written.
     Cluster::parse(&text)?;
     let save = |text: &str| {
         let saved = fs::create_dir_all(&args.dir).and_then(|()| fs::write(&file, text));
@@ -56,13 +58,14 @@ pub fn run(args: Args, out: Output) -> Result<Exit> {
     save(&text)?;
 
     let cluster = Cluster::load(&file)?;
-    let (keys, nodes) = (Keys::of(&cluster)?, &cluster.settings().nodes);
+    let keys = Keys::of(&cluster)?;
+    let nodes = &cluster.settings().nodes;
     for node in nodes {
         keys.certificate(Identity { kind: Kind::Node, name: node.name }, YEAR)?;
     }
     keys.certificate(admin, YEAR)?;
     for holder in ["client:app", "monitor:prometheus"] {
-        text += &keys.token(who(holder)?)?.1;
+        text += &keys.token(who(holder)?)?.table;
     }
     save(&text)?;
     fs::write(keys_dir.join(".gitignore"), "*\n")?;
@@ -78,5 +81,5 @@ pub fn run(args: Args, out: Output) -> Result<Exit> {
     }
     out.line("Then try:\n  assent tx 'a: add alice 100'");
     out.line("Keep keys/ca.key off the nodes: it can issue any certificate.");
-    Ok(Exit::Fine)
+    Ok(Exit::Success)
 }

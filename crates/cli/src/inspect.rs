@@ -1,4 +1,4 @@
-//! `list` and `faults`.
+//! `assent list` and `assent faults`, and helpers for the commands that ask every node.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,6 +15,7 @@ use serde_json::json;
 
 use crate::output::{Exit, Output, note};
 
+/// One transaction, merged from the lists of all the nodes that have it.
 #[derive(Serialize)]
 struct Unsettled {
     id: String,
@@ -26,14 +27,15 @@ struct Unsettled {
     nodes: BTreeMap<String, String>,
 }
 
-/// The nodes that have a port, TMs first.
+/// The nodes that have an address and can therefore be asked, TMs first.
 pub fn addressed(cluster: &Cluster) -> impl Iterator<Item = &NodeSettings> {
     let nodes = cluster.settings().tms().chain(cluster.settings().participants());
     nodes.filter(|node| node.address.is_some())
 }
 
-/// Fails if no node answered, and one said that the credential is why.
-pub fn permitted<T>(answers: &[Result<T, Failure>]) -> Result<(), Error> {
+/// Fails if every call failed and at least one node refused the credential. The user is then told
+/// about the credential, rather than that the cluster is down.
+pub fn fail_if_denied<T>(answers: &[Result<T, Failure>]) -> Result<(), Error> {
     let denial = answers.iter().filter_map(|answer| answer.as_ref().err()).find(|f| f.denied);
     match denial.filter(|_| answers.iter().all(Result::is_err)) {
         Some(denial) => Err(Error::Denied(denial.reason.clone())),
@@ -41,8 +43,8 @@ pub fn permitted<T>(answers: &[Result<T, Failure>]) -> Result<(), Error> {
     }
 }
 
-/// Which node's word for a transaction is shown: the first that says more than "witnessed", TMs
-/// before participants, unless one says "damaged".
+/// Ranks a state when nodes list different ones for a transaction. The highest is shown, and among
+/// equals the first, which favours TMs. "Damaged" matters most, and "witnessed" says least.
 fn rank(state: &str) -> u8 {
     match UnsettledState::from_word(state) {
         Some(UnsettledState::Witnessed) => 0,
@@ -53,11 +55,13 @@ fn rank(state: &str) -> u8 {
 
 pub async fn list(cluster: &Cluster, out: Output) -> Result<Exit> {
     let pages = join_all(addressed(cluster).map(|node| admin::list(cluster, node))).await;
-    permitted(&pages)?;
-    let (mut all, mut answered) = (BTreeMap::new(), false);
+    fail_if_denied(&pages)?;
+    let mut all = BTreeMap::new();
+    let mut answered = false;
     for (node, page) in addressed(cluster).zip(pages) {
-        let page =
-            page.inspect_err(|error| note(format!("warning: {} is left out: {error}", node.name)));
+        let page = page.inspect_err(|error| {
+            note(format!("warning: {} is left out: {error}; the list may be incomplete", node.name))
+        });
         answered |= page.is_ok();
         for tx in page.unwrap_or_default() {
             let merged = all.entry(tx.id.clone()).or_insert_with(|| Unsettled {
@@ -91,7 +95,7 @@ pub async fn list(cluster: &Cluster, out: Output) -> Result<Exit> {
     out.value(&all);
     if all.is_empty() {
         out.line("no unsettled transactions");
-        return Ok(Exit::Fine);
+        return Ok(Exit::Success);
     }
     let row = |tx: Unsettled| {
         let age = if tx.age_ms < 1000 { tx.age_ms } else { tx.age_ms / 1000 * 1000 };
@@ -100,7 +104,7 @@ pub async fn list(cluster: &Cluster, out: Output) -> Result<Exit> {
     };
     let header = ["ID", "STATE", "AGE", "AWAITING", "LAST ERROR"].map(String::from);
     out.table([header].into_iter().chain(all.into_iter().map(row)));
-    Ok(Exit::Fine)
+    Ok(Exit::Success)
 }
 
 pub fn faults(out: Output) -> Exit {
@@ -109,5 +113,5 @@ pub fn faults(out: Output) -> Exit {
         points().map(|[name, description]| json!({"name": name, "description": description}));
     out.value(&objects.collect::<Vec<_>>());
     out.table(points().map(|row| row.map(String::from)));
-    Exit::Fine
+    Exit::Success
 }

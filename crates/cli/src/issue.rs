@@ -1,4 +1,5 @@
-//! `issue`: the cluster's own small certificate authority, and tokens.
+//! `assent issue`: makes tokens, and certificates signed by the cluster's own certificate
+//! authority.
 
 use std::fs::{self, DirBuilder};
 use std::io::Write;
@@ -23,21 +24,21 @@ pub const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A node's name, or client:NAME, monitor:NAME or operator:NAME
+    /// Who gets a credential: a node's name, or client:NAME, monitor:NAME or operator:NAME
     #[arg(required = true, value_name = "WHO")]
     identities: Vec<Identity>,
-    /// Make tokens, and print what the nodes' cluster file needs for them
+    /// Make tokens instead of certificates, and print the lines to add to the nodes' cluster file
     #[arg(long)]
     token: bool,
-    /// How long a certificate lasts
+    /// How long a certificate is valid
     #[arg(long, value_name = "DURATION", default_value = "365d", value_parser = parse_duration, conflicts_with = "token")]
     valid: Duration,
-    /// Replace files that exist, as to renew a certificate
+    /// Replace existing files, for example to renew a certificate
     #[arg(long)]
     force: bool,
 }
 
-/// Writes a file that only its owner can read, whole or not at all.
+/// Atomically writes a file that only the current user can read.
 fn write_secret(path: &Path, text: &str) -> Result<()> {
     let write = || {
         let dir = path.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
@@ -55,12 +56,20 @@ fn params(common_name: String, hosts: Vec<String>, valid: Duration) -> Result<Ce
     let now = rcgen::date_time_ymd(1970, 1, 1) + SystemTime::now().duration_since(UNIX_EPOCH)?;
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name.push(DnType::CommonName, common_name);
-    // Another machine's clock may be behind.
-    (params.not_before, params.not_after) = (now - Duration::from_secs(3600), now + valid);
+    // The certificate is valid from an hour ago, in case another machine's clock is behind.
+    params.not_before = now - Duration::from_secs(3600);
+    params.not_after = now + valid;
     Ok(params)
 }
 
-/// The folder of `security.ca_file`, and what can be made in it.
+/// A token that has just been written.
+pub struct IssuedToken {
+    pub path: PathBuf,
+    /// The `[[token]]` table that makes nodes accept it, for the cluster file.
+    pub table: String,
+}
+
+/// Issues certificates and tokens, into the folder that holds `security.ca_file`.
 pub struct Keys<'a> {
     settings: &'a Settings,
     ca_file: PathBuf,
@@ -75,11 +84,12 @@ impl<'a> Keys<'a> {
         Ok(Keys { settings, ca_file: settings.base.join(ca_file) })
     }
 
-    fn path(&self, identity: Identity, ending: &str) -> PathBuf {
-        self.ca_file.with_file_name(identity.file(ending))
+    fn path(&self, identity: Identity, extension: &str) -> PathBuf {
+        self.ca_file.with_file_name(identity.file(extension))
     }
 
-    /// The authority, which is made if there is none.
+    /// Loads the certificate authority, or creates it if neither its key nor its certificate
+    /// exists.
     fn issuer(&self) -> Result<Issuer<'static, KeyPair>> {
         let key_file = self.ca_file.with_extension("key");
         let new = !key_file.exists() && !self.ca_file.exists();
@@ -91,7 +101,8 @@ impl<'a> Keys<'a> {
                     format!("cannot read the authority's key {key_file}: run this where it is kept")
                 })?,
         };
-        // Each authority has its own name, so that one file can hold an old and a new one.
+        // The name includes a hash of the key, so that a `ca_file` can hold an old and a new
+        // authority while the cluster moves from one to the other.
         let tag = &token_hash(&hex(key.public_key_raw()))[..8];
         let mut params = params(format!("Assent {} {tag}", self.settings.name), vec![], 10 * YEAR)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
@@ -106,12 +117,12 @@ impl<'a> Keys<'a> {
         Ok(Issuer::new(params, key))
     }
 
-    /// Writes a certificate and its key, and returns the file.
+    /// Writes a certificate and its key to one file, and returns the file's path.
     pub fn certificate(&self, identity: Identity, valid: Duration) -> Result<PathBuf> {
         let mut hosts = vec![identity.host(self.settings.name).map_err(|e| anyhow!(e))?];
         let mut purposes = vec![ExtendedKeyUsagePurpose::ClientAuth];
         if identity.kind == Kind::Node {
-            // For browsers and Prometheus. Assent itself goes by the first name alone.
+            // These extra host names are for browsers and Prometheus. Assent checks only the first.
             let address = self.settings.node(identity.name).and_then(|n| n.address.as_deref());
             let host = address.and_then(|address| address.rsplit_once(':')).map(|(host, _)| host);
             let host = host.map(|host| host.trim_matches(['[', ']']));
@@ -120,10 +131,12 @@ impl<'a> Keys<'a> {
             purposes.push(ExtendedKeyUsagePurpose::ServerAuth);
         }
         let mut params = params(identity.to_string(), hosts, valid)?;
-        (params.extended_key_usages, params.use_authority_key_identifier_extension) =
-            (purposes, true);
+        params.extended_key_usages = purposes;
+        params.use_authority_key_identifier_extension = true;
         let key = KeyPair::generate()?;
         let pem = params.signed_by(&key, &self.issuer()?)?.pem() + &key.serialize_pem();
+        // The `ca_file` may not match the key beside it. Check now, rather than write a certificate
+        // that every node would refuse.
         let ca = Authority::load(self.settings).map_err(|error| anyhow!(error))?;
         ensure!(
             ca.is_some_and(|ca| ca.check_pem(&pem).is_ok()),
@@ -135,43 +148,50 @@ impl<'a> Keys<'a> {
         write_secret(&path, &pem).map(|()| path)
     }
 
-    /// Writes a token, and returns the file and the token's table for the cluster file.
-    pub fn token(&self, identity: Identity) -> Result<(PathBuf, String)> {
+    /// Makes a random token, and writes it to a file.
+    pub fn token(&self, identity: Identity) -> Result<IssuedToken> {
         let mut secret = [0; 32];
-        getrandom::fill(&mut secret).map_err(|e| anyhow!("there are no random numbers: {e}"))?;
-        let (token, path) =
-            (format!("{TOKEN_PREFIX}{}", hex(&secret)), self.path(identity, "token"));
+        getrandom::fill(&mut secret)
+            .map_err(|e| anyhow!("cannot get random bytes for the token from the system: {e}"))?;
+        let token = format!("{TOKEN_PREFIX}{}", hex(&secret));
+        let path = self.path(identity, "token");
         write_secret(&path, &token)?;
-        let (name, role, hash) = (identity.name, identity.kind.as_str(), token_hash(&token));
-        Ok((
-            path,
-            format!("\n[[token]]\nname = \"{name}\"\nrole = \"{role}\"\nsha256 = \"{hash}\"\n"),
-        ))
+        let table = format!(
+            "\n[[token]]\nname = \"{}\"\nrole = \"{}\"\nsha256 = \"{}\"\n",
+            identity.name,
+            identity.kind.as_str(),
+            token_hash(&token)
+        );
+        Ok(IssuedToken { path, table })
     }
 }
 
 pub fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     let keys = Keys::of(cluster)?;
+    // Check every identity first, so that a mistake in one writes nothing for any.
     for identity in &args.identities {
         identity.host(keys.settings.name).map_err(|error| anyhow!(error))?;
         let path = keys.path(*identity, if args.token { "token" } else { "pem" });
         ensure!(path != keys.ca_file, "the file of {identity} would be the `ca_file`: rename one");
         ensure!(args.force || !path.exists(), "{} exists: --force replaces it", path.display());
     }
-    let (mut files, mut tables) = (Vec::new(), String::new());
+    let mut files = Vec::new();
+    let mut tables = String::new();
     for identity in args.identities {
-        let (path, table) = match args.token {
-            true => keys.token(identity)?,
-            false => (keys.certificate(identity, args.valid)?, String::new()),
+        let path = if args.token {
+            let token = keys.token(identity)?;
+            tables += &token.table;
+            token.path
+        } else {
+            keys.certificate(identity, args.valid)?
         };
         note(format!("wrote {} for {identity}", path.display()));
         files.push(path.display().to_string());
-        tables += &table;
     }
     out.value(&json!({"files": files, "toml": tables}));
     if args.token {
         note("Add this to the end of the nodes' cluster file, and restart them one by one:");
         out.line(tables.trim_end());
     }
-    Ok(Exit::Fine)
+    Ok(Exit::Success)
 }

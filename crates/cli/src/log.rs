@@ -1,4 +1,5 @@
-//! `log`: reading a data directory offline. Nothing in it is changed.
+//! `assent log`: prints and verifies the logs in a stopped node's data directory. It changes
+//! nothing.
 
 use std::path::{Path, PathBuf};
 
@@ -21,18 +22,19 @@ pub struct Args {
     /// Print only the records of this transaction
     #[arg(long, value_name = "ID")]
     tx: Option<assent_client::TxId>,
-    /// Print no records, only whether all is intact
+    /// Print no records, only whether the logs are intact. The exit status is 1 if they are not
     #[arg(long, conflicts_with = "tx")]
     verify: bool,
 }
 
 /// What was found in one log.
 #[derive(Default, Serialize)]
-struct Verdict {
+struct LogSummary {
     dir: String,
     records: u64,
-    /// The bytes of an unfinished write, which a start would cut off.
+    /// The length of an unfinished write at the end, which the node would discard when it starts.
     torn_bytes: u64,
+    /// Where the log is corrupt and how, if it is.
     damage: Option<String>,
 }
 
@@ -40,9 +42,10 @@ fn ballot(Stamp { time, node, incarnation }: Stamp) -> String {
     format!("{time:014x}-{node:08x}-{incarnation:08x}")
 }
 
+/// Decodes a record of the witness's log, and formats it as one or more lines.
 fn witness_record(bytes: &[u8]) -> Result<String, String> {
     let record = match decode(bytes)? {
-        Stored::Identity(owner, witnesses) => return Ok(format!("{owner}; witnesses {witnesses}")),
+        Stored::Identity(node, witnesses) => return Ok(format!("{node}; witnesses {witnesses}")),
         Stored::Witness(record) => record,
     };
     Ok(match record {
@@ -63,33 +66,37 @@ fn witness_record(bytes: &[u8]) -> Result<String, String> {
     })
 }
 
+/// Decodes and formats a record of the built-in store's log.
 fn store_record(bytes: &[u8]) -> Result<String, String> {
     decode::<store_format::Record>(bytes).map(|record| record.to_string())
 }
 
+/// Reads the log in `dir`. `describe` formats each record, and `show` gets each resulting line
+/// after its position. Corruption goes into the summary, and is not an error.
 fn read(
     dir: &Path,
     describe: fn(&[u8]) -> Result<String, String>,
     show: impl Fn(&str, &str),
-) -> Result<Verdict> {
-    let mut verdict = Verdict { dir: dir.display().to_string(), ..Verdict::default() };
+) -> Result<LogSummary> {
+    let mut found = LogSummary { dir: dir.display().to_string(), ..LogSummary::default() };
     let walked = assent_wal::inspect(dir, |position, bytes| {
         let file = position.file.file_name().unwrap_or_default().display();
         let at = format!("{file}:{}", position.offset);
-        verdict.records += 1;
+        found.records += 1;
         match describe(bytes) {
             Ok(text) => text.lines().for_each(|line| show(&at, line)),
-            Err(error) => _ = verdict.damage.get_or_insert(format!("{at}: {error}")),
+            Err(error) => _ = found.damage.get_or_insert(format!("{at}: {error}")),
         }
     });
     match walked {
-        Ok(summary) => verdict.torn_bytes = summary.torn_tail.map_or(0, |tail| tail.bytes),
-        Err(error @ assent_wal::Error::Damaged { .. }) => verdict.damage = Some(error.to_string()),
+        Ok(summary) => found.torn_bytes = summary.torn_tail.map_or(0, |tail| tail.bytes),
+        Err(error @ assent_wal::Error::Damaged { .. }) => found.damage = Some(error.to_string()),
         Err(error) => return Err(error.into()),
     }
-    Ok(verdict)
+    Ok(found)
 }
 
+/// Reads the outcomes that operators have set on this node with `assent resolve`.
 fn resolutions(dir: &Path) -> Result<Vec<Resolution>> {
     let path = dir.join(resolutions::FILE);
     if !path.exists() {
@@ -98,7 +105,9 @@ fn resolutions(dir: &Path) -> Result<Vec<Resolution>> {
     let text = String::from_utf8_lossy(&std::fs::read(&path)?).into_owned();
     let lines = (1..).zip(text.lines()).filter(|(_, line)| !line.is_empty());
     let parsed = lines.filter_map(|(number, line)| {
-        let torn = |_: &_| note(format!("warning: {}:{number} is unreadable", path.display()));
+        let torn = |_: &_| {
+            note(format!("warning: {}:{number} is unreadable, and was skipped", path.display()))
+        };
         serde_json::from_str(line).inspect_err(torn).ok()
     });
     Ok(parsed.collect())
@@ -127,12 +136,12 @@ pub fn run(args: Args, out: Output) -> Result<Exit> {
     }
     let intact = logs.iter().all(|log| log.damage.is_none());
     out.value(&json!({"intact": intact, "logs": logs, "resolutions": resolved}));
-    for Verdict { dir, records, torn_bytes, damage } in &logs {
+    for LogSummary { dir, records, torn_bytes, damage } in &logs {
         out.line(printable(&match (damage, torn_bytes) {
             (Some(damage), _) => format!("{dir}: DAMAGED after {records} records: {damage}"),
             (None, 0) => format!("{dir}: intact, {records} records"),
             (None, _) => format!("{dir}: intact, {records} records, and an unfinished write"),
         }));
     }
-    Ok(if intact { Exit::Fine } else { Exit::No })
+    Ok(if intact { Exit::Success } else { Exit::Failure })
 }

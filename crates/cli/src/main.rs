@@ -1,4 +1,5 @@
-//! `assent`: the command line, and every kind of node.
+//! The `assent` program, which holds the client commands, the operator's tools and every kind of
+//! node. This file parses the command line and passes each command to its module.
 
 mod bench;
 mod chaos;
@@ -31,14 +32,21 @@ use crate::output::{Exit, Output};
 ///
 /// Try `assent demo`. Or run `assent dev`, and in another terminal:
 /// assent tx 'a: add alice 10' 'b: put order:42 paid'
+///
+/// A participant holds data, and votes on each transaction that touches it.
+/// A TM (transaction manager) runs the commit. It is a coordinator or a backup TM.
+/// A witness is a node that stores outcomes, so that they survive a crash.
 #[derive(Parser)]
 #[command(name = "assent", version, verbatim_doc_comment)]
-#[command(after_help = "Exit status: 0 committed or fine, 1 aborted or a violation found, \
-                        2 bad usage or input, 3 pending, expired or unknown.")]
+#[command(after_help = "Exit status:\n  \
+                        0  The transaction committed, or the command succeeded\n  \
+                        1  The transaction aborted, a check failed, or the key does not exist\n  \
+                        2  The usage, input or credential was bad\n  \
+                        3  The transaction is pending, expired or unknown, or no node answered")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// Print JSON, for programs
+    /// Print the result as JSON
     #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
     #[command(flatten, next_help_heading = "Global options")]
@@ -49,60 +57,65 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Tool(Tool),
-    /// Run a coordinator
+    /// Run a coordinator, a TM that accepts new transactions
     Coordinator(NodeArgs),
-    /// Run a backup TM
+    /// Run a backup TM, which takes over when a coordinator fails
     BackupTm(NodeArgs),
-    /// Run a participant
+    /// Run a participant, over the built-in store or a database
     Participant(NodeArgs),
+    // The deliberately faulty participant that `chaos --bug amnesia` starts.
     #[command(name = amnesia::SUBCOMMAND, hide = true)]
     Amnesiac(NodeArgs),
 }
 
+// The commands that are not nodes. Clap prints their doc comments as help.
 #[derive(Subcommand)]
 enum Tool {
-    /// Watch a throw-away cluster commit, abort and survive its coordinator
+    /// Watch a temporary cluster commit, abort and survive a crash of its coordinator
     Demo,
-    /// Run a local cluster until interrupted, for the commands below
+    /// Run a local cluster until Ctrl-C; the other commands find it by themselves
     Dev(dev::Args),
-    /// Write a cluster file with TLS, and its keys and tokens
+    /// Write a cluster file with TLS turned on, and the keys and tokens that it needs
     Init(init::Args),
     /// Make or renew certificates and tokens
     Issue(issue::Args),
     /// Run one transaction
     Tx(tx::TxArgs),
-    /// Print a new id, to store before `tx --id`
+    /// Print a new transaction id, which you can save and then pass to `tx --id`
     Begin(tx::BeginArgs),
-    /// Print a transaction's outcome
+    /// Print a transaction's status: committed, aborted, pending, expired or unknown
     Status(tx::StatusArgs),
-    /// List the transactions that are not settled
+    /// List the transactions that are not settled, and the nodes that each waits for
     List,
-    /// Take a damaged transaction off the list, once its data is mended
+    /// Remove a damaged transaction from `list`, after you have repaired its data
     Clear(clear::Args),
-    /// Give the outcome by hand, when a majority of the witnesses is lost for good
+    /// Set an outcome by hand, when a majority of the witnesses is lost for good
     Resolve(resolve::Args),
-    /// Keep new work from a node, and wait until it is safe to stop or remove
+    /// Make a node refuse new work, and wait until it is safe to stop or remove
     Drain(drain::Args),
-    /// Print and verify the data directory of a stopped node
+    /// Print and verify the records in a stopped node's data directory
     Log(log::Args),
     /// List the nodes, and whether each is up
     Nodes(nodes::Args),
-    /// Ask one node whether it is ready, for a health check
+    /// Exit with 0 if a node is ready and with 1 if it is not, for a health check
     Health(health::Args),
     /// Print a committed value of the built-in store
     Get(read::GetArgs),
     /// Print committed keys and values of the built-in store
     Scan(read::ScanArgs),
-    /// List the points that --crash-at takes
+    /// List the crash points that a node's --crash-at accepts
     Faults,
-    /// Check histories: no participant commits while another aborts, and more
+    /// Check recorded histories against the rules of atomic commit
     Check(check::Args),
-    /// Run bank transfers under crashes and partitions, and check what is left
+    /// Run bank transfers under crashes and partitions, and then check the result
     Chaos(chaos::Args),
-    /// Measure throughput and latency, on a cluster of its own unless given --config
+    /// Measure throughput and latency, on a temporary cluster unless you give --config
     Bench(bench::Args),
-    /// Print a script that completes these commands in a shell
-    Completions { shell: clap_complete::Shell },
+    /// Print a shell completion script
+    Completions {
+        /// The shell that will load the script
+        shell: clap_complete::Shell,
+    },
 }
 
 impl Tool {
@@ -119,7 +132,7 @@ impl Tool {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Cli::command(), "assent", &mut script);
                 output::write(&String::from_utf8_lossy(&script));
-                Ok(Exit::Fine)
+                Ok(Exit::Success)
             }
             Tool::Tx(args) => tx::tx(args, &config.load()?, out).await,
             Tool::Begin(args) => tx::begin(args, &config.load()?, out).await,
@@ -152,7 +165,8 @@ fn main() -> ExitCode {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             let exit = runtime.map_err(Into::into).and_then(|runtime| {
                 let exit = runtime.block_on(tool.run(&config, Output { json }));
-                runtime.shutdown_background(); // A name look-up cannot be cancelled.
+                // A DNS look-up cannot be cancelled, so a normal shutdown could wait for one.
+                runtime.shutdown_background();
                 exit
             });
             ExitCode::from(exit.unwrap_or_else(|error| output::report(&error)) as u8)

@@ -1,4 +1,4 @@
-//! Printing, and the exit status.
+//! Prints results and errors, and defines the exit statuses.
 
 use std::fmt::Display;
 use std::io::Write;
@@ -11,43 +11,44 @@ use serde::Serialize;
 /// The exit status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
-    /// Committed, or fine.
-    Fine = 0,
-    /// Aborted, or a violation found.
-    No = 1,
-    /// Bad usage or input.
+    /// The transaction committed, or the command succeeded.
+    Success = 0,
+    /// The transaction aborted, a check failed, or the key does not exist.
+    Failure = 1,
+    /// The usage, input or credential was bad.
     BadInput = 2,
-    /// Pending, expired or unknown.
+    /// The transaction is pending, expired or unknown, or no node could be reached.
     Unknown = 3,
-    /// Ended by Ctrl-C or SIGTERM.
+    /// Ctrl-C or SIGTERM ended the command.
     Interrupted = 130,
 }
 
 impl From<State> for Exit {
     fn from(state: State) -> Exit {
         match state {
-            State::Committed => Exit::Fine,
-            State::Aborted => Exit::No,
+            State::Committed => Exit::Success,
+            State::Aborted => Exit::Failure,
             _ => Exit::Unknown,
         }
     }
 }
 
-/// Standard output. A reader that has gone, as `head` does, is no error.
+/// Prints on standard output, as text or as JSON. A command calls both `line` and `value`, and only
+/// the one that matches `--json` prints anything.
 #[derive(Clone, Copy)]
 pub struct Output {
     pub json: bool,
 }
 
 impl Output {
-    /// Prints a line for people, unless programs are reading.
+    /// Prints a line of text, unless `--json` was given.
     pub fn line(self, text: impl Display) {
         if !self.json {
             write(&format!("{text}\n"));
         }
     }
 
-    /// Prints a value for programs, if they are reading.
+    /// Prints a value as JSON, if `--json` was given.
     pub fn value(self, value: &impl Serialize) {
         if let (true, Ok(text)) = (self.json, serde_json::to_string(value)) {
             write(&(text + "\n"));
@@ -68,8 +69,10 @@ impl Output {
     }
 }
 
-/// Writes to standard output. If that fails for want of space, a script must not go on as if it
-/// had the result.
+/// Writes to standard output.
+///
+/// A closed pipe, as with `| head`, is not an error. Any other failure, such as a full disk, ends
+/// the process, so that a script does not go on as if it had the result.
 pub fn write(text: &str) {
     match std::io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
@@ -80,24 +83,26 @@ pub fn write(text: &str) {
     }
 }
 
-/// Prints on standard error.
+/// Prints on standard error, with control characters escaped.
 pub fn note(text: impl Display) {
     for line in text.to_string().lines() {
         let _ = writeln!(std::io::stderr(), "{}", printable(line));
     }
 }
 
-/// Prints an error, and returns the status that it calls for.
+/// Prints an error, and returns the exit status for it. An error that does not come from the client
+/// library counts as bad input.
 pub fn report(error: &anyhow::Error) -> Exit {
     note(format!("error: {error:#}"));
     match error.downcast_ref() {
         Some(Error::Invalid(_) | Error::Denied(_)) | None => Exit::BadInput,
-        Some(Error::Aborted { .. }) => Exit::No,
+        Some(Error::Aborted { .. }) => Exit::Failure,
         Some(_) => Exit::Unknown,
     }
 }
 
-/// Runs `work` until it ends or a signal comes. Either way it is dropped, which cleans up.
+/// Runs `work` until it ends or a stop signal arrives. It is dropped in both cases, which stops any
+/// processes that it started.
 pub async fn interruptible(
     work: impl Future<Output = anyhow::Result<Exit>>,
 ) -> anyhow::Result<Exit> {

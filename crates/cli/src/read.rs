@@ -1,4 +1,4 @@
-//! `get` and `scan`.
+//! `assent get` and `assent scan`: read committed data from a participant's built-in store.
 
 use anyhow::Result;
 use assent_client::{Client, Cluster};
@@ -9,23 +9,24 @@ use crate::output::{Exit, Output, note, write};
 
 #[derive(clap::Args)]
 pub struct GetArgs {
-    /// A participant with the built-in store
+    /// The name of a participant that uses the built-in store
     participant: String,
-    /// The key. If it is missing, the exit status is 1
+    /// The key to read. If it does not exist, the exit status is 1
     #[arg(allow_negative_numbers = true)]
     key: String,
 }
 
 #[derive(clap::Args)]
 pub struct ScanArgs {
-    /// A participant with the built-in store
+    /// The name of a participant that uses the built-in store
     participant: String,
-    /// Only keys that start with this
+    /// Print only the keys that start with this
     #[arg(default_value = "", hide_default_value = true)]
     prefix: String,
 }
 
-/// Bytes as text. Any that are not UTF-8 appear as `\xNN`, so that keys stay apart.
+/// Formats bytes as text. Bytes that are not UTF-8 become `\xNN` rather than a replacement
+/// character, so that different keys do not look the same.
 fn text(bytes: &[u8]) -> String {
     let chunk =
         |chunk: std::str::Utf8Chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii());
@@ -38,14 +39,15 @@ pub async fn get(args: GetArgs, cluster: &Cluster, out: Output) -> Result<Exit> 
     out.value(&json!({"key": args.key, "value": value}));
     let Some(value) = value else {
         note(format!("{} has no key {:?}", args.participant, args.key));
-        return Ok(Exit::No);
+        return Ok(Exit::Failure);
     };
     out.line(printable(&value));
-    Ok(Exit::Fine)
+    Ok(Exit::Success)
 }
 
 pub async fn scan(args: ScanArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
     let client = Client::new(cluster);
+    // Each page is printed as it arrives, so the JSON object is written piece by piece.
     let mut after: Option<Vec<u8>> = None;
     loop {
         let page = client.scan(&args.participant, args.prefix.as_str(), after.as_deref()).await?;
@@ -67,7 +69,7 @@ pub async fn scan(args: ScanArgs, cluster: &Cluster, out: Output) -> Result<Exit
         }
         write(&printed);
         if page.is_empty() {
-            return Ok(Exit::Fine);
+            return Ok(Exit::Success);
         }
     }
 }

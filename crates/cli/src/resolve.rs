@@ -1,4 +1,5 @@
-//! `resolve`: the last resort, for a transaction whose witnesses are lost.
+//! `assent resolve`: sets an outcome by hand. It is the last resort for a transaction that has lost
+//! a majority of its witnesses for good.
 
 use std::io::Write;
 
@@ -11,7 +12,7 @@ use assent_proto::v1::{self, Sighting};
 use futures_util::future::join_all;
 use serde_json::json;
 
-use crate::inspect::{addressed, permitted};
+use crate::inspect::{addressed, fail_if_denied};
 use crate::output::{Exit, Output, note};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -22,11 +23,11 @@ enum Choice {
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The transaction, from `assent list`
+    /// The transaction's id, from `assent list`
     id: TxId,
-    /// What all its prepared branches will do
+    /// The outcome that every prepared participant will apply
     outcome: Choice,
-    /// Why, for the record
+    /// Why you chose this outcome. The nodes record it, and `assent log` shows it
     #[arg(long, value_name = "TEXT")]
     reason: String,
     /// Do not ask for confirmation
@@ -34,35 +35,40 @@ pub struct Args {
     yes: bool,
 }
 
-fn ended(seen: &Sighting) -> Option<State> {
+/// The outcome, if the node has seen it decided. (`Sighting` and `fate` are the gRPC contract's
+/// names for the result of a look-up and for an outcome.)
+fn known_outcome(seen: &Sighting) -> Option<State> {
     seen.fate().known().map(State::from)
 }
 
-fn evidence(seen: &Sighting) -> String {
+/// Says what one node knows about the transaction, to help the operator choose.
+fn describe(seen: &Sighting) -> String {
     let branch = (!seen.branch.is_empty()).then(|| format!("its branch is {}", seen.branch));
-    let accepted = seen.accepted().known().map(|fate| {
-        format!("it accepted \"{}\", which the lost witnesses may have decided", State::from(fate))
-    });
-    let outcome = ended(seen).map(|state| format!("it has seen it {state}"));
+    let accepted =
+        seen.accepted().known().map(State::from).map(|state| {
+            format!("it accepted \"{state}\", which the lost witnesses may have decided")
+        });
+    let outcome = known_outcome(seen).map(|state| format!("it has seen it {state}"));
     let names = seen.participants.join(", ");
     let names = (!names.is_empty()).then(|| format!("the participants are {names}"));
     let facts: Vec<_> = [branch, accepted, outcome, names].into_iter().flatten().collect();
     if facts.is_empty() { "nothing".into() } else { facts.join("; ") }
 }
 
-/// Whether a node that still answers listed the transaction before. Only that counts, since asking
-/// makes the TMs list it.
+/// True if some node listed the transaction in `before`, and still answers in `now`. The listings
+/// in `now` do not count, because the status request in between makes the TMs list the id.
 fn is_stuck<E>(before: &[Result<Sighting, E>], now: &[Result<Sighting, E>]) -> bool {
     let lists = |seen: &Result<Sighting, E>| seen.as_ref().is_ok_and(|s| s.unsettled.is_some());
     before.iter().zip(now).any(|(before, now)| lists(before) && now.is_ok())
 }
 
-/// Asks every node, and fails unless only a person can end the transaction, and as `state`.
+/// Checks that the cluster cannot decide `id` by itself, and that no node has seen an outcome other
+/// than `state`. Prints what each node knows, and returns the nodes that answered.
 async fn examine(cluster: &Cluster, id: TxId, state: State) -> Result<Vec<&NodeSettings>> {
     let look = || join_all(addressed(cluster).map(|node| admin::look_up(cluster, node, id)));
     let before = look().await;
-    permitted(&before)?;
-    // This starts a takeover, so the protocol has its turn first.
+    fail_if_denied(&before)?;
+    // Asking for the status starts a takeover, which gives the protocol a chance to finish first.
     let status = Client::new(cluster).status(id).await?.state;
     let answers = look().await;
     let mut reached = Vec::new();
@@ -73,8 +79,10 @@ async fn examine(cluster: &Cluster, id: TxId, state: State) -> Result<Vec<&NodeS
             !seen.decidable,
             "{id} needs no resolving: {name} hears enough witnesses, and its outcome is {status}"
         );
-        if let Some(other) = ended(seen).filter(|other| *other != state) {
-            bail!("{id} cannot be {state}: {name} has seen it {other}");
+        if let Some(other) = known_outcome(seen).filter(|other| *other != state) {
+            bail!(
+                "{id} cannot be {state}: {name} has seen it {other}, and an outcome never changes"
+            );
         }
         reached.push(node);
     }
@@ -85,13 +93,14 @@ async fn examine(cluster: &Cluster, id: TxId, state: State) -> Result<Vec<&NodeS
     );
     note(format!("What the nodes know of {id}:"));
     for (node, answer) in addressed(cluster).zip(&answers) {
-        let text = answer.as_ref().map_or_else(|error| format!("no answer ({error})"), evidence);
+        let text = answer.as_ref().map_or_else(|error| format!("no answer ({error})"), describe);
         note(printable(&format!("  {}: {text}", node.name)));
     }
     let named =
         |name: &str| answers.iter().flatten().any(|s| s.participants.iter().any(|p| p == name));
     for (node, answer) in addressed(cluster).zip(&answers) {
-        let empty = answer.as_ref().is_ok_and(|s| s.branch.is_empty() && ended(s).is_none());
+        let empty =
+            answer.as_ref().is_ok_and(|s| s.branch.is_empty() && known_outcome(s).is_none());
         if state == State::Committed && empty && named(node.name.as_str()) {
             let name = node.name;
             note(format!("warning: {name} has no branch. Unless it only read, it has aborted."));
@@ -101,7 +110,9 @@ async fn examine(cluster: &Cluster, id: TxId, state: State) -> Result<Vec<&NodeS
 }
 
 fn confirm(word: &str) -> Result<()> {
-    note("If any participant has ended the other way, this splits the transaction.");
+    note(
+        "If any participant has ended the other way, this splits the transaction: it will be committed on some participants and aborted on others.",
+    );
     let _ = write!(std::io::stderr(), "If the witnesses are lost for good, type \"{word}\": ");
     let mut line = String::new();
     let _ = std::io::stdin().read_line(&mut line);
@@ -112,18 +123,19 @@ fn confirm(word: &str) -> Result<()> {
 pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     let Args { id, outcome, reason, yes } = args;
     ensure!((1..=1024).contains(&reason.trim().len()), "give a --reason of 1 to 1024 bytes");
-    let (fate, word) = match outcome {
+    let (outcome, word) = match outcome {
         Choice::Commit => (Outcome::Commit, "commit"),
         Choice::Abort => (Outcome::Abort, "abort"),
     };
-    let state = State::from(fate);
+    let state = State::from(outcome);
     let nodes = examine(cluster, id, state).await?;
     if !yes {
         confirm(word)?;
     }
-    let fate = v1::Fate::from(fate).into();
+    let fate = v1::Fate::from(outcome).into();
     let ask = v1::ResolveRequest { id: id.to_string(), fate, reason: reason.trim().into() };
-    // One by one, so that a refusal, as when a witness has come back, stops the rest.
+    // The nodes are told one at a time, so that a refusal stops the rest. A node refuses if, for
+    // example, a witness has come back.
     let mut told = Vec::new();
     for node in nodes {
         match admin::resolve(cluster, node, ask.clone()).await {
@@ -144,7 +156,7 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     }
     out.value(&json!({"id": id.to_string(), "outcome": state.as_str(), "nodes": told}));
     out.line(format!("resolved {id} as {state} on {}", told.join(", ")));
-    Ok(Exit::Fine)
+    Ok(Exit::Success)
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! `tx`, `begin` and `status`.
+//! `assent tx`, `assent begin` and `assent status`: run a transaction, or ask how one ended.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -19,14 +19,15 @@ use crate::work::Work;
 
 #[derive(clap::Args)]
 pub struct TxArgs {
-    /// 'PARTICIPANT: COMMAND ARG...'. The built-in store has: put KEY VALUE, get KEY, delete KEY,
-    /// expect KEY VALUE, add KEY N [min M]
+    /// One command for one participant, written 'PARTICIPANT: COMMAND ARG...'. The built-in store
+    /// has these commands: put KEY VALUE, get KEY, delete KEY, expect KEY VALUE, add KEY N [min M]
     #[arg(required_unless_present = "id")]
     work: Vec<Work>,
-    /// 2pc or 3pc [default: 2pc, or that of --id]
+    /// The commit protocol, 2pc or 3pc [default: 2pc, or the protocol of --id]
     #[arg(long)]
     protocol: Option<Protocol>,
-    /// An id from `assent begin`. Repeating the command with it never runs the work twice
+    /// Use this id from `assent begin`. Repeating the command with the same id never runs the work
+    /// twice
     #[arg(long)]
     id: Option<TxId>,
     /// How long to wait for votes [default: timeouts.transaction]
@@ -38,17 +39,17 @@ pub struct TxArgs {
 
 #[derive(clap::Args)]
 pub struct BeginArgs {
-    /// 2pc or 3pc
+    /// The commit protocol, 2pc or 3pc
     #[arg(long, default_value = "2pc")]
     protocol: Protocol,
-    /// How long the id stays open [default: timeouts.max_transaction]
+    /// How long you have to commit the id before it aborts [default: timeouts.max_transaction]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     timeout: Option<Duration>,
 }
 
 #[derive(clap::Args)]
 pub struct StatusArgs {
-    /// The transaction
+    /// The transaction's id
     id: TxId,
     /// Wait up to this long for the outcome to be decided and applied everywhere
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
@@ -59,7 +60,7 @@ pub struct StatusArgs {
 
 #[derive(clap::Args)]
 struct HistoryArg {
-    /// Append what this client is told to a history, for `assent check`
+    /// Append the result to this history file, for `assent check`
     #[arg(long, value_name = "FILE")]
     history: Option<PathBuf>,
 }
@@ -71,57 +72,61 @@ impl HistoryArg {
     }
 }
 
-/// What a client heard of a transaction.
-pub struct Heard {
+/// What `tx` and `status` print: a transaction's status and, after a commit, its outputs.
+pub struct TxResult {
     pub id: TxId,
     pub state: State,
     cause: Option<Cause>,
+    /// Why the transaction aborted or its outcome is not known. It is empty if there is nothing to
+    /// say.
     reason: String,
     pending: Vec<Name>,
     outputs: Vec<assent_client::Output>,
 }
 
-impl From<Status> for Heard {
-    fn from(Status { id, state, cause, pending, .. }: Status) -> Heard {
-        Heard { pending, ..Heard::new(id, state, cause) }
+impl From<Status> for TxResult {
+    fn from(Status { id, state, cause, pending, .. }: Status) -> TxResult {
+        TxResult { pending, ..TxResult::new(id, state, cause) }
     }
 }
 
-impl Heard {
-    fn new(id: TxId, state: State, cause: Option<Cause>) -> Heard {
+impl TxResult {
+    fn new(id: TxId, state: State, cause: Option<Cause>) -> TxResult {
         let reason = match (&cause, state) {
             (Some(cause), _) => cause.to_string(),
             (None, State::Expired) => "it is older than the cluster remembers".into(),
             (None, _) => String::new(),
         };
-        Heard { id, state, cause, reason, pending: Vec::new(), outputs: Vec::new() }
+        TxResult { id, state, cause, reason, pending: Vec::new(), outputs: Vec::new() }
     }
 
-    /// The result of a commit. An error is a request that started nothing.
-    pub fn from_commit(result: Result<Committed, Error>) -> Result<Heard, Error> {
+    /// Converts what `commit` returned. An error remains an error only if the request started
+    /// nothing.
+    pub fn from_commit(result: Result<Committed, Error>) -> Result<TxResult, Error> {
         match result {
             Ok(Committed { id, outputs, pending, .. }) => {
-                Ok(Heard { outputs, pending, ..Heard::new(id, State::Committed, None) })
+                Ok(TxResult { outputs, pending, ..TxResult::new(id, State::Committed, None) })
             }
-            Err(Error::Aborted { id, cause, .. }) => Ok(Heard::new(id, State::Aborted, cause)),
-            Err(Error::Expired { id, .. }) => Ok(Heard::new(id, State::Expired, None)),
-            Err(Error::Unknown { id, reason, .. }) => Ok(Heard::unknown(id, reason)),
+            Err(Error::Aborted { id, cause, .. }) => Ok(TxResult::new(id, State::Aborted, cause)),
+            Err(Error::Expired { id, .. }) => Ok(TxResult::new(id, State::Expired, None)),
+            Err(Error::Unknown { id, reason, .. }) => Ok(TxResult::unknown(id, reason)),
             Err(error) => Err(error),
         }
     }
 
-    fn unknown(id: TxId, reason: String) -> Heard {
-        Heard { reason, ..Heard::new(id, State::Unknown, None) }
+    fn unknown(id: TxId, reason: String) -> TxResult {
+        TxResult { reason, ..TxResult::new(id, State::Unknown, None) }
     }
 
-    /// The outcome, the id and the reason, on one line.
+    /// Formats the state, the id and the reason on one line.
     pub fn summary(&self) -> String {
-        let Heard { id, state, reason, .. } = self;
+        let TxResult { id, state, reason, .. } = self;
         let reason = if reason.is_empty() { String::new() } else { format!(" ({reason})") };
         printable(&format!("{state} {id}{reason}"))
     }
 
-    /// The work, row and column of each result that is not UTF-8, and so is printed escaped.
+    /// The position, as `[work, row, column]`, of each value that is not UTF-8 and is therefore
+    /// printed escaped.
     fn escaped(&self) -> Vec<[usize; 3]> {
         let mut places = Vec::new();
         for (work, output) in self.outputs.iter().enumerate() {
@@ -135,11 +140,12 @@ impl Heard {
         places
     }
 
+    /// Records the result in the history, prints it, and returns the exit status.
     fn print(&self, work: &[Work], history: Option<History>, out: Output) -> Exit {
         if let Some(mut history) = history {
             history.told(self.id, self.state);
             if let Err(error) = history.flush() {
-                crate::output::note(format!("warning: {error}"));
+                crate::output::note(format!("warning: {error}; the history lacks this result"));
             }
         }
         let text = |value: &Option<Vec<u8>>| value.as_deref().map(text_of);
@@ -182,8 +188,8 @@ impl Heard {
     }
 }
 
-/// A result as text. One that is not UTF-8 has `\xNN` for each byte but the printable ones of ASCII,
-/// and for the backslash, so that its bytes can be read back.
+/// Formats a value as text. If it is not UTF-8, each backslash and each byte that is not printable
+/// ASCII becomes `\xNN`, so that the bytes can be recovered.
 fn text_of(value: &[u8]) -> String {
     let escape = |byte: &u8| match byte {
         b' '..=b'~' if *byte != b'\\' => char::from(*byte).to_string(),
@@ -198,7 +204,8 @@ pub fn add(tx: &mut Transaction, Work { participant, command, args }: &Work) {
 
 pub async fn tx(args: TxArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
     let TxArgs { work, protocol, id, timeout, history } = args;
-    let (client, history) = (Client::new(cluster), history.open()?);
+    let client = Client::new(cluster);
+    let history = history.open()?;
     let mut tx = match (id, protocol) {
         (Some(id), Some(protocol)) if id.protocol() != protocol => {
             anyhow::bail!(
@@ -219,13 +226,15 @@ pub async fn tx(args: TxArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
     if let Some(timeout) = timeout {
         tx.set_timeout(timeout);
     }
-    // Ctrl-C does not stop the transaction, so it must not lose the id.
-    let (id, mut signals) = (tx.id(), StopSignals::listen()?);
-    let heard = tokio::select! {
-        result = tx.commit() => Heard::from_commit(result)?,
-        () = signals.next() => Heard::unknown(id, "interrupted".into()),
+    // Ctrl-C does not stop the transaction, so the command must still print the id. The user needs
+    // it to ask for the outcome.
+    let mut signals = StopSignals::listen()?;
+    let id = tx.id();
+    let result = tokio::select! {
+        result = tx.commit() => TxResult::from_commit(result)?,
+        () = signals.next() => TxResult::unknown(id, "interrupted".into()),
     };
-    let exit = heard.print(&work, history, out);
+    let exit = result.print(&work, history, out);
     client.flush_spans().await;
     Ok(exit)
 }
@@ -236,11 +245,11 @@ pub async fn begin(args: BeginArgs, cluster: &Cluster, out: Output) -> Result<Ex
     let id = Client::new(cluster).begin_with(options).await?.detach();
     out.value(&json!({"id": id.to_string()}));
     out.line(id);
-    Ok(Exit::Fine)
+    Ok(Exit::Success)
 }
 
 pub async fn status(args: StatusArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
     let history = args.history.open()?;
     let status = Client::new(cluster).wait(args.id, args.wait.unwrap_or_default()).await?;
-    Ok(Heard::from(status).print(&[], history, out))
+    Ok(TxResult::from(status).print(&[], history, out))
 }

@@ -1,10 +1,11 @@
-//! Reading WORK: `'PARTICIPANT: COMMAND ARG...'`.
+//! Parses the WORK arguments of `assent tx`, which have the form `'PARTICIPANT: COMMAND ARG...'`.
 
 use std::str::FromStr;
 
 use assent_core::Name;
 
-/// A last word that no argument can hold, and that shows whether the whole text was read.
+/// A marker that is appended to the text before it is split. No argument can contain it, so if it
+/// comes back as the last word, the splitter has read to the end.
 const END: &str = "\0";
 
 /// One command for one participant.
@@ -22,9 +23,11 @@ impl FromStr for Work {
         let form = "write 'PARTICIPANT: COMMAND ARG...' in quotes, such as 'a: add alice 10'";
         let (participant, rest) = text.split_once(':').ok_or(format!("there is no ':'; {form}"))?;
         let participant = participant.trim().parse().map_err(|error| format!("{error}; {form}"))?;
-        // A shell would read a word that starts with '#' as a comment, and drop the rest in silence.
+        // Like a shell, the splitter treats a word that starts with '#' as a comment, and silently
+        // drops the rest of the line. The checks below turn that into an error.
         let words = shell_words::split(&format!("{rest} {END}"));
-        let mut words = words.map_err(|_| "a quote is not closed".to_owned())?;
+        let mut words = words
+            .map_err(|_| "a quote is not closed: close it, or escape it with '\\'".to_owned())?;
         let commented = words.concat().matches('#').count() != rest.matches('#').count();
         if commented || words.pop().is_none_or(|last| last != END) {
             return Err("put a word that starts with '#', or ends with '\\', in quotes".into());

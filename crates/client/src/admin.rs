@@ -1,4 +1,4 @@
-//! Looking at single nodes, and steering them. Internal to Assent's own programs.
+//! Calls that inspect or control one node. They are internal to Assent's own programs.
 
 use assent_cluster::dial::{Caller, Channel, Failure, connect};
 use assent_cluster::settings::NodeSettings;
@@ -22,9 +22,10 @@ async fn call_as<T, F: Future<Output = Answer<T>>>(
 ) -> Result<T> {
     let answer = async { Ok(call(connect(cluster, node, caller).await?).await?.into_inner()) };
     let answer = tokio::time::timeout(cluster.settings().timeouts.connect, answer).await;
-    answer.unwrap_or_else(|_| Err(Failure::passing("no answer")))
+    answer.unwrap_or_else(|_| Err(Failure::transient("no answer")))
 }
 
+/// Calls the Admin service of `node` with the client's credential.
 async fn call<T, F: Future<Output = Answer<T>>>(
     cluster: &Cluster,
     node: &NodeSettings,
@@ -33,29 +34,30 @@ async fn call<T, F: Future<Output = Answer<T>>>(
     call_as(Caller::Client, cluster, node, |channel| call(AdminClient::new(channel))).await
 }
 
-/// What `node` says of itself.
+/// Asks `node` to describe itself. Fails if a different node answers at its address.
 pub async fn describe(cluster: &Cluster, node: &NodeSettings) -> Result<v1::Description> {
     let ask = v1::DescribeRequest {};
     let description = call(cluster, node, |mut to| async move { to.describe(ask).await }).await?;
     match description.name == node.name.as_str() {
         true => Ok(description),
-        false => Err(Failure::passing(format!("its address belongs to {:?}", description.name))),
+        false => Err(Failure::transient(format!("its address belongs to {:?}", description.name))),
     }
 }
 
-/// Whether the gRPC health service of `node` says that it is serving.
+/// Returns true if the gRPC health service of `node` says that it is serving.
 pub async fn is_serving(cluster: &Cluster, node: &NodeSettings) -> Result<bool> {
     let check = |to| async { HealthClient::new(to).check(HealthCheckRequest::default()).await };
     Ok(call_as(Caller::Anonymous, cluster, node, check).await?.status() == ServingStatus::Serving)
 }
 
-/// The transactions that `node` is not done with.
+/// Lists the transactions that are not settled on `node`.
 pub async fn list(
     cluster: &Cluster,
     node: &NodeSettings,
 ) -> Result<Vec<list_response::Transaction>> {
     let mut all: Vec<list_response::Transaction> = Vec::new();
-    // A busy node always has newer ones, so this stops at a short page, or at the tables' bound.
+    // A busy node always has newer transactions, so an empty page may never come. Stop at a page
+    // that is shorter than an earlier one, or at the most entries that the node's tables can hold.
     let mut longest = 1;
     while all.len() < 3 * cluster.settings().limits.unsettled {
         let ask = v1::ListRequest { after: all.last().map(|l| l.id.clone()).unwrap_or_default() };
@@ -70,25 +72,34 @@ pub async fn list(
     Ok(all)
 }
 
-/// What `node` knows of one transaction.
+/// Asks `node` what it knows about one transaction.
 pub async fn look_up(cluster: &Cluster, node: &NodeSettings, id: TxId) -> Result<v1::Sighting> {
     let ask = v1::LookUpRequest { id: id.to_string() };
     call(cluster, node, |mut to| async move { to.look_up(ask).await }).await
 }
 
-/// Has the TM `node` clear a damaged transaction.
+/// Asks the TM `node` to stop listing a damaged transaction.
 pub async fn clear(cluster: &Cluster, node: &NodeSettings, id: TxId) -> Result<()> {
     let ask = v1::ClearRequest { id: id.to_string() };
     call(cluster, node, |mut to| async move { to.clear(ask).await }).await.map(drop)
 }
 
-/// Has `node` refuse new work or, with `cancel`, take it again.
-pub async fn drain(cluster: &Cluster, node: &NodeSettings, cancel: bool) -> Result<()> {
-    let ask = v1::DrainRequest { cancel };
+/// What [`drain`] asks a node to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Drain {
+    /// Refuse new work.
+    Start,
+    /// Accept new work again.
+    Cancel,
+}
+
+/// Asks `node` to start or stop draining.
+pub async fn drain(cluster: &Cluster, node: &NodeSettings, action: Drain) -> Result<()> {
+    let ask = v1::DrainRequest { cancel: action == Drain::Cancel };
     call(cluster, node, |mut to| async move { to.drain(ask).await }).await.map(drop)
 }
 
-/// Has `node` record and impose an outcome.
+/// Asks `node` to record and apply an outcome that an operator has chosen.
 pub async fn resolve(
     cluster: &Cluster,
     node: &NodeSettings,

@@ -1,4 +1,4 @@
-//! The client: beginning transactions and asking about them.
+//! The [`Client`], which begins transactions and asks the TMs for their status.
 
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
@@ -11,23 +11,29 @@ use assent_proto::v1::request::Kind;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::read::Channels;
-use crate::session::{Session, Terms, is_stale};
-use crate::tms::Tms;
+use crate::session::{IdOptions, Session};
+use crate::tms::{ConnectedTm, Tms};
 use crate::{Cause, CauseKind, Cluster, Error, Name, Protocol, State, Status, Transaction, TxId};
 
-/// A connection to a cluster. Clones share it, and any number of tasks may use it at once.
+/// A connection to a cluster.
+///
+/// Clones share the connection, and any number of tasks may use it at once.
 #[derive(Clone)]
 pub struct Client(pub(crate) Arc<Inner>);
 
+/// The state that the clones of a [`Client`] share.
 pub(crate) struct Inner {
     pub(crate) cluster: Cluster,
     pub(crate) channels: Channels,
+    /// This and `tracer` start at their first use, because they spawn tasks and `Client::new` may
+    /// be called outside a runtime.
     tms: OnceLock<Tms>,
     tracer: OnceLock<Option<Tracer>>,
+    /// When this client last began a transaction. It shows whether prefetching ids is worthwhile.
     last_begin: Mutex<Option<std::time::Instant>>,
 }
 
-/// How a transaction is run.
+/// The options of a new transaction, for [`Client::begin_with`].
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     protocol: Protocol,
@@ -36,7 +42,7 @@ pub struct Options {
 }
 
 impl Options {
-    /// 2PC, with the cluster's `timeouts.transaction`.
+    /// Returns the defaults: 2PC, with the cluster's `timeouts.transaction` as the timeout.
     pub fn new() -> Options {
         Options::default()
     }
@@ -47,13 +53,14 @@ impl Options {
         Options { protocol, ..self }
     }
 
-    /// How long the transaction may stay open, and how long its commit then waits for votes.
+    /// Sets how long the transaction may stay open, and how long its commit then waits for votes.
     #[must_use]
     pub fn timeout(self, timeout: Duration) -> Options {
         Options { timeout: Some(timeout), ..self }
     }
 
-    /// Participants that a 3PC id should wait for, if they are starting for the first time.
+    /// Names participants that the TM should wait for before it issues a 3PC id, in case they are
+    /// starting for the first time.
     #[doc(hidden)]
     #[must_use]
     pub fn expecting(self, participants: Vec<Name>) -> Options {
@@ -61,17 +68,20 @@ impl Options {
     }
 }
 
+/// Converts a request to its gRPC form. The session adds the token when it sends the request.
 pub(crate) fn wire(request: Request) -> Kind {
     assent_proto::encode_request(0, request).kind.expect("a client's request has a wire form")
 }
 
-fn refusal(Failure { reason, denied }: Failure) -> Error {
+fn to_error(Failure { reason, denied }: Failure) -> Error {
     if denied { Error::Denied(reason) } else { Error::Unavailable(reason) }
 }
 
-/// Asks one TM. Anything but an answer is the reason to try another.
+/// Sends a request to one TM, and waits up to `limit` for its reply.
+///
+/// An error means that this TM cannot serve the request now, so the caller should try another.
 pub(crate) async fn ask(
-    (name, session): &(Name, Arc<Session>),
+    ConnectedTm { name, session }: &ConnectedTm,
     kind: Kind,
     limit: Duration,
 ) -> Result<Reply, String> {
@@ -86,10 +96,16 @@ pub(crate) async fn ask(
 }
 
 impl Client {
-    /// A client of `cluster`. It connects at its first use, which must be on a tokio runtime.
+    /// Creates a client of `cluster`. It connects at its first use, which must be on a tokio
+    /// runtime.
     pub fn new(cluster: &Cluster) -> Client {
-        let (tms, tracer, last_begin, channels) = Default::default();
-        Client(Arc::new(Inner { cluster: cluster.clone(), channels, tms, tracer, last_begin }))
+        Client(Arc::new(Inner {
+            cluster: cluster.clone(),
+            channels: Channels::default(),
+            tms: OnceLock::new(),
+            tracer: OnceLock::new(),
+            last_begin: Mutex::new(None),
+        }))
     }
 
     pub(crate) fn tms(&self) -> &Tms {
@@ -100,8 +116,9 @@ impl Client {
         self.0.tracer.get_or_init(|| Tracer::start(&self.0.cluster, "client")).as_ref()
     }
 
-    /// Waits up to a second for this client's spans to be exported. Call it before the program
-    /// ends, if the cluster file has `tracing.otlp_endpoint`.
+    /// Waits up to a second for this client's OpenTelemetry spans to be exported.
+    ///
+    /// If the cluster file sets `tracing.otlp_endpoint`, call this before the program ends.
     pub async fn flush_spans(&self) {
         if let Some(tracer) = self.tracer() {
             tracer.flush().await;
@@ -112,88 +129,111 @@ impl Client {
         &self.0.cluster.settings().timeouts
     }
 
-    /// Sends a request to the owner of `id` if that can be done without waiting.
-    pub(crate) fn tell(&self, id: TxId, request: Request, spare: Option<Terms>) {
-        if let Some((_, session)) =
-            self.0.tms.get().and_then(|t| t.connected(Some(id)).into_iter().next())
-        {
-            session.tell(wire(request), spare);
-        }
+    /// The session with the TM that issued `id`, or else with the best other TM that is connected.
+    /// This neither waits nor connects, so `Drop` can use it.
+    pub(crate) fn session_for(&self, id: TxId) -> Option<Arc<Session>> {
+        let tm = self.0.tms.get()?.connected(Some(id)).into_iter().next()?;
+        Some(tm.session)
     }
 
-    /// Begins a 2PC transaction.
+    /// Begins a 2PC transaction with the default [`Options`]. It fails as
+    /// [`begin_with`](Self::begin_with) does.
     pub async fn begin(&self) -> Result<Transaction, Error> {
         self.begin_with(Options::new()).await
     }
 
-    /// Begins a transaction.
+    /// Begins a transaction, by getting a new id from a TM.
+    ///
+    /// # Errors
+    ///
+    /// Returns [`Error::Unavailable`] if the TM is too busy, or if no TM issues an id within
+    /// `timeouts.connect`. Returns [`Error::Denied`] if the credential is refused, and
+    /// [`Error::Invalid`] if the options are. Nothing has started in any of these cases.
     pub async fn begin_with(&self, options: Options) -> Result<Transaction, Error> {
         let Options { protocol, timeout, participants } = options;
-        let terms = (protocol, timeout.unwrap_or(self.timeouts().transaction));
-        // A busy client fetches its next id along with each commit, and so needs one round trip.
+        let wanted =
+            IdOptions { protocol, timeout: timeout.unwrap_or(self.timeouts().transaction) };
+        // A client that begins transactions in quick succession asks for its next id along with
+        // each commit. A transaction then takes one round trip instead of two.
         let now = std::time::Instant::now();
         let last = self.0.last_begin.lock().unwrap_or_else(PoisonError::into_inner).replace(now);
-        let refill = last.is_some_and(|last| !is_stale(terms, last)).then_some(terms);
-        let begun = |id| Ok(Transaction::new(self.clone(), id, timeout, refill));
+        let prefetch = last.is_some_and(|last| !wanted.is_stale(last)).then_some(wanted);
+        let begun = |id| Ok(Transaction::new(self.clone(), id, timeout, prefetch));
 
         let deadline = Instant::now() + self.timeouts().connect;
-        let mut rounds = 0;
+        let mut tries = 0;
         loop {
             let mut reason = String::new();
-            for tm in self.tms().reach(None, deadline).await.map_err(refusal)? {
-                if let Some(id) = tm.1.take_spare(terms) {
+            for tm in self.tms().reach(None, deadline).await.map_err(to_error)? {
+                if let Some(id) = tm.session.take_prefetched(wanted) {
                     return begun(id);
                 }
                 let participants = participants.clone();
                 let request =
-                    wire(Request::Begin { protocol, timeout: Some(terms.1), participants });
+                    wire(Request::Begin { protocol, timeout: Some(wanted.timeout), participants });
                 match ask(&tm, request, 2 * self.timeouts().connect).await {
                     Ok(Reply::Begun(id)) => return begun(id),
                     Ok(Reply::Refused(refusal)) if refusal.kind == RefusalKind::Invalid => {
                         return Err(Error::Invalid(refusal.message));
                     }
                     Ok(Reply::Refused(busy)) => return Err(Error::Unavailable(busy.message)),
-                    Ok(Reply::Status(_)) => reason = format!("{} gave no id", tm.0),
+                    Ok(Reply::Status(_)) => reason = format!("{} gave no id", tm.name),
                     Err(error) => reason = error,
                 }
             }
             if Instant::now() >= deadline {
                 return Err(Error::Unavailable(reason));
             }
-            rounds += 1;
-            sleep(pause(&self.0.cluster, rounds)).await;
+            tries += 1;
+            sleep(pause(&self.0.cluster, tries)).await;
         }
     }
 
-    /// Takes up a transaction whose id was [detached](Transaction::detach) or stored. If it has
-    /// been committed already, committing it again runs nothing and returns the same outcome.
+    /// Continues a transaction whose id was [detached](Transaction::detach) or saved.
+    ///
+    /// If a commit of this id has been requested before, committing it again runs nothing and
+    /// returns the outcome of the first attempt. As with any [`Transaction`], dropping the result
+    /// asks for an abort, so use [`status`](Self::status) if you only want to look.
     pub fn resume(&self, id: TxId) -> Transaction {
         Transaction::new(self.clone(), id, None, None)
     }
 
-    /// Where the transaction stands now. If its TM is gone, asking finishes it.
+    /// Returns the transaction's current status.
+    ///
+    /// If the TM that issued the id is gone, this request makes another TM finish the transaction.
+    /// If no TM can be reached, the result is not an error but a status whose state is
+    /// [`State::Unknown`].
+    ///
+    /// # Errors
+    ///
+    /// Returns [`Error::Denied`] if the credential is refused, and [`Error::Invalid`] if a TM
+    /// rejects the id.
     pub async fn status(&self, id: TxId) -> Result<Status, Error> {
         self.wait(id, Duration::ZERO).await
     }
 
-    /// The same, after waiting up to `limit` for the outcome to be decided and applied everywhere.
-    /// The wait is at most `timeouts.max_transaction`.
+    /// Waits up to `limit` for the outcome to be decided and applied by every participant, and then
+    /// returns the [status](Self::status).
+    ///
+    /// The limit is capped at `timeouts.max_transaction`. Running out of time is not an error, so
+    /// check the status that is returned.
     pub async fn wait(&self, id: TxId, limit: Duration) -> Result<Status, Error> {
         let deadline = Instant::now() + limit.min(self.timeouts().max_transaction);
-        let mut rounds = 0;
+        let mut tries = 0;
         loop {
             let wait = deadline.saturating_duration_since(Instant::now());
             let status = self.inquire(id, Request::Status { id, wait }, wait).await?;
-            let open = matches!(status.state, State::Pending | State::Unknown);
-            if (!open && status.pending.is_empty()) || Instant::now() >= deadline {
+            let undecided = matches!(status.state, State::Pending | State::Unknown);
+            if (!undecided && status.pending.is_empty()) || Instant::now() >= deadline {
                 return Ok(status);
             }
-            rounds += 1;
-            sleep(pause(&self.0.cluster, rounds)).await;
+            tries += 1;
+            sleep(pause(&self.0.cluster, tries)).await;
         }
     }
 
-    /// Asks each TM in turn, until one knows more than "unknown".
+    /// Sends a Status or Abort request to each TM in turn, until one answers with a state other
+    /// than `Unknown`. `wait` is how long the request allows a TM to hold its answer back.
     pub(crate) async fn inquire(
         &self,
         id: TxId,
@@ -209,28 +249,29 @@ impl Client {
         let deadline = Instant::now() + timeouts.connect;
         let mut asked = Vec::new();
         loop {
-            // Read anew each time, since a TM may have connected while another was asked.
+            // The list is read again each time, because a TM may have connected meanwhile.
             let tms = match self.tms().reach(Some(id), deadline).await {
                 Ok(tms) => tms,
-                Err(failure) if failure.denied => return Err(refusal(failure)),
+                Err(failure) if failure.denied => return Err(to_error(failure)),
                 Err(Failure { reason, .. }) => {
                     return Ok(unknown(self.0.cluster.settings().name, reason).into());
                 }
             };
-            let Some(tm) = tms.into_iter().find(|(name, _)| !asked.contains(name)) else {
+            let Some(tm) = tms.into_iter().find(|tm| !asked.contains(&tm.name)) else {
                 return Ok(status.into());
             };
-            asked.push(tm.0);
-            // A TM may first wait for the owner, and then take over.
+            asked.push(tm.name);
+            // The limit allows for two waits: the TM may first wait for the id's owner, and then
+            // take the transaction over.
             let limit = 2 * wait.max(timeouts.apply) + timeouts.connect;
             status = match ask(&tm, wire(request.clone()), limit).await {
                 Ok(Reply::Status(status)) if status.id == id => status,
                 Ok(Reply::Refused(refusal)) if refusal.kind == RefusalKind::Invalid => {
                     return Err(Error::Invalid(refusal.message));
                 }
-                Ok(Reply::Refused(busy)) => unknown(tm.0, busy.message),
-                Ok(_) => unknown(tm.0, "its reply was about something else".into()),
-                Err(reason) => unknown(tm.0, reason),
+                Ok(Reply::Refused(busy)) => unknown(tm.name, busy.message),
+                Ok(_) => unknown(tm.name, "its reply was about something else".into()),
+                Err(reason) => unknown(tm.name, reason),
             };
             if status.state != State::Unknown {
                 return Ok(status.into());

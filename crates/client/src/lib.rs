@@ -1,4 +1,9 @@
-//! The client of Assent: make one change across several participants happen everywhere or nowhere.
+//! The client library of Assent, which makes one change across several services and databases
+//! happen everywhere or nowhere.
+//!
+//! A [`Client`] begins a [`Transaction`], adds commands for the *participants* that hold the data,
+//! and asks a *transaction manager* (TM) to commit it. The TM runs two-phase commit (2PC) or
+//! three-phase commit (3PC). The [`Cluster`] file lists the TMs and the participants.
 //!
 //! ```no_run
 //! use assent_client::{Client, Cluster, Error};
@@ -17,8 +22,11 @@
 //! # Ok(()) }
 //! ```
 //!
-//! The client keeps a stream to every TM and fails over between them by itself. It never runs a
-//! transaction twice: after a failure it repeats the request under the same id, which starts nothing.
+//! The client keeps a stream to every TM, and moves to another TM when one fails. It never runs a
+//! transaction twice: after a failure it repeats the request under the same id, and a TM answers a
+//! repeated request with the outcome of the first.
+//!
+//! Names such as `timeouts.apply` in these pages are settings in the cluster file.
 
 #[doc(hidden)]
 pub mod admin;

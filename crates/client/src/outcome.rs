@@ -1,4 +1,4 @@
-//! What a client hears.
+//! The results and errors that the client returns.
 
 use assent_core::TxStatus;
 
@@ -8,27 +8,31 @@ use crate::{Cause, CauseKind, Name, Output, State, TxId};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Committed {
-    /// Its id.
+    /// The transaction's id.
     pub id: TxId,
-    /// What each added command returned, in order. Outputs are not logged, so this is empty if
-    /// the TM was lost on the way, or if the commit was a repeat.
+    /// What each added command returned, in the order in which they were added.
+    ///
+    /// The cluster does not store outputs. This is therefore empty if the client lost its TM during
+    /// the commit, or if the id had been committed before.
     pub outputs: Vec<Output>,
-    /// Participants that had not applied the commit within `timeouts.apply`. They will;
-    /// [`Client::wait`](crate::Client::wait) waits for that.
+    /// The participants that had not applied the commit within `timeouts.apply`. They will apply it
+    /// later, and [`Client::wait`](crate::Client::wait) waits until they have.
     pub pending: Vec<Name>,
 }
 
-/// Where a transaction stands.
+/// What a TM knows about a transaction.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {
-    /// Its id.
+    /// The transaction's id.
     pub id: TxId,
-    /// Its outcome, or that there is none to tell.
+    /// The outcome, if the TM knows it. Otherwise this is [`State::Pending`] while the TM that
+    /// issued the id is still at work, or [`State::Unknown`] while too few nodes answer.
     pub state: State,
-    /// Why it aborted, or why nobody knows. Only the TM that decided an abort knows its cause.
+    /// Why the transaction aborted, or why its outcome is unknown. Only the TM that decided an
+    /// abort knows its cause, so an abort may have none.
     pub cause: Option<Cause>,
-    /// Participants that have yet to apply the outcome.
+    /// The participants that have yet to apply the outcome.
     pub pending: Vec<Name>,
 }
 
@@ -38,41 +42,48 @@ impl From<TxStatus> for Status {
     }
 }
 
-/// Why a call did not succeed. Only [`Unknown`](Error::Unknown) and [`Expired`](Error::Expired)
-/// leave it open whether the transaction happened.
+/// Why a call did not succeed.
+///
+/// Only [`Unknown`](Error::Unknown) and [`Expired`](Error::Expired) leave open whether the
+/// transaction committed.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The transaction happened nowhere, and never will.
+    /// The transaction aborted. It took effect on no participant, and never will.
     #[error("transaction {id} aborted{}", cause.as_ref().map(|c| format!(" by {c}")).unwrap_or_default())]
     #[non_exhaustive]
     Aborted {
-        /// The transaction.
+        /// The transaction's id.
         id: TxId,
-        /// Who aborted it and why, unless the TM that knew has gone.
+        /// Which node aborted the transaction, and why. This is `None` if the TM that knew is gone.
         cause: Option<Cause>,
     },
-    /// The transaction may have committed, or may yet. Do not run it again under a new id: ask for
-    /// its [status](crate::Client::status).
-    #[error("the outcome of transaction {id} is unknown: {reason}")]
+    /// The transaction may have committed, or may still commit. Do not run it again under a new id:
+    /// ask for its [status](crate::Client::status).
+    #[error(
+        "the outcome of transaction {id} is unknown: {reason}; ask for its status before you run the work again"
+    )]
     #[non_exhaustive]
     Unknown {
-        /// The transaction.
+        /// The transaction's id.
         id: TxId,
         /// The last thing that went wrong.
         reason: String,
     },
-    /// The transaction is over, and older than the cluster remembers.
-    #[error("transaction {id} is too old for its outcome to be known (timeouts.retention)")]
+    /// The transaction is over, but it is older than `timeouts.retention`, so the cluster no longer
+    /// knows whether it committed. Only the participants' data can tell you.
+    #[error(
+        "transaction {id} is too old for its outcome to be known (timeouts.retention): check the participants' data to see whether it committed"
+    )]
     #[non_exhaustive]
     Expired {
-        /// The transaction.
+        /// The transaction's id.
         id: TxId,
     },
-    /// The request is wrong. It started nothing.
+    /// The request is invalid, for the reason given. It started nothing.
     #[error("{0}")]
     Invalid(String),
-    /// No node could serve the request. It started nothing.
+    /// No node could serve the request. It started nothing, and you can try again later.
     #[error("{0}")]
     Unavailable(String),
     /// The credential is missing, wrong, or does not allow the request. It started nothing.
@@ -81,12 +92,16 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether the work certainly did not happen, and may succeed in a new transaction.
+    /// Returns true if the work certainly did not take effect, and may succeed in a new
+    /// transaction.
+    ///
+    /// That holds for [`Unavailable`](Error::Unavailable), and for an abort whose cause is a
+    /// conflict, a timeout, an unavailable node or not known.
     pub fn is_retryable(&self) -> bool {
-        let passing = [CauseKind::Conflict, CauseKind::Timeout, CauseKind::Unavailable];
+        let transient = [CauseKind::Conflict, CauseKind::Timeout, CauseKind::Unavailable];
         match self {
             Error::Aborted { cause, .. } => {
-                cause.as_ref().is_none_or(|c| passing.contains(&c.kind))
+                cause.as_ref().is_none_or(|c| transient.contains(&c.kind))
             }
             Error::Unavailable(_) => true,
             _ => false,

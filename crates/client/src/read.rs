@@ -1,4 +1,4 @@
-//! Reading a participant's committed data.
+//! Reads committed data directly from a participant, outside any transaction.
 
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
@@ -13,14 +13,22 @@ use tonic::{Code, Status};
 
 use crate::{Client, Error, Name, Output};
 
-/// The connections to participants; each reconnects by itself.
+/// The cached connections to participants. Each one reconnects by itself.
 #[derive(Default)]
 pub(crate) struct Channels(Mutex<HashMap<Name, Channel>>);
 
 impl Client {
-    /// The committed value of `key` in a participant's built-in store. If a prepared transaction
-    /// holds the key, this waits for its outcome, so it never returns a value that a reported
-    /// commit has replaced.
+    /// Returns the committed value of `key` in a participant's built-in store, or `None` if the key
+    /// does not exist.
+    ///
+    /// If a prepared transaction writes the key, this waits for that transaction's outcome. It
+    /// therefore never returns a value that a reported commit has replaced.
+    ///
+    /// # Errors
+    ///
+    /// Returns [`Error::Unavailable`] if the participant cannot be reached, or if the outcome does
+    /// not arrive within `timeouts.read`. Returns [`Error::Invalid`] if the cluster file has no
+    /// such participant with an `address`, and [`Error::Denied`] if the credential is refused.
     pub async fn get(
         &self,
         participant: &str,
@@ -30,8 +38,11 @@ impl Client {
         Ok(output.value().map(<[u8]>::to_vec))
     }
 
-    /// One page of the committed keys that start with `prefix`, in order, with their values. Pass
-    /// the last key as `after` for the next page; an empty page is the end.
+    /// Returns one page of the committed keys that start with `prefix` in a participant's built-in
+    /// store, in key order and with their values.
+    ///
+    /// To get the next page, pass the last key as `after`. An empty page marks the end. The pages
+    /// together are not a consistent snapshot. This waits and fails as [`get`](Self::get) does.
     pub async fn scan(
         &self,
         participant: &str,
@@ -41,7 +52,9 @@ impl Client {
         let args = [prefix.into()].into_iter().chain(after.map(<[u8]>::to_vec)).collect();
         let pair = |row: Vec<Option<Vec<u8>>>| match <[_; 2]>::try_from(row) {
             Ok([Some(key), Some(value)]) => Ok((key, value)),
-            _ => Err(Error::Invalid(format!("{participant} does not scan keys and values"))),
+            _ => Err(Error::Invalid(format!(
+                "{participant} does not scan keys and values: `scan` needs the built-in store"
+            ))),
         };
         self.read(participant, "scan", args).await?.rows.into_iter().map(pair).collect()
     }
@@ -64,7 +77,7 @@ impl Client {
         match timeout(self.timeouts().connect + self.timeouts().read, read).await {
             Ok(Ok(output)) => Ok(output.into_inner().into()),
             Ok(Err(status)) => {
-                // The next read connects anew, with whatever credential there is by then.
+                // Forget the connection, so that the next read picks up a renewed credential.
                 self.0.channels.0.lock().unwrap_or_else(PoisonError::into_inner).remove(&node.name);
                 let message = format!("cannot read from {participant}: {}", root_cause(&status));
                 Err(match status.code() {
@@ -73,7 +86,9 @@ impl Client {
                     _ => Error::Unavailable(message),
                 })
             }
-            Err(_) => Err(Error::Unavailable(format!("{participant} did not answer"))),
+            Err(_) => Err(Error::Unavailable(format!(
+                "{participant} did not answer: check it with `assent nodes`"
+            ))),
         }
     }
 

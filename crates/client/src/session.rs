@@ -1,4 +1,7 @@
-//! One stream to one TM, shared by all of a client's requests.
+//! A session: one gRPC stream to one TM, shared by all of a client's requests.
+//!
+//! Each request carries a token, which the TM copies into its reply, so replies may come in any
+//! order.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -7,34 +10,67 @@ use std::time::{Duration, Instant};
 use assent_cluster::dial::{Caller, Failure, connect};
 use assent_cluster::settings::NodeSettings;
 use assent_cluster::text::root_cause;
-use assent_core::Reply;
+use assent_core::{Reply, Request};
 use assent_proto::v1::transactions_client::TransactionsClient;
 use assent_proto::{MAX_MESSAGE, decode_reply, v1};
 use futures_util::StreamExt;
 use tokio::sync::{mpsc, oneshot};
 use tonic::Streaming;
 
+use crate::client::wire;
 use crate::{Cluster, Protocol, TxId};
 
-/// Requests that may wait to be written. Past that, callers wait.
+/// How many requests may be queued for sending. When the queue is full, callers wait.
 const QUEUE: usize = 4096;
 
-/// The protocol and timeout that an id was issued for.
-pub(crate) type Terms = (Protocol, Duration);
-
-enum Waiter {
-    Caller(oneshot::Sender<Reply>),
-    /// A Begin whose id is for whoever begins next.
-    Spare(Terms, Instant),
+/// The protocol and timeout that an id is issued with. A prefetched id can serve only a
+/// transaction that wants the same ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct IdOptions {
+    pub(crate) protocol: Protocol,
+    pub(crate) timeout: Duration,
 }
 
+impl IdOptions {
+    /// True if an id that was requested at `asked` has used too much of its timeout to be given to
+    /// a new transaction.
+    pub(crate) fn is_stale(self, asked: Instant) -> bool {
+        asked.elapsed() > (self.timeout / 10).min(Duration::from_secs(1))
+    }
+}
+
+/// An id that was requested before any transaction needed it.
+struct Prefetched {
+    id: TxId,
+    options: IdOptions,
+    asked: Instant,
+}
+
+impl Prefetched {
+    fn is_stale(&self) -> bool {
+        self.options.is_stale(self.asked)
+    }
+}
+
+/// Where the reply to a request goes.
+enum Waiter {
+    Caller(oneshot::Sender<Reply>),
+    /// The request is a Begin, and its id is kept for a later transaction.
+    Prefetch {
+        options: IdOptions,
+        asked: Instant,
+    },
+}
+
+/// The state that callers share with the task that reads replies.
 #[derive(Default)]
 struct Table {
     closed: bool,
     last_token: u64,
+    /// The requests that have no reply yet, by token.
     waiters: HashMap<u64, Waiter>,
-    /// Ids that were fetched ahead, oldest first, with when they were asked for.
-    spares: VecDeque<(TxId, Terms, Instant)>,
+    /// Unused ids, oldest first.
+    prefetched: VecDeque<Prefetched>,
 }
 
 pub(crate) struct Session {
@@ -42,12 +78,8 @@ pub(crate) struct Session {
     table: Mutex<Table>,
 }
 
-/// Whether an id that was asked for at `asked` has used up too much of its time to hand out.
-pub(crate) fn is_stale((_, timeout): Terms, asked: Instant) -> bool {
-    asked.elapsed() > (timeout / 10).min(Duration::from_secs(1))
-}
-
 impl Session {
+    /// Connects to `tm`. The caller must pass the returned stream to `read`, or no reply arrives.
     pub(crate) async fn open(
         cluster: &Cluster,
         tm: &NodeSettings,
@@ -66,6 +98,7 @@ impl Session {
 
     fn send(&self, slot: mpsc::Permit<'_, v1::Request>, kind: v1::request::Kind, waiter: Waiter) {
         let mut table = self.table();
+        // A closed session gets no more replies. Dropping the waiter wakes its caller at once.
         if !table.closed {
             table.last_token += 1;
             let token = table.last_token;
@@ -74,35 +107,44 @@ impl Session {
         }
     }
 
-    /// Sends a request and waits for its reply. `None` if the stream broke first.
+    /// Sends a request and waits for its reply. Returns `None` if the stream breaks first.
     pub(crate) async fn ask(&self, kind: v1::request::Kind) -> Option<Reply> {
         let (sender, reply) = oneshot::channel();
         self.send(self.requests.reserve().await.ok()?, kind, Waiter::Caller(sender));
         reply.await.ok()
     }
 
-    /// Sends a request, if there is room, and does not wait. With `spare`, it is a Begin to keep.
-    pub(crate) fn tell(&self, kind: v1::request::Kind, spare: Option<Terms>) {
-        let waiter = match spare {
-            Some(terms) => Waiter::Spare(terms, Instant::now()),
-            None => Waiter::Caller(oneshot::channel().0),
-        };
+    /// Sends a request without waiting, and discards its reply.
+    pub(crate) fn send_and_forget(&self, kind: v1::request::Kind) {
+        self.try_send(kind, Waiter::Caller(oneshot::channel().0));
+    }
+
+    /// Asks for an id without waiting. `take_prefetched` returns it once it has arrived.
+    pub(crate) fn prefetch_id(&self, options: IdOptions) {
+        let IdOptions { protocol, timeout } = options;
+        let begin = Request::Begin { protocol, timeout: Some(timeout), participants: vec![] };
+        self.try_send(wire(begin), Waiter::Prefetch { options, asked: Instant::now() });
+    }
+
+    /// Sends a request, or drops it if the queue is full.
+    fn try_send(&self, kind: v1::request::Kind, waiter: Waiter) {
         if let Ok(slot) = self.requests.try_reserve() {
             self.send(slot, kind, waiter);
         }
     }
 
-    pub(crate) fn take_spare(&self, terms: Terms) -> Option<TxId> {
+    /// Takes the oldest prefetched id that has these options and is not stale.
+    pub(crate) fn take_prefetched(&self, options: IdOptions) -> Option<TxId> {
         let mut table = self.table();
-        while table.spares.front().is_some_and(|(_, terms, asked)| is_stale(*terms, *asked)) {
-            table.spares.pop_front();
+        while table.prefetched.front().is_some_and(Prefetched::is_stale) {
+            table.prefetched.pop_front();
         }
-        let usable = |(_, kept, asked): &(_, Terms, _)| *kept == terms && !is_stale(terms, *asked);
-        let at = table.spares.iter().position(usable)?;
-        table.spares.remove(at).map(|(id, ..)| id)
+        let usable = |kept: &Prefetched| kept.options == options && !kept.is_stale();
+        let at = table.prefetched.iter().position(usable)?;
+        table.prefetched.remove(at).map(|kept| kept.id)
     }
 
-    /// Hands out replies until the stream ends, and returns why it did.
+    /// Passes each reply to its waiter until the stream ends, and returns why it ended.
     pub(crate) async fn read(&self, replies: Streaming<v1::Reply>) -> String {
         let mut replies = replies.ready_chunks(256);
         while let Some(chunk) = replies.next().await {
@@ -115,8 +157,8 @@ impl Session {
                 };
                 match (table.waiters.remove(&token), reply) {
                     (Some(Waiter::Caller(caller)), reply) => drop(caller.send(reply)),
-                    (Some(Waiter::Spare(terms, asked)), Reply::Begun(id)) => {
-                        table.spares.push_back((id, terms, asked));
+                    (Some(Waiter::Prefetch { options, asked }), Reply::Begun(id)) => {
+                        table.prefetched.push_back(Prefetched { id, options, asked });
                     }
                     _ => {}
                 }
@@ -125,7 +167,7 @@ impl Session {
         "it closed the stream".into()
     }
 
-    /// Wakes every caller that still waits.
+    /// Fails every request that is still waiting, and discards the prefetched ids.
     pub(crate) fn close(&self) {
         *self.table() = Table { closed: true, ..Table::default() };
     }

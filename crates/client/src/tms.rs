@@ -1,4 +1,4 @@
-//! Keeping a session with every TM, and choosing among them.
+//! Keeps a session open with every TM, and chooses which TM a request goes to.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -14,16 +14,26 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use crate::session::Session;
 use crate::{Cluster, Name, TxId};
 
+/// A TM of the cluster file, connected or not.
 struct Tm {
     name: Name,
+    /// The hash of the name, which every id that this TM issues contains.
     number: u32,
     role: Role,
-    /// Or why there is none.
+    /// The open session, or the reason why there is none.
     session: Result<Arc<Session>, Failure>,
 }
 
+/// A TM that had an open session when it was chosen.
+pub(crate) struct ConnectedTm {
+    pub(crate) name: Name,
+    pub(crate) session: Arc<Session>,
+}
+
+/// All the TMs of a cluster. A background task for each one keeps it connected.
 pub(crate) struct Tms {
     tms: watch::Receiver<Vec<Tm>>,
+    /// A counter that spreads new transactions over the coordinators, round robin.
     turn: AtomicUsize,
     /// Dropping this ends the sessions.
     _tasks: JoinSet<()>,
@@ -36,21 +46,22 @@ impl Tms {
             name: node.name,
             number: node.name.number(),
             role: node.role,
-            session: Err(Failure::passing("no answer")),
+            session: Err(Failure::transient("no answer")),
         };
         let (sender, tms) = watch::channel(nodes().map(tm).collect());
         let mut tasks = JoinSet::new();
         for (at, node) in nodes().enumerate() {
-            tasks.spawn(keep(cluster.clone(), node.clone(), at, sender.clone()));
+            tasks.spawn(keep_connected(cluster.clone(), node.clone(), at, sender.clone()));
         }
-        // Clients that run one transaction each must not all begin at the first coordinator.
+        // The counter starts at random. Otherwise, clients that run only one transaction each would
+        // all use the first coordinator.
         let turn = AtomicUsize::new(RandomState::new().hash_one(()) as usize);
         Tms { tms, turn, _tasks: tasks }
     }
 
-    /// The TMs that are connected, best first: the owner of `id`, then the coordinators in turn,
-    /// then the backups.
-    pub(crate) fn connected(&self, id: Option<TxId>) -> Vec<(Name, Arc<Session>)> {
+    /// Returns the connected TMs, best first: the TM that issued `id`, then the coordinators, then
+    /// the backup TMs. Without an id, the coordinators take turns to be first.
+    pub(crate) fn connected(&self, id: Option<TxId>) -> Vec<ConnectedTm> {
         let tms = self.tms.borrow();
         let mut up: Vec<&Tm> = tms.iter().filter(|tm| tm.session.is_ok()).collect();
         up.sort_by_key(|tm| tm.role);
@@ -63,15 +74,19 @@ impl Tms {
             }
             None => {}
         }
-        up.into_iter().filter_map(|tm| Some((tm.name, tm.session.as_ref().ok()?.clone()))).collect()
+        let connected = |tm: &Tm| {
+            Some(ConnectedTm { name: tm.name, session: tm.session.as_ref().ok()?.clone() })
+        };
+        up.into_iter().filter_map(connected).collect()
     }
 
-    /// The same, waiting until `deadline` for one to connect. The error says why none has.
+    /// Like `connected`, but waits until `deadline` for at least one TM, so the list is never
+    /// empty. It gives up early if every TM refuses the credential.
     pub(crate) async fn reach(
         &self,
         id: Option<TxId>,
         deadline: Instant,
-    ) -> Result<Vec<(Name, Arc<Session>)>, Failure> {
+    ) -> Result<Vec<ConnectedTm>, Failure> {
         let mut tms = self.tms.clone();
         loop {
             tms.mark_unchanged();
@@ -89,21 +104,27 @@ impl Tms {
                 }
                 let reasons = tms.iter().filter_map(why).collect::<Vec<_>>().join("; ");
                 let reason = format!("no TM is in reach ({reasons}): is the cluster running?");
-                return Err(Failure::passing(reason));
+                return Err(Failure::transient(reason));
             }
         }
     }
 }
 
-async fn keep(cluster: Cluster, node: NodeSettings, at: usize, tms: watch::Sender<Vec<Tm>>) {
+/// Keeps a session open with `node`, reconnecting for ever, and publishes it in `tms[at]`.
+async fn keep_connected(
+    cluster: Cluster,
+    node: NodeSettings,
+    at: usize,
+    tms: watch::Sender<Vec<Tm>>,
+) {
     let mut failures = 0u32;
     loop {
         let opened = timeout(cluster.settings().timeouts.connect, Session::open(&cluster, &node));
-        match opened.await.unwrap_or_else(|_| Err(Failure::passing("no answer"))) {
+        match opened.await.unwrap_or_else(|_| Err(Failure::transient("no answer"))) {
             Ok((session, replies)) => {
                 failures = 0;
                 tms.send_modify(|tms| tms[at].session = Ok(session.clone()));
-                let reason = Failure::passing(session.read(replies).await);
+                let reason = Failure::transient(session.read(replies).await);
                 tms.send_modify(|tms| tms[at].session = Err(reason));
                 session.close();
             }

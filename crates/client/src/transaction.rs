@@ -1,4 +1,4 @@
-//! One transaction, from its id to its outcome.
+//! A [`Transaction`]: collecting its work, and committing or aborting it.
 
 use std::time::{Duration, SystemTime};
 
@@ -10,20 +10,26 @@ use assent_proto::v1::request::Kind;
 use tokio::time::{Instant, sleep};
 
 use crate::client::{ask, wire};
-use crate::session::Terms;
+use crate::session::IdOptions;
 use crate::{Client, Committed, Error, State, Status, TxId};
 
-/// An open transaction. Add commands to it, or let participants enlist with its [`id`](Self::id),
-/// or both; then commit. Dropping it aborts it.
+/// An open transaction.
+///
+/// You can [`add`](Self::add) commands for participants to run. You can also send its
+/// [`id`](Self::id) to other services, for example in a [header](crate::header), so that they
+/// enlist in it from their own code. Then call [`commit`](Self::commit).
+///
+/// Dropping a transaction aborts it, unless you [`detach`](Self::detach) it.
 #[derive(Debug)]
 #[must_use = "dropping a transaction aborts it"]
 pub struct Transaction {
     client: Client,
     id: TxId,
+    /// How long the commit waits for votes, if the caller has chosen that.
     timeout: Option<Duration>,
-    /// The terms of the next id to fetch ahead, if one should be.
-    refill: Option<Terms>,
-    /// Or what was wrong with the first bad item.
+    /// If this is set, the commit also asks for an id with these options, for the next `begin`.
+    prefetch: Option<IdOptions>,
+    /// The commands added so far, or the error of the first invalid one, which `commit` returns.
     work: Result<Vec<Work>, String>,
     abort_on_drop: bool,
 }
@@ -33,17 +39,24 @@ impl Transaction {
         client: Client,
         id: TxId,
         timeout: Option<Duration>,
-        refill: Option<Terms>,
+        prefetch: Option<IdOptions>,
     ) -> Transaction {
-        Transaction { client, id, timeout, refill, work: Ok(Vec::new()), abort_on_drop: true }
+        Transaction { client, id, timeout, prefetch, work: Ok(Vec::new()), abort_on_drop: true }
     }
 
-    /// The id. Store it before committing, to learn the outcome after a crash of your own.
+    /// Returns the transaction's id.
+    ///
+    /// If your program may crash, save the id before you commit. [`Client::status`] can then tell
+    /// you the outcome after a restart.
     pub fn id(&self) -> TxId {
         self.id
     }
 
-    /// Adds a command for `participant`. Nothing is sent until the commit.
+    /// Adds a command for `participant` to run. Each participant runs its commands in the order in
+    /// which they were added.
+    ///
+    /// Nothing is sent or reported until [`commit`](Self::commit). If `participant` is not a valid
+    /// name, that call returns [`Error::Invalid`].
     pub fn add(
         &mut self,
         participant: &str,
@@ -65,37 +78,51 @@ impl Transaction {
         self
     }
 
-    /// Leaves the transaction open until its timeout, for [`Client::resume`].
+    /// Returns the id and leaves the transaction open, so that [`Client::resume`] can continue it.
+    /// The transaction still aborts at its timeout.
     pub fn detach(mut self) -> TxId {
         self.abort_on_drop = false;
         self.id
     }
 
-    /// Aborts the transaction, and returns its outcome. That can be a commit only if somebody has
-    /// already committed this id.
+    /// Asks for the transaction to be aborted, and returns its status.
+    ///
+    /// The state can be [`State::Committed`] only if someone has already committed this id. It is
+    /// [`State::Unknown`] if no TM could give the outcome.
     pub async fn abort(mut self) -> Result<Status, Error> {
         self.abort_on_drop = false;
         self.client.inquire(self.id, Request::Abort { id: self.id }, Duration::ZERO).await
     }
 
-    /// Commits, and waits up to `timeouts.apply` for every participant to apply the commit.
+    /// Commits the transaction, and waits up to `timeouts.apply` for every participant to apply the
+    /// commit.
     ///
-    /// If this future is dropped, the transaction still ends, one way or the other.
+    /// Dropping this future does not cancel a request that has been sent. The transaction still
+    /// commits or aborts, and [`Client::status`] tells you which.
+    ///
+    /// # Errors
+    ///
+    /// After [`Error::Unknown`] or [`Error::Expired`] the transaction may have committed, so do not
+    /// run its work again under a new id. [`Error::Aborted`] means that it took effect nowhere. Any
+    /// other error means that this call started nothing.
     pub async fn commit(mut self) -> Result<Committed, Error> {
         let work = std::mem::replace(&mut self.work, Ok(Vec::new())).map_err(Error::Invalid)?;
         let request = wire(Request::Commit { id: self.id, work, timeout: self.timeout });
+        // The margin leaves room for the token and the framing that the session adds.
         if request.encoded_len() > MAX_REQUEST - 64 {
             return Err(Error::Invalid(
-                "the work is too large (limits.work_bytes): split it".into(),
+                "the work is too large (limits.work_bytes): split it into several transactions"
+                    .into(),
             ));
         }
         self.abort_on_drop = false;
-        if let Some(terms @ (protocol, timeout)) = self.refill {
-            let begin = Request::Begin { protocol, timeout: Some(timeout), participants: vec![] };
-            self.client.tell(self.id, begin, Some(terms));
+        if let Some(options) = self.prefetch
+            && let Some(session) = self.client.session_for(self.id)
+        {
+            session.prefetch_id(options);
         }
         let tracer = self.client.tracer().map(|tracer| (tracer, SystemTime::now()));
-        let status = self.decide(request).await;
+        let status = self.request_outcome(request).await;
         if let Some((tracer, began)) = tracer {
             let outcome = status.as_ref().map_or(State::Unknown, |status| status.state).as_str();
             tracer.record(Span { id: self.id, part: Part::Commit, began, outcome });
@@ -108,40 +135,47 @@ impl Transaction {
         }
     }
 
-    /// Repeats the request at one TM after another, until one gives an outcome.
-    async fn decide(&self, request: Kind) -> Result<TxStatus, Error> {
-        let (id, timeouts) = (self.id, self.client.timeouts());
-        let votes = self.timeout.unwrap_or(timeouts.transaction).min(timeouts.max_transaction);
-        let limit = votes + timeouts.apply + timeouts.retry;
+    /// Sends the Commit request to one TM after another, until one gives an outcome or time runs
+    /// out. Repeating it is safe, because the work of an id runs at most once.
+    async fn request_outcome(&self, request: Kind) -> Result<TxStatus, Error> {
+        let id = self.id;
+        let timeouts = self.client.timeouts();
+        let vote_timeout =
+            self.timeout.unwrap_or(timeouts.transaction).min(timeouts.max_transaction);
+        let limit = vote_timeout + timeouts.apply + timeouts.retry;
         let deadline = Instant::now() + limit + timeouts.connect;
-        let (mut tries, mut asked) = (0, Vec::new());
+        let mut tries = 0;
+        let mut asked = Vec::new();
         loop {
             let tms = self.client.tms().reach(Some(id), deadline).await;
+            // `Denied` promises that nothing started, which is certain only before the first try.
             let tms = tms.map_err(|failure| match failure.denied && tries == 0 {
                 true => Error::Denied(failure.reason),
                 false => Error::Unknown { id, reason: failure.reason },
             })?;
-            // The best one not yet asked. Participants report to the same one, and without their
-            // reports its takeover could only abort.
-            let tm = tms.iter().find(|(name, _)| !asked.contains(name)).unwrap_or_else(|| {
+            // Choose the best TM that has not been asked yet. The order matters: participants
+            // report their branches to the same TM, and a takeover without those reports could only
+            // abort.
+            let tm = tms.iter().find(|tm| !asked.contains(&tm.name)).unwrap_or_else(|| {
                 asked.clear();
                 &tms[0]
             });
-            asked.push(tm.0);
+            asked.push(tm.name);
             let limit = limit.min(deadline.saturating_duration_since(Instant::now()));
             let reason = match ask(tm, request.clone(), limit).await {
                 Ok(Reply::Status(status)) if status.id == id => match status.state {
                     State::Committed | State::Aborted | State::Expired => return Ok(status),
                     _ => status.cause.map_or("its TM has not decided".into(), |c| c.to_string()),
                 },
-                // After a first try, a refusal says nothing of what that one started.
+                // `Invalid` also promises that nothing started. On a later try, an earlier one may
+                // have started the commit, whatever this TM says.
                 Ok(Reply::Refused(refusal))
                     if refusal.kind == RefusalKind::Invalid && tries == 0 =>
                 {
                     return Err(Error::Invalid(refusal.message));
                 }
                 Ok(Reply::Refused(refusal)) => refusal.message,
-                Ok(_) => format!("the reply of {} was about something else", tm.0),
+                Ok(_) => format!("the reply of {} was about something else", tm.name),
                 Err(reason) => reason,
             };
             if tries > 0 {
@@ -157,9 +191,11 @@ impl Transaction {
 
 impl Drop for Transaction {
     fn drop(&mut self) {
-        // If this does not get through, the transaction aborts at its timeout.
-        if self.abort_on_drop {
-            self.client.tell(self.id, Request::Abort { id: self.id }, None);
+        // If the request is lost or cannot be sent, the transaction aborts at its timeout.
+        if self.abort_on_drop
+            && let Some(session) = self.client.session_for(self.id)
+        {
+            session.send_and_forget(wire(Request::Abort { id: self.id }));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Opening a connection to a node.
+//! Opens a gRPC connection to a node, with TLS and a credential if the cluster uses them.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use crate::security::{Authority, Credential, Identity, Kind};
 use crate::settings::NodeSettings;
 use crate::text::root_cause;
 
-/// How much a peer may send on one stream before the receiver reads it.
+/// The HTTP/2 flow-control window: how many unread bytes a peer may have sent on one stream.
 pub const WINDOW: u32 = 2 << 20;
 
 /// A connection whose calls name the cluster, and carry the caller's token if it has one.
@@ -33,14 +33,14 @@ impl Interceptor for Headers {
     }
 }
 
-/// Whose credential a connection shows.
+/// Whose credential a connection presents.
 #[derive(Clone, Copy, Debug)]
 pub enum Caller {
-    /// None: only the health service will answer.
+    /// No credential. Under TLS, only the health service answers such a caller.
     Anonymous,
-    /// This process's, as a client or an operator.
+    /// The credential that this process has as a client or an operator.
     Client,
-    /// That of this node.
+    /// The credential of the named node.
     Node(Name),
 }
 
@@ -48,15 +48,15 @@ pub enum Caller {
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{reason}")]
 pub struct Failure {
-    /// The cause.
+    /// What went wrong, in words for the user.
     pub reason: String,
-    /// Whether the fault is in keys or rights, so that trying again is no use.
+    /// True if a credential or certificate is the problem, so that trying again will not help.
     pub denied: bool,
 }
 
 impl Failure {
-    /// A failure that may pass.
-    pub fn passing(reason: impl Into<String>) -> Failure {
+    /// A failure that may go away by itself, so that it is worth trying again.
+    pub fn transient(reason: impl Into<String>) -> Failure {
         Failure { reason: reason.into(), denied: false }
     }
 
@@ -72,15 +72,23 @@ impl From<Status> for Failure {
     }
 }
 
-/// The TLS settings for dialling `node`, and the token to send. The files are read anew each time,
-/// so that a renewed certificate needs no restart of a client.
-fn secure(
+/// How one connection is secured. Both fields are `None` in a cluster without TLS.
+#[derive(Default)]
+struct ConnectionSecurity {
+    tls: Option<ClientTlsConfig>,
+    /// The bearer token to send with each call, if the credential is not a certificate.
+    token: Option<String>,
+}
+
+/// Loads what `caller` needs in order to connect to `node`. The files are read each time, so that
+/// a client picks up a renewed certificate without a restart.
+fn load_security(
     cluster: &Cluster,
     node: &NodeSettings,
     caller: Caller,
-) -> Result<(Option<ClientTlsConfig>, Option<String>), String> {
+) -> Result<ConnectionSecurity, String> {
     let settings = cluster.settings();
-    let Some(ca) = Authority::load(settings)? else { return Ok((None, None)) };
+    let Some(ca) = Authority::load(settings)? else { return Ok(ConnectionSecurity::default()) };
     // The certificate must name the node, whatever address it was found at.
     let tls = ClientTlsConfig::new()
         .ca_certificate(transport::Certificate::from_pem(&ca.pem))
@@ -93,14 +101,16 @@ fn secure(
     };
     Ok(match credential {
         Some(Credential::Certificate(own)) => {
-            (Some(tls.identity(transport::Identity::from_pem(&own.pem, &own.pem))), None)
+            let identity = transport::Identity::from_pem(&own.pem, &own.pem);
+            ConnectionSecurity { tls: Some(tls.identity(identity)), token: None }
         }
-        Some(Credential::Token(token)) => (Some(tls), Some(token)),
-        None => (Some(tls), None),
+        Some(Credential::Token(token)) => ConnectionSecurity { tls: Some(tls), token: Some(token) },
+        None => ConnectionSecurity { tls: Some(tls), token: None },
     })
 }
 
-/// Connects to `node`, looking its name up anew. The connection closes if it goes silent.
+/// Connects to `node`, resolving its host name again each time. The connection closes if the node
+/// stops answering keep-alive pings.
 pub async fn connect(
     cluster: &Cluster,
     node: &NodeSettings,
@@ -108,10 +118,12 @@ pub async fn connect(
 ) -> Result<Channel, Failure> {
     let timeouts = &cluster.settings().timeouts;
     let address = node.address.as_deref();
-    let address = address.ok_or(Failure::passing("it has no `address` in the cluster file"))?;
-    let (tls, token) = secure(cluster, node, caller).map_err(Failure::denied)?;
+    let address = address.ok_or(Failure::transient("it has no `address` in the cluster file"))?;
+    let ConnectionSecurity { tls, token } =
+        load_security(cluster, node, caller).map_err(Failure::denied)?;
     let failed = |error: transport::Error| {
         let reason = format!("{address}: {}", root_cause(&error));
+        // tonic has no error kind for a rejected certificate, so this matches the text from rustls.
         Failure { denied: reason.contains("invalid peer certificate"), reason }
     };
     let scheme = if tls.is_some() { "https" } else { "http" };
@@ -137,7 +149,8 @@ pub async fn connect(
     Ok(InterceptedService::new(endpoint.connect().await.map_err(failed)?, headers))
 }
 
-/// The pause before the next try, after so many failures in a row.
+/// How long to wait before the next try, after `failures` failures in a row. The pause doubles each
+/// time, up to half of `timeouts.retry`.
 pub fn pause(cluster: &Cluster, failures: u32) -> Duration {
     (Duration::from_millis(10) * (1 << failures.min(10))).min(cluster.settings().timeouts.retry / 2)
 }

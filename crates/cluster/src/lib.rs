@@ -1,7 +1,7 @@
-//! Assent's cluster file, and how to reach the nodes in it.
+//! Reads Assent's cluster file, and connects to the nodes that it lists.
 //!
-//! Programs use [`Cluster`] and [`header`] through `assent-client` or `assent-participant`. The rest of this
-//! crate is internal to Assent.
+//! Programs use [`Cluster`] and [`header`] through `assent-client` or `assent-participant`. The
+//! rest of this crate is internal to Assent.
 
 mod check;
 #[doc(hidden)]
@@ -24,21 +24,24 @@ use std::sync::Arc;
 pub use load::{dev_file, read_text};
 use settings::Settings;
 
-/// A cluster file, read and checked. Cheap to clone.
+/// A cluster file that has been read and checked. It is cheap to clone.
 ///
-/// `ASSENT_*` variables override its timeouts and limits. A client, or an embedded participant
-/// that is no witness, needs only the cluster's name and its TMs in the file.
+/// The cluster file is the TOML file that lists a cluster's nodes and settings. Environment
+/// variables such as `ASSENT_TIMEOUTS_TRANSACTION` override its settings.
+///
+/// A client needs only the cluster's name and its transaction managers in the file. So does an
+/// embedded participant that is not a witness (a node that stores outcomes).
 #[derive(Clone)]
 pub struct Cluster(Arc<Settings>);
 
-/// What is wrong with a cluster file, and how to mend it.
+/// An error in finding, reading or checking a cluster file. Its message says how to fix it.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct ClusterError(String);
 
 impl Cluster {
-    /// Reads the file that `ASSENT_CONFIG` names, or else `./assent.toml`, or else that of the
-    /// cluster that `assent dev` is running.
+    /// Reads the file that `ASSENT_CONFIG` names. If that is not set, reads `./assent.toml` or,
+    /// failing that, the file of the cluster that `assent dev` is running.
     pub fn find() -> Result<Cluster, ClusterError> {
         Cluster::load(load::find()?)
     }
@@ -66,7 +69,7 @@ impl Cluster {
         }
     }
 
-    /// The cluster's name.
+    /// Returns the cluster's name.
     pub fn name(&self) -> &str {
         self.0.name.as_str()
     }
@@ -77,7 +80,7 @@ impl Cluster {
     }
 }
 
-// The settings may hold a database's password.
+// This prints only the name, because the settings may hold a database's password.
 impl std::fmt::Debug for Cluster {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Cluster").field("name", &self.0.name).finish_non_exhaustive()

@@ -1,4 +1,4 @@
-//! Finding and reading the cluster file, with its overrides.
+//! Finds and reads the cluster file, and applies overrides from the environment and `--set`.
 
 use std::fs::File;
 use std::io::Read;
@@ -9,43 +9,45 @@ use config::{Config, FileFormat};
 use crate::ClusterError;
 use crate::settings::Settings;
 
+/// The size in bytes of the largest file that `read_text` accepts.
 const MAX_FILE: u64 = 4 << 20;
 
-/// The tables whose keys `ASSENT_<TABLE>_<KEY>` overrides. Other `ASSENT_` variables are left
-/// alone, since Kubernetes and Compose set some for any service called assent.
+/// The tables whose keys `ASSENT_<TABLE>_<KEY>` overrides. Unknown `ASSENT_` variables are ignored
+/// rather than refused, because Kubernetes and Compose set some for any service that is called
+/// assent.
 const TABLES: [&str; 5] = ["timeouts", "limits", "storage", "security", "tracing"];
 
-fn variable(name: &str) -> Option<PathBuf> {
+fn env_path(name: &str) -> Option<PathBuf> {
     std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
 /// Where `assent dev` keeps the file of the cluster that it runs.
 pub fn dev_file() -> Option<PathBuf> {
-    let state = variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")));
+    let state = env_path("XDG_STATE_HOME").or_else(|| Some(env_path("HOME")?.join(".local/state")));
     Some(state?.join("assent/dev.toml"))
 }
 
 pub(crate) fn find() -> Result<PathBuf, ClusterError> {
     let defaults = [Some(PathBuf::from("assent.toml")), dev_file()];
     let default = || defaults.into_iter().flatten().find(|path| path.exists());
-    variable("ASSENT_CONFIG").or_else(default).ok_or_else(|| {
+    env_path("ASSENT_CONFIG").or_else(default).ok_or_else(|| {
         let message = "no cluster file: pass --config FILE, set ASSENT_CONFIG, \
                        write ./assent.toml, or run `assent dev` in another terminal";
         ClusterError(message.into())
     })
 }
 
-/// Reads a small text file, as whatever editor has saved it.
+/// Reads a small text file in UTF-8, or in UTF-16 with a byte-order mark.
 pub fn read_text(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes));
     read.map_err(|error| error.to_string())?;
     if bytes.len() as u64 > MAX_FILE {
-        return Err("it is over 4 MiB".into());
+        return Err("it is over 4 MiB: check that the path names the right file".into());
     }
-    // Follows a byte-order mark to UTF-16, and removes it.
-    let (text, _, damaged) = encoding_rs::UTF_8.decode(&bytes);
-    if damaged || text.contains('\0') {
+    // `decode` switches to UTF-16 if a byte-order mark says so, and removes the mark.
+    let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+    if malformed || text.contains('\0') {
         return Err("it is not UTF-8, or UTF-16 with a byte-order mark: save it as UTF-8".into());
     }
     Ok(text.into_owned())
@@ -58,6 +60,8 @@ pub(crate) fn read(path: &Path, overrides: &[String]) -> Result<Settings, String
     Ok(settings)
 }
 
+/// Parses and checks a cluster file. `overrides` win over `ASSENT_*` variables, which win over the
+/// file.
 pub(crate) fn parse(text: &str, overrides: &[String]) -> Result<Settings, String> {
     let mut pairs = Vec::new();
     for (name, value) in std::env::vars_os() {
@@ -72,7 +76,8 @@ pub(crate) fn parse(text: &str, overrides: &[String]) -> Result<Settings, String
         }
     }
     for pair in overrides {
-        // Keys such as `node[9999999]` would make the parser allocate that many.
+        // Indexes are refused, because a key such as `node[9999999]` would make the parser allocate
+        // that many entries.
         let plain = |key: &str| key.bytes().all(|b| b.is_ascii_lowercase() || b"._".contains(&b));
         let (key, value) = pair.split_once('=').filter(|(key, _)| plain(key)).ok_or_else(|| {
             let key = pair.split(['=', ':']).next().unwrap_or_default();
@@ -86,7 +91,7 @@ pub(crate) fn parse(text: &str, overrides: &[String]) -> Result<Settings, String
     for (key, value) in &pairs {
         builder = builder.set_override(key, value.as_str()).map_err(describe)?;
     }
-    let config = builder.build().map_err(|error| locate(text, describe(error)));
+    let config = builder.build().map_err(|error| with_line_number(text, describe(error)));
     let settings = config.and_then(|config| config.try_deserialize().map_err(describe));
     settings.and_then(crate::check::check).map_err(|error| {
         let keys: Vec<&str> = pairs.iter().map(|(key, _)| key.as_str()).collect();
@@ -97,8 +102,9 @@ pub(crate) fn parse(text: &str, overrides: &[String]) -> Result<Settings, String
     })
 }
 
-/// Adds the line to an error that the parser gives without one, as it does for a huge number.
-fn locate(text: &str, error: String) -> String {
+/// Adds a line number to an error that has none, such as the parser's error for a huge number. The
+/// line is found by parsing each line alone until one gives the same error.
+fn with_line_number(text: &str, error: String) -> String {
     let fails_alike = |line: &str| {
         let alone = Config::builder().add_source(config::File::from_str(line, FileFormat::Toml));
         alone.build().is_err_and(|other| describe(other) == error)
@@ -109,8 +115,8 @@ fn locate(text: &str, error: String) -> String {
     }
 }
 
-/// The error on one line. A syntax error's quotation of the file is left out, since the line may
-/// hold a password.
+/// Formats a parser error on one line. It leaves out what the parser quotes from the file, because
+/// that may hold a password.
 fn describe(error: config::ConfigError) -> String {
     let text = error.to_string();
     let quoted = |line: &str| {
@@ -118,7 +124,7 @@ fn describe(error: config::ConfigError) -> String {
     };
     let lines: Vec<&str> = text.lines().filter(|line| !line.is_empty() && !quoted(line)).collect();
     let mut text = lines.join(": ");
-    // A value of the wrong type is quoted too, and may be a token or a URL.
+    // The parser also quotes a value of the wrong type, which may be a token or a URL.
     if let (Some(start), Some(end)) = (text.find("string \""), text.rfind("\", expected"))
         && start < end
     {

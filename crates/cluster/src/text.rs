@@ -1,8 +1,9 @@
-//! Making text from elsewhere safe to show.
+//! Makes text from other processes safe to print.
 
 use std::error::Error;
 
-/// `text` with control characters escaped, so that it cannot forge a line or drive a terminal.
+/// Escapes control and text-direction characters, so that `text` cannot forge a line of output or
+/// control a terminal.
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
@@ -16,7 +17,8 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
-/// The innermost cause of `error`, which is the one that says what happened.
+/// Returns the message of the innermost cause of `error`. The outer ones tend to say no more than
+/// "transport error".
 pub fn root_cause(mut error: &(dyn Error + 'static)) -> String {
     while let Some(source) = error.source() {
         error = source;

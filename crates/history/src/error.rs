@@ -1,4 +1,4 @@
-//! Why a history could not be checked.
+//! The error type of this crate.
 
 use std::io;
 use std::path::PathBuf;
@@ -14,10 +14,10 @@ pub enum Error {
     Read {
         /// The file.
         file: PathBuf,
-        /// What the system said.
+        /// The operating system's error.
         cause: io::Error,
     },
-    /// A line is no event.
+    /// A line is not a valid event.
     #[error("{}:{line}: {}", shown_path(.file), shown(.problem))]
     Line {
         /// The file.
@@ -44,7 +44,7 @@ pub enum Error {
     Write {
         /// The page.
         file: PathBuf,
-        /// Why not.
+        /// Why it could not be written.
         cause: io::Error,
     },
 }

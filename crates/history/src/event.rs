@@ -1,4 +1,4 @@
-//! What one line of a history means.
+//! Parses one line of a history into an [`Event`].
 
 use std::borrow::Cow;
 use std::fmt;
@@ -8,8 +8,9 @@ use serde_json::Value;
 
 use crate::text::{clipped, listed, shown};
 
-/// How much of a `reason` or `detail` is kept.
+/// How many characters of a `reason` or `detail` are kept.
 const REMARK_CHARS: usize = 200;
+/// The events that count as faults even if their line names a transaction.
 const FAULTS: [&str; 7] =
     ["crashed", "restarted", "killed", "frozen", "thawed", "partitioned", "healed"];
 
@@ -33,10 +34,10 @@ pub struct Event<'a> {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Step {
-    /// The owner fixed the list of participants.
+    /// The TM that issued the id fixed the transaction's participants.
     #[non_exhaustive]
     Begin {
-        /// Such as `2pc` or `3pc`.
+        /// The protocol, such as `2pc` or `3pc`.
         protocol: Option<String>,
         /// The participants' node names.
         participants: Option<Vec<String>>,
@@ -53,14 +54,15 @@ pub enum Step {
     Committed,
     /// A participant aborted.
     Aborted,
-    /// A TM learned the decision.
+    /// A node learned that the outcome is decided.
     #[non_exhaustive]
     Decided {
-        /// The decision.
+        /// The outcome that was decided.
         outcome: Outcome,
-        /// A takeover made it.
+        /// True if a takeover decided it, rather than the first attempt of the TM that issued the
+        /// id.
         takeover: bool,
-        /// Why.
+        /// The reason for the outcome, if the line gives one.
         reason: Option<String>,
     },
     /// A client was given an answer.
@@ -72,14 +74,15 @@ pub enum Step {
     /// A fault began or ended.
     #[non_exhaustive]
     Fault {
-        /// Such as `crashed` or `healed`.
+        /// The event's name, such as `crashed` or `healed`.
         name: String,
-        /// Anything more about it.
+        /// Any further text that the line gives.
         detail: Option<String>,
     },
 }
 
-/// What was decided or told.
+/// The `outcome` field of an event: what was decided, or what a client was told. Only `Committed`
+/// and `Aborted` can contradict another event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Outcome {
@@ -87,11 +90,11 @@ pub enum Outcome {
     Committed,
     /// The transaction aborted.
     Aborted,
-    /// The outcome is forgotten. Agrees with any other.
+    /// The transaction is so old that its outcome has been forgotten.
     Expired,
-    /// No outcome yet. Agrees with any other.
+    /// The transaction has no outcome yet.
     Pending,
-    /// The outcome could not be found. Agrees with any other.
+    /// The outcome could not be found out.
     Unknown,
 }
 
@@ -111,7 +114,7 @@ impl Outcome {
     }
 }
 
-/// A few words, safe to print on a terminal.
+/// Describes the step in a few words that are safe to print on a terminal.
 impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let after = |lead, text: &Option<String>| {
@@ -142,10 +145,11 @@ impl fmt::Display for Step {
     }
 }
 
-/// A string that borrows from the line where it can; `Option<Cow>` alone never does.
+/// A string that borrows from the line where it can. Serde always copies a bare `Option<Cow>`.
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
+/// The JSON fields of a line, before they are checked.
 #[derive(Deserialize)]
 struct Fields<'a> {
     #[serde(borrow)]
@@ -163,9 +167,9 @@ struct Fields<'a> {
 }
 
 impl<'a> Event<'a> {
-    /// The event on a trimmed line, or what is wrong with the line.
+    /// Parses a trimmed line. The error says what is wrong with it.
     pub(crate) fn parse(text: &'a str, line: u64) -> Result<Self, String> {
-        // Serde would also fill the fields from an array, by position.
+        // Without this check, serde would accept an array and fill the fields by position.
         if !text.starts_with('{') {
             return Err(format!(
                 "expected one JSON object on each line, found: {}",
@@ -201,7 +205,8 @@ impl<'a> Event<'a> {
             name if fields.tx.is_none() || FAULTS.contains(&name) => {
                 Step::Fault { name: clipped(name, REMARK_CHARS), detail: fields.detail.map(remark) }
             }
-            // Skipping a misspelt "aborted" would pass a history that breaks the rules.
+            // An unknown event is an error, because skipping a misspelt "aborted" could let a
+            // history pass that breaks the rules.
             name => {
                 return Err(format!(
                     "unknown event \"{}\"; with a \"tx\", use begin, prepared, precommitted, committed, aborted, \
@@ -232,7 +237,8 @@ fn outcome(value: Option<Text>, allowed: &[Outcome]) -> Result<Outcome, String> 
     })
 }
 
-/// Protobuf's JSON, among others, writes 64-bit numbers as strings. A time before 1970 counts as none.
+/// Reads `time_us` from a number or a string, since some encoders (protobuf's JSON, for one) write
+/// 64-bit numbers as strings. A time before 1970 counts as missing.
 fn microseconds(value: Value) -> Result<Option<u64>, String> {
     // An f64 holds every microsecond up to the year 2255 exactly.
     let time = value.as_f64().or_else(|| value.as_str()?.parse().ok());

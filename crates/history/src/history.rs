@@ -1,4 +1,5 @@
-//! A whole history in memory, grouped by transaction, at 24 bytes an event.
+//! Holds a whole history in memory, grouped by transaction. Names and steps are stored once and
+//! referred to by index, so that an event takes only 24 bytes.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
@@ -7,6 +8,7 @@ use indexmap::{IndexMap, IndexSet};
 
 use crate::{Error, Event, Place, Step, read};
 
+/// These stand for `None` in a [`Record`], where an `Option` would take more space.
 const NO_RECORD: u32 = u32::MAX;
 const NO_TIME: u64 = u64::MAX;
 
@@ -14,11 +16,11 @@ const NO_TIME: u64 = u64::MAX;
 #[derive(Clone, Copy)]
 pub(crate) struct Record {
     time_us: u64,
-    /// The line, counted through all files.
+    /// The event's line number, counted through all the files as if they were one.
     pub position: u32,
     pub node: u32,
     step: u32,
-    /// The transaction's record before this one.
+    /// The index of the same transaction's previous record, or `NO_RECORD`.
     previous: u32,
 }
 
@@ -30,7 +32,7 @@ impl Record {
 
 pub(crate) struct Transaction<'a> {
     pub id: &'a str,
-    /// In the order of files and lines.
+    /// The transaction's events, in the order of files and lines.
     pub records: Vec<Record>,
 }
 
@@ -38,18 +40,20 @@ pub(crate) struct Transaction<'a> {
 pub(crate) struct History {
     /// Each file, and the position of the last event before it.
     pub files: Vec<(PathBuf, u32)>,
+    /// The torn last lines that were skipped.
     pub torn: Vec<Place>,
     pub records: Vec<Record>,
-    /// Each node, and whether it wrote any event itself. Others may record its faults, so those show nothing.
+    /// Each node, and whether it wrote any event itself. Faults do not count, because another
+    /// process may have recorded them.
     nodes: IndexMap<Box<str>, bool>,
     steps: IndexSet<Step>,
-    /// Each transaction's last record.
+    /// The index of each transaction's last record, from which `previous` leads to the others.
     last: IndexMap<Box<str>, u32>,
 }
 
 impl History {
     pub fn load(files: &[PathBuf]) -> Result<Self, Error> {
-        // Sorted, so that the order of the arguments changes nothing in the report.
+        // The files are sorted so that the order of the arguments does not affect the report.
         let mut files = files.to_vec();
         files.sort();
         let mut seen = HashSet::new();
@@ -77,7 +81,8 @@ impl History {
         Ok(history)
     }
 
-    /// No table has more entries than there are lines, so every index fits in 32 bits.
+    /// Adds an event. The casts are safe because no table has more entries than there are lines,
+    /// and `load` has checked that the line count fits in 32 bits.
     fn push(&mut self, event: Event, position: u32) {
         let node = self
             .node(&event.node)
@@ -89,7 +94,8 @@ impl History {
             Some(last) => Some(std::mem::replace(last, index)),
             None => self.last.insert(tx.into(), index),
         });
-        let (time_us, previous) = (event.time_us.unwrap_or(NO_TIME), previous.unwrap_or(NO_RECORD));
+        let time_us = event.time_us.unwrap_or(NO_TIME);
+        let previous = previous.unwrap_or(NO_RECORD);
         self.records.push(Record { time_us, position, node, step, previous });
     }
 

@@ -1,7 +1,9 @@
 //! Reads and checks histories of atomic commit, from Assent or any other system.
 //!
-//! A history is a set of JSON Lines files. [`check`] tests each transaction in them against TCommit and returns a
-//! [`Report`]; [`read`] gives the events of one file.
+//! A history is a set of JSON Lines files, in which nodes and clients record what they did.
+//! [`check`] tests each transaction in them against every [`Rule`], and returns a [`Report`]. The
+//! rules follow TCommit, Gray and Lamport's specification of atomic commit. [`read`] gives the
+//! events of one file.
 //!
 //! ```no_run
 //! let files = ["tm1.jsonl".into(), "a.jsonl".into(), "b.jsonl".into()];
@@ -28,7 +30,7 @@ pub use reader::read;
 pub use report::{Evidence, Place, Report, Verdict, Violation};
 pub use rules::Rule;
 
-/// What [`check`] demands and writes. Build it with `..Options::default()`, as it may grow.
+/// The options of [`check`]. Build them with `..Options::default()`, as fields may be added.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     /// Count an unfinished transaction as a violation.
@@ -43,8 +45,8 @@ pub struct Options {
 ///
 /// # Errors
 ///
-/// A file that cannot be read, a bad line other than a torn last one, a history with no transactions, or a page that
-/// cannot be written.
+/// Fails if a file cannot be read, a line is not an event, the history has no transactions, or the
+/// page cannot be written. A last line that is torn (cut short by a crash) is skipped instead.
 pub fn check(files: &[PathBuf], options: &Options) -> Result<Report, Error> {
     let history = history::History::load(files)?;
     let mut report = Report::new(&history);

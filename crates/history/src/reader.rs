@@ -1,4 +1,4 @@
-//! Turns a file into events: encodings, line ends, the bound on a line, and a torn last line.
+//! Reads a file's events. It handles encodings, line endings, overlong lines and a torn last line.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
@@ -10,11 +10,13 @@ use crate::{Error, Event};
 
 const MAX_LINE_BYTES: usize = 1 << 20;
 
-/// Gives each event of `file` to `visit`, in order. Returns the number of the last line if that was torn and skipped.
+/// Passes each event of `file` to `visit`, in order.
+///
+/// If the last line is torn (cut short by a crash), this skips it and returns its line number.
 ///
 /// # Errors
 ///
-/// The file cannot be read, or a line other than a torn last one is no event.
+/// Fails if the file cannot be read, or if any other line is not a valid event.
 pub fn read(file: &Path, mut visit: impl FnMut(Event<'_>)) -> Result<Option<u64>, Error> {
     let unreadable = |cause| Error::Read { file: file.to_owned(), cause };
     let mut lines = File::open(file).and_then(decoded).map(Lines::new).map_err(unreadable)?;
@@ -50,15 +52,17 @@ pub fn read(file: &Path, mut visit: impl FnMut(Event<'_>)) -> Result<Option<u64>
     }
 }
 
-/// Files that were joined end to end have a byte-order mark at the start of each part.
+/// Trims white space and byte-order marks. Files that were concatenated have a mark at the start of
+/// each part.
 fn trimmed(line: &str) -> &str {
     line.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}')
 }
 
-/// Whether this is the start of a JSON object and no more, as a write that was cut short leaves it.
+/// True if `line` is an incomplete JSON object, such as an interrupted write leaves behind.
 fn is_torn(line: &[u8]) -> bool {
     // After a power cut, a file system may leave zeros in place of the last write.
     let line = &line[..line.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)];
+    // The write may also have stopped in the middle of a character.
     let whole_chars = match std::str::from_utf8(line) {
         Err(error) if error.error_len().is_none() => &line[..error.valid_up_to()],
         _ => line,
@@ -69,11 +73,12 @@ fn is_torn(line: &[u8]) -> bool {
     })
 }
 
-/// The file as UTF-8. It never seeks, so a pipe will do.
+/// Returns a reader that converts the file to UTF-8. It never seeks, so the file may be a pipe.
 fn decoded(mut file: File) -> io::Result<impl BufRead> {
     let mut head = Vec::new();
     file.by_ref().take(2).read_to_end(&mut head)?;
-    // A history starts with an ASCII character, so a zero beside it shows UTF-16 that has no byte-order mark.
+    // A history starts with an ASCII character. If one of the first two bytes is zero, the file is
+    // therefore UTF-16 without a byte-order mark.
     let unmarked = match head[..] {
         [1..=127, 0] => Some(encoding_rs::UTF_16LE),
         [0, 1..=127] => Some(encoding_rs::UTF_16BE),
@@ -87,6 +92,7 @@ fn decoded(mut file: File) -> io::Result<impl BufRead> {
     Ok(BufReader::with_capacity(1 << 16, text))
 }
 
+/// What ended the line that was just read.
 #[derive(PartialEq)]
 enum End {
     Line,
@@ -94,10 +100,11 @@ enum End {
     TooLong,
 }
 
-/// Splits at LF, CRLF or CR.
+/// Splits its input into lines at LF, CRLF or CR.
 struct Lines<R> {
     input: R,
     line: Vec<u8>,
+    /// True if the last line ended in CR, so that an LF which follows belongs to the same ending.
     after_cr: bool,
 }
 
@@ -106,6 +113,7 @@ impl<R: BufRead> Lines<R> {
         Self { input, line: Vec::new(), after_cr: false }
     }
 
+    /// Reads the next line into `self.line`.
     fn advance(&mut self) -> io::Result<End> {
         self.line.clear();
         if std::mem::take(&mut self.after_cr) && self.input.fill_buf()?.first() == Some(&b'\n') {

@@ -7,27 +7,31 @@ use serde::Serialize;
 
 use crate::Rule;
 use crate::history::{History, Record, Transaction};
-use crate::rules::{Breach, Fate, Judgement};
+use crate::rules::{Breach, Ending, Judgement};
 use crate::text::{counted, listed, shown};
 
-/// Bounded for each rule, so that a flood of one kind cannot hide another.
+/// How many violations of each rule a report lists. The limit is per rule so that many violations
+/// of one rule cannot hide those of another.
 const KEPT_PER_RULE: usize = 20;
+/// How many unfinished transactions, and how many unproven ones, a report lists.
 const KEPT_EXAMPLES: usize = 5;
+/// How many participants with no events a report names.
 const KEPT_ABSENT: usize = 100;
 
-/// The result of a check. `Display` is for people, is safe on a terminal, and ends with the verdict.
+/// The result of a check. Its `Display` form is meant for people, is safe to print on a terminal,
+/// and ends with the verdict.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Report {
     /// What the check concludes.
     pub verdict: Verdict,
-    /// Files read.
+    /// The number of files read.
     pub files: u64,
-    /// Events read.
+    /// The number of events read.
     pub events: u64,
-    /// Different node names.
+    /// The number of distinct node names.
     pub nodes: u64,
-    /// Different transaction ids: the sum of the next four counts.
+    /// The number of distinct transaction ids, which is the sum of the next four counts.
     pub transactions: u64,
     /// Transactions that committed.
     pub committed: u64,
@@ -45,13 +49,13 @@ pub struct Report {
     pub faults: u64,
     /// The first 20 violations of each rule.
     pub violations: Vec<Violation>,
-    /// All violations, listed or not.
+    /// The number of violations, including those that `violations` leaves out.
     pub violations_total: u64,
     /// The first few unfinished transactions, unless they are among the violations.
     pub unfinished_examples: Vec<Violation>,
     /// Commits with a listed participant that has no events in these files.
     pub unproven: u64,
-    /// The first few of those.
+    /// The first few of the commits that `unproven` counts.
     pub unproven_examples: Vec<Violation>,
     /// Commits with no list of participants, where only those that left events were checked.
     pub unlisted: u64,
@@ -153,11 +157,11 @@ impl Report {
         require_finished: bool,
     ) {
         self.transactions += 1;
-        *match judgement.fate {
-            Fate::Committed => &mut self.committed,
-            Fate::Aborted => &mut self.aborted,
-            Fate::Undecided => &mut self.undecided,
-            Fate::Conflicting => &mut self.conflicting,
+        *match judgement.ending {
+            Ending::Committed => &mut self.committed,
+            Ending::Aborted => &mut self.aborted,
+            Ending::Undecided => &mut self.undecided,
+            Ending::Conflicting => &mut self.conflicting,
         } += 1;
         self.takeovers += u64::from(judgement.takeover);
         self.unfinished += u64::from(judgement.unfinished.is_some());
@@ -169,7 +173,7 @@ impl Report {
             }
         }
 
-        let (required, excused) = match judgement.unfinished.as_ref() {
+        let (required, tolerated) = match judgement.unfinished.as_ref() {
             unfinished if require_finished => (unfinished, None),
             unfinished => (None, unfinished),
         };
@@ -182,7 +186,7 @@ impl Report {
             }
         }
         for (examples, breach) in [
-            (&mut self.unfinished_examples, excused),
+            (&mut self.unfinished_examples, tolerated),
             (&mut self.unproven_examples, judgement.unproven.as_ref()),
         ] {
             if examples.len() < KEPT_EXAMPLES {
@@ -196,6 +200,7 @@ impl Report {
         };
     }
 
+    /// Says how much was read, such as "12 events from 3 nodes in 3 files".
     pub(crate) fn extent(&self) -> String {
         let (events, nodes) = (counted(self.events, "event"), counted(self.nodes, "node"));
         format!("{events} from {nodes} in {}", counted(self.files, "file"))

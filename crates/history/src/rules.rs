@@ -1,4 +1,5 @@
-//! The rules, applied to one transaction. None of them uses time, or any order between nodes or files.
+//! Checks one transaction against the rules. No rule relies on time, or on any order between nodes
+//! or files.
 
 use std::collections::BTreeMap;
 
@@ -26,12 +27,15 @@ pub enum Rule {
     Finished,
 }
 
-/// A broken rule. It has no text yet, because most are only counted.
+/// A broken rule. It becomes a [`Violation`](crate::Violation), with its text, only if the report
+/// lists it. Most are only counted.
 pub(crate) struct Breach<'a> {
     pub rule: Rule,
-    /// The node that `what` speaks of.
+    /// The subject of the message.
     pub node: &'a str,
+    /// The rest of the message, such as "both committed and aborted".
     pub what: &'static str,
+    /// The events that show the breach.
     pub records: Vec<Record>,
 }
 
@@ -41,30 +45,35 @@ impl Breach<'_> {
     }
 }
 
+/// How a transaction ended, going by all of its events.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) enum Fate {
+pub(crate) enum Ending {
     #[default]
     Undecided,
     Committed,
     Aborted,
+    /// Some events show a commit, and others an abort.
     Conflicting,
 }
 
+/// The result of checking one transaction.
 #[derive(Default)]
 pub(crate) struct Judgement<'a> {
-    pub fate: Fate,
+    pub ending: Ending,
     pub takeover: bool,
     pub breaches: Vec<Breach<'a>>,
+    /// A participant that is still prepared. This is a violation only with `require_finished`.
     pub unfinished: Option<Breach<'a>>,
-    /// A commit that is wrong unless a participant's file was left out.
+    /// A commit that lacks the vote of a participant with no events at all. Either that
+    /// participant's file was left out, or the commit broke a rule.
     pub unproven: Option<Breach<'a>>,
     /// Listed participants that wrote nothing in any of the files.
     pub absent: Vec<&'a str>,
-    /// It committed, and no `begin` says who had to prepare.
+    /// True if the transaction committed, and no `begin` event says who had to prepare.
     pub unlisted: bool,
 }
 
-/// The first sign of each outcome from one kind of source.
+/// The first event that shows a commit and the first that shows an abort, among events of one kind.
 #[derive(Clone, Copy, Default)]
 struct Signs {
     commit: Option<Record>,
@@ -88,13 +97,14 @@ impl Signs {
         self.commit.zip(self.abort)
     }
 
-    /// One of these signs, and one of `other` that contradicts it.
+    /// Returns an event from `self` and one from `other` that show opposite outcomes, if there are
+    /// any.
     fn against(self, other: Self) -> Option<(Record, Record)> {
         self.commit.zip(other.abort).or(self.abort.zip(other.commit))
     }
 }
 
-/// All branches under one node name.
+/// What one participant did in the transaction. Its replicas share its name, and count as one.
 #[derive(Default)]
 struct Participant {
     /// The `begin` that lists it.
@@ -102,18 +112,23 @@ struct Participant {
     prepared: Option<Record>,
     /// The first `prepared` that is not read-only.
     wrote: Option<Record>,
-    /// Replicas share a name, and no order holds between their files.
+    /// True if replicas prepared in different files. The order of their events is then unknown.
     prepared_in_several_files: bool,
     ended: Signs,
 }
 
+/// A summary of one transaction's events, which is all that the rules need.
 #[derive(Default)]
 struct Facts<'a> {
     participants: BTreeMap<&'a str, Participant>,
+    /// True if a `begin` event lists the participants.
     has_list: bool,
     takeover: bool,
+    /// What participants did.
     applied: Signs,
+    /// What was decided.
     decided: Signs,
+    /// What clients were told.
     told: Signs,
 }
 
@@ -121,11 +136,11 @@ pub(crate) fn judge<'a>(history: &'a History, tx: &Transaction) -> Judgement<'a>
     let facts = Facts::gather(history, tx);
     let signs = facts.decided.or(facts.applied).or(facts.told);
     let mut judgement = Judgement {
-        fate: match (signs.commit, signs.abort) {
-            (None, None) => Fate::Undecided,
-            (Some(_), None) => Fate::Committed,
-            (None, Some(_)) => Fate::Aborted,
-            (Some(_), Some(_)) => Fate::Conflicting,
+        ending: match (signs.commit, signs.abort) {
+            (None, None) => Ending::Undecided,
+            (Some(_), None) => Ending::Committed,
+            (None, Some(_)) => Ending::Aborted,
+            (Some(_), Some(_)) => Ending::Conflicting,
         },
         takeover: facts.takeover,
         breaches: facts.contradictions(history),
@@ -156,6 +171,8 @@ pub(crate) fn judge<'a>(history: &'a History, tx: &Transaction) -> Judgement<'a>
 }
 
 impl Participant {
+    /// Checks that this participant prepared, given that `commit` shows a commit. If it did not,
+    /// returns the message and the events for a [`Breach`].
     fn missing_vote(
         &self,
         history: &History,
@@ -220,7 +237,10 @@ impl<'a> Facts<'a> {
         facts
     }
 
-    /// Once participants disagree, any decision or answer contradicts one of them, so only the cause is reported.
+    /// Finds events that show opposite outcomes.
+    ///
+    /// Once participants disagree, any decision or answer to a client contradicts one of them. Only
+    /// the first cause is reported, and not what follows from it.
     fn contradictions(&self, history: &'a History) -> Vec<Breach<'a>> {
         let mut breaches = Vec::new();
         let mut report = |rule, what, pair: Option<(Record, Record)>| {

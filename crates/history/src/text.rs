@@ -1,8 +1,10 @@
-//! Makes text from files fit to show.
+//! Shortens and escapes text from history files, so that it is safe to print.
 
 use std::path::Path;
 
+/// The most characters of one text that `shown` keeps.
 const SHOWN_CHARS: usize = 300;
+/// The most names that `listed` spells out.
 const LISTED_NAMES: usize = 8;
 
 /// At most `limit` characters of `text`, with a mark where it was cut.
@@ -13,11 +15,12 @@ pub(crate) fn clipped(text: &str, limit: usize) -> String {
     }
 }
 
-/// `text` with a bounded length, and with control, invisible and direction-changing characters spelled out.
+/// Shortens `text`, and escapes its control, invisible and direction-changing characters.
 pub(crate) fn shown(text: &str) -> String {
     let mut out = String::new();
     for c in clipped(text, SHOWN_CHARS).chars() {
-        // After a letter, `escape_debug` leaves combining marks alone, which many scripts need.
+        // `escape_debug` escapes a combining mark only at the start of a string. Many scripts need
+        // such marks, so test the character after a letter.
         if c == ' ' || c.is_ascii_graphic() || format!("a{c}").escape_debug().count() == 2 {
             out.push(c);
         } else {

@@ -1,4 +1,4 @@
-//! The certificates that a cluster trusts.
+//! Verifies certificates against the cluster's certificate authorities.
 
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -17,7 +17,7 @@ use crate::settings::Settings;
 /// The end of the year 9999, by when every certificate has expired.
 const END_OF_TIME: Duration = Duration::from_secs(253_402_300_800);
 
-/// The contents of `security.ca_file`.
+/// The certificate authorities in `security.ca_file`.
 pub struct Authority {
     pub(crate) pem: String,
     verifier: Arc<dyn ClientCertVerifier>,
@@ -29,12 +29,13 @@ pub(super) fn provider() -> Arc<CryptoProvider> {
 }
 
 impl Authority {
-    /// Reads the file, if the cluster uses TLS.
+    /// Reads `security.ca_file`. Returns `None` if the cluster does not use TLS.
     pub fn load(settings: &Settings) -> Result<Option<Authority>, String> {
         let Some(path) = &settings.security.ca_file else { return Ok(None) };
         let path = settings.base.join(path);
         let bad = |why: String| format!("`security.ca_file` {}: {why}", path.display());
-        let (pem, mut roots) = (read_text(&path).map_err(bad)?, RootCertStore::empty());
+        let pem = read_text(&path).map_err(bad)?;
+        let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider())
             .allow_unauthenticated()
@@ -49,7 +50,8 @@ impl Authority {
         self.verifier.verify_client_cert(leaf, issuers, at).map(drop)
     }
 
-    /// Says why peers would refuse a certificate, which their handshakes would not.
+    /// Checks this process's own certificate as its peers will. The error says what is wrong, which
+    /// a failed handshake would not.
     pub(super) fn check(&self, certificate: &Certificate) -> Result<(), String> {
         self.verify(certificate, UnixTime::now()).map_err(|error| match error {
             rustls::Error::InvalidCertificate(CertificateError::ExpiredContext {
@@ -67,13 +69,15 @@ impl Authority {
         })
     }
 
-    /// The same for a new certificate and its key, in PEM.
+    /// Checks that peers would accept a new certificate, which is given in PEM with its key.
     pub fn check_pem(&self, pem: &str) -> Result<(), String> {
         self.check(&Certificate::parse(pem.to_owned())?)
     }
 
     /// When a certificate expires, in seconds since the Unix epoch.
     pub fn expiry(&self, certificate: &Certificate) -> Option<u64> {
+        // The verifier gives the expiry time only in an error, so verify at a time when every
+        // certificate has expired.
         match self.verify(certificate, UnixTime::since_unix_epoch(END_OF_TIME)) {
             Err(rustls::Error::InvalidCertificate(CertificateError::ExpiredContext {
                 not_after,
@@ -83,7 +87,8 @@ impl Authority {
         }
     }
 
-    /// The TLS settings of a node's port. A caller with no certificate may still show a token.
+    /// Builds the TLS settings of a node's port. They admit a caller with no certificate, because
+    /// it may send a token instead.
     pub fn server(&self, certificate: &Certificate) -> Result<ServerConfig, rustls::Error> {
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?

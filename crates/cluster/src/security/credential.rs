@@ -1,4 +1,5 @@
-//! A process's own certificate or token. No error here quotes what was read.
+//! Loads a process's own certificate or token. No error here quotes what was read, because that may
+//! be a secret.
 
 use std::path::{Path, PathBuf};
 
@@ -12,14 +13,14 @@ use super::{Authority, Identity, Kind, TOKEN_PREFIX};
 use crate::read_text;
 use crate::settings::Settings;
 
-/// The variable that holds a client's credential itself.
+/// The environment variable that holds a client's credential itself, rather than a file name.
 const VARIABLE: &str = "ASSENT_CREDENTIAL";
 
 /// What proves who a process is.
 pub enum Credential {
-    /// Shown in the TLS handshake.
+    /// A certificate, which is presented in the TLS handshake.
     Certificate(Certificate),
-    /// Sent with each call.
+    /// A bearer token, which is sent with each call.
     Token(String),
 }
 
@@ -30,13 +31,14 @@ pub struct Certificate {
     pub(super) key: PrivateKeyDer<'static>,
 }
 
+/// Where a credential is read from.
 enum Source {
     File(PathBuf),
     Variable(String),
 }
 
 impl Source {
-    /// What to call it, and its text.
+    /// Returns the source's name for error messages, and then its contents.
     fn read(&self) -> Result<(String, String), String> {
         let (name, text) = match self {
             Source::File(path) => (path.display().to_string(), read_text(path)),
@@ -46,6 +48,7 @@ impl Source {
         };
         match text {
             Ok(text) => Ok((name, text)),
+            // The user has put the secret itself in the setting, so the name must not be printed.
             Err(_) if name.contains("-----BEGIN") || holds_token(&name) => {
                 Err("a secret stands where the name of a file or a variable belongs".into())
             }
@@ -54,13 +57,15 @@ impl Source {
     }
 }
 
+/// True if `text` contains something that looks like a token from `assent issue`.
 fn holds_token(text: &str) -> bool {
     let secret = |rest: &str| rest.bytes().take_while(u8::is_ascii_hexdigit).count() >= 32;
     text.split(TOKEN_PREFIX).skip(1).any(secret)
 }
 
 impl Credential {
-    /// A client's: `ASSENT_CREDENTIAL`, or else `security.credential_file`.
+    /// Loads a client's credential from `ASSENT_CREDENTIAL`, or else from
+    /// `security.credential_file`. Returns `None` if neither is set.
     pub fn of_client(settings: &Settings, ca: &Authority) -> Result<Option<Credential>, String> {
         let source = match &settings.security.credential_file {
             _ if std::env::var_os(VARIABLE).is_some_and(|text| !text.is_empty()) => {
@@ -72,9 +77,11 @@ impl Credential {
         Credential::load(&source, settings, ca, None).map(Some)
     }
 
-    /// A node's: where its table says, or else `NAME.pem` or `NAME.token` beside the `ca_file`.
+    /// Loads a node's credential from where its `[[node]]` table says, or else from `NAME.pem` or
+    /// `NAME.token` beside the `ca_file`.
     pub fn of_node(settings: &Settings, ca: &Authority, name: Name) -> Result<Credential, String> {
-        let (node, identity) = (settings.node(name), Identity { kind: Kind::Node, name });
+        let node = settings.node(name);
+        let identity = Identity { kind: Kind::Node, name };
         let beside = |ending: &str| {
             let ca_file = settings.security.ca_file.as_deref().unwrap_or(Path::new(""));
             settings.base.join(ca_file).with_file_name(identity.file(ending))
@@ -90,6 +97,7 @@ impl Credential {
         Credential::load(&source, settings, ca, Some(identity))
     }
 
+    /// Reads and checks a credential. If it is a certificate, it must name `expected`, if given.
     fn load(
         source: &Source,
         settings: &Settings,

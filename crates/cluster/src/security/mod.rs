@@ -1,4 +1,4 @@
-//! Who a caller is, and what proves it. `docs/security.md` is the manual.
+//! Identities, and the certificates and tokens that prove them. See `docs/security.md`.
 
 mod authority;
 mod credential;
@@ -15,17 +15,17 @@ pub use self::credential::{Certificate, Credential};
 /// What every token begins with, so that a leaked one can be recognised.
 pub const TOKEN_PREFIX: &str = "assent_";
 
-/// What a certificate or a token allows.
+/// The role of a credential, which sets what its holder may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
-    /// To be the node of that name, and nothing else.
+    /// May act as the node of that name, and do nothing else.
     Node,
-    /// To run transactions, and to read committed data.
+    /// May run transactions and read committed data.
     Client,
-    /// To look at nodes, their metrics and their pages.
+    /// May inspect nodes, and read their metrics and status pages.
     Monitor,
-    /// All that a client and a monitor may, and to clear, drain and resolve.
+    /// May do all that a client and a monitor may, and also clear, drain and resolve.
     Operator,
 }
 
@@ -52,7 +52,7 @@ impl FromStr for Kind {
     }
 }
 
-/// Whom a certificate or a token stands for.
+/// The holder of a certificate or a token.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Identity {
     /// What it may do.
@@ -64,7 +64,8 @@ pub struct Identity {
 impl Identity {
     /// The DNS name that stands for this identity in a certificate: `NAME.ROLE.CLUSTER.assent`.
     pub fn host(&self, cluster: Name) -> Result<String, String> {
-        // DNS ignores case and splits at dots, so two such names could share a certificate.
+        // DNS ignores case and splits names at dots, so two different names with capitals or dots
+        // could match the same certificate. A DNS label also cannot end in '-'.
         for name in [self.name.as_str(), cluster.as_str()] {
             if name.ends_with('-') || name.contains(|c: char| c == '.' || c.is_ascii_uppercase()) {
                 return Err(format!(
@@ -76,11 +77,11 @@ impl Identity {
         Ok(format!("{}.{}.{cluster}.assent", self.name, self.kind.as_str()))
     }
 
-    /// The name of the file with its credential, beside the `ca_file`.
-    pub fn file(&self, ending: &str) -> String {
+    /// The name of this identity's credential file, which lies beside the `ca_file`.
+    pub fn file(&self, extension: &str) -> String {
         match self.kind {
-            Kind::Node => format!("{}.{ending}", self.name),
-            kind => format!("{}.{}.{ending}", self.name, kind.as_str()),
+            Kind::Node => format!("{}.{extension}", self.name),
+            kind => format!("{}.{}.{extension}", self.name, kind.as_str()),
         }
     }
 
@@ -91,7 +92,8 @@ impl Identity {
         (identity.host(cluster).ok()? == host).then_some(identity)
     }
 
-    /// Whom a certificate names. Whether it is to be trusted is for the caller to check.
+    /// Returns the identity that a certificate names. This does not verify the certificate, so the
+    /// caller must.
     pub fn from_certificate(der: &[u8], cluster: Name) -> Option<Identity> {
         let der = der.into();
         let certificate = webpki::EndEntityCert::try_from(&der).ok()?;
@@ -115,7 +117,7 @@ impl FromStr for Identity {
     }
 }
 
-/// Bytes in hexadecimal.
+/// Formats bytes in hexadecimal.
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().fold(String::new(), |mut text, byte| {
         let _ = write!(text, "{byte:02x}");
@@ -123,7 +125,7 @@ pub fn hex(bytes: &[u8]) -> String {
     })
 }
 
-/// What the cluster file keeps of a token.
+/// Returns a token's SHA-256 hash in hexadecimal. The cluster file holds this, never the token.
 pub fn token_hash(token: &str) -> String {
     hex(ring::digest::digest(&ring::digest::SHA256, token.as_bytes()).as_ref())
 }

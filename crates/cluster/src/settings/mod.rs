@@ -25,7 +25,7 @@ pub struct Settings {
     /// The `[[node]]` tables.
     #[serde(default, rename = "node")]
     pub nodes: Vec<NodeSettings>,
-    /// Overrides the choice of 2PC witnesses.
+    /// The witnesses of 2PC, in place of those that `two_phase_witnesses` would choose.
     pub witnesses: Option<Vec<Name>>,
     /// The `[timeouts]` table.
     #[serde(default)]
@@ -59,18 +59,18 @@ pub struct NodeSettings {
     /// The node's name.
     #[serde(deserialize_with = "name")]
     pub name: Name,
-    /// What it is for.
+    /// Whether it is a coordinator, a backup TM or a participant.
     #[serde(deserialize_with = "role")]
     pub role: Role,
     /// The `host:port` where others reach it.
     pub address: Option<String>,
     /// The `host:port` that it binds, if that is not `address`.
     pub listen: Option<String>,
-    /// Where it keeps its log and store.
+    /// The folder for its log and its built-in store.
     pub data_dir: Option<PathBuf>,
     /// A file that holds its certificate and key, or its token.
     pub credential_file: Option<PathBuf>,
-    /// An environment variable that holds the same.
+    /// An environment variable that holds its credential, in place of a file.
     pub credential_env: Option<String>,
     /// The URL of a participant's database. It may hold a password.
     pub resource: Option<String>,
@@ -97,7 +97,8 @@ impl NodeSettings {
         self.resource.is_some() || self.resource_file.is_some() || self.resource_env.is_some()
     }
 
-    /// Whether the two keep a stream: a TM does with every other node, and so do two with addresses.
+    /// True if this node and `peer` keep a link. A TM has a link with every other node, and two
+    /// participants have one if both have an address.
     pub fn has_stream_with(&self, peer: &NodeSettings) -> bool {
         let addressed = self.address.is_some() && peer.address.is_some();
         self.name != peer.name && (self.role.is_tm() || peer.role.is_tm() || addressed)
@@ -110,7 +111,7 @@ impl NodeSettings {
 pub struct StatementSettings {
     /// One statement, with the database's own placeholders.
     pub sql: String,
-    /// How many rows it must match or return.
+    /// How many rows the statement must match or return. Any other number aborts the transaction.
     pub expect_rows: Option<u64>,
 }
 
@@ -137,7 +138,7 @@ pub fn role_name(role: Role) -> &'static str {
     }
 }
 
-/// Names as a person would list them.
+/// Joins names with commas, for a message.
 pub fn join(names: impl IntoIterator<Item = Name>) -> String {
     names.into_iter().map(|name| name.to_string()).collect::<Vec<_>>().join(", ")
 }
@@ -166,12 +167,13 @@ impl Settings {
         self.nodes.iter().filter(|node| !node.role.is_tm())
     }
 
-    /// The participants that can be witnesses.
+    /// The participants that can be witnesses, which are those with an address.
     pub fn participant_witnesses(&self) -> Vec<Name> {
         self.participants().filter(|node| node.address.is_some()).map(|node| node.name).collect()
     }
 
-    /// The witnesses of 2PC: the TMs and, to break a tie, the first participant with an address.
+    /// The witnesses of 2PC. Unless the file sets `[etcd]` or `witnesses`, they are the TMs and, if
+    /// the number of TMs is even, the first participant with an address to break a tie.
     pub fn two_phase_witnesses(&self) -> Result<Vec<Name>, ClusterError> {
         if self.etcd.is_some() {
             return Ok(ETCD.parse().into_iter().collect());
@@ -193,21 +195,22 @@ impl Settings {
         Ok(witnesses)
     }
 
-    /// The folder of a node's log and store.
+    /// The folder of a node's log and built-in store.
     pub fn data_dir(&self, name: Name) -> PathBuf {
         let default = || ["assent-data", self.name.as_str(), name.as_str()].iter().collect();
         self.base.join(self.node(name).and_then(|n| n.data_dir.clone()).unwrap_or_else(default))
     }
 
-    /// What the core of the node `name` is told.
+    /// Builds the configuration of the protocol core for the node `name`.
     pub fn core(&self, name: Name, role: Role, store: StoreId) -> Result<Config, ClusterError> {
-        // A participant with no address only answers TMs, so its file may leave out the others.
-        let listed = self.node(name).is_some_and(|node| node.address.is_some());
+        // A participant with no address talks only to TMs. Its file may leave out the other
+        // participants, so the witnesses cannot be worked out from it.
+        let has_address = self.node(name).is_some_and(|node| node.address.is_some());
         Ok(Config {
             name,
             role,
             store,
-            witnesses: if listed { self.two_phase_witnesses()? } else { Vec::new() },
+            witnesses: if has_address { self.two_phase_witnesses()? } else { Vec::new() },
             participant_witnesses: self.participant_witnesses(),
             participants: self.participants().map(|node| node.name).collect(),
             trusts_any_roster: self.security.ca_file.is_none(),

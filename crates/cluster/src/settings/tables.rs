@@ -1,4 +1,4 @@
-//! The tables of the cluster file that hold for every node.
+//! The tables of the cluster file that apply to every node, with their defaults.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -27,8 +27,11 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     )
 }
 
-/// Declares a table of settings: first the keys that the core reads, which take its defaults, and
-/// then the others.
+/// Declares a table whose settings all have the type `$kind` and are parsed by the function
+/// `$read`.
+///
+/// The first list has the keys that `assent_core` reads, which take their defaults from its struct
+/// of the same name. The second list has the other keys, each with its default.
 macro_rules! table {
     ($table:ident, $kind:ty, $read:literal, { $($core:ident)* } { $($own:ident = $default:expr;)* }) => {
         #[derive(Clone, Debug, Deserialize)]
@@ -80,9 +83,9 @@ table!(Limits, usize, "usize::deserialize",
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Storage {
-    /// The size of one file.
+    /// The size of one segment file.
     pub segment_bytes: u64,
-    /// How much is written before a snapshot replaces it, at the least.
+    /// The least number of bytes that a log writes before a snapshot replaces its segments.
     pub compact_after_bytes: u64,
 }
 
@@ -92,11 +95,12 @@ impl Default for Storage {
     }
 }
 
-/// TLS, and who a client is.
+/// The `[security]` table: TLS, and the credential of a client.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Security {
-    /// The certificates of the cluster's authorities. It turns TLS and authentication on.
+    /// A file with the certificates of the cluster's certificate authorities. Setting it turns on
+    /// TLS and authentication.
     pub ca_file: Option<PathBuf>,
     /// A file that holds a client's certificate and key, or its token.
     pub credential_file: Option<PathBuf>,
@@ -108,16 +112,16 @@ pub struct Security {
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Token {
-    /// Whose it is.
+    /// The name of the token's holder.
     #[serde(deserialize_with = "super::name")]
     pub name: Name,
-    /// What it allows.
+    /// What the holder may do.
     pub role: Kind,
-    /// Its SHA-256 hash, in hexadecimal.
+    /// The token's SHA-256 hash, in hexadecimal.
     pub sha256: String,
 }
 
-/// The etcd cluster that holds the decision log.
+/// The `[etcd]` table: the etcd cluster that stores the outcomes of 2PC.
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Etcd {
@@ -125,21 +129,21 @@ pub struct Etcd {
     pub endpoints: Vec<String>,
     /// What comes before the cluster's name in every key.
     pub prefix: Option<String>,
-    /// The authority of etcd's certificates. It turns TLS on.
+    /// The certificate authority that signed etcd's certificates. Setting it turns on TLS.
     pub ca_file: Option<PathBuf>,
     /// The certificate and key that TMs show to etcd.
     pub credential_file: Option<PathBuf>,
 }
 
-/// The export of spans.
+/// The `[tracing]` table: where OpenTelemetry spans are sent.
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tracing {
     /// The `host:port` of a collector that takes OTLP over gRPC.
     pub otlp_endpoint: Option<String>,
-    /// The authority of the collector's certificate. It turns TLS on.
+    /// The certificate authority that signed the collector's certificate. Setting it turns on TLS.
     pub ca_file: Option<PathBuf>,
-    /// The share of transactions that are traced.
+    /// The fraction of transactions that are traced, from 0 to 1.
     pub sample: f64,
 }
 

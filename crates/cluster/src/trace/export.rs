@@ -1,4 +1,4 @@
-//! Sending spans to a collector, by OTLP over gRPC.
+//! Sends spans to a collector, by OTLP over gRPC.
 
 use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -15,19 +15,24 @@ use super::{Item, Part, Span};
 use crate::text::root_cause;
 use crate::{Cluster, read_text};
 
-/// Spans that may wait, and that one request holds.
+/// How many spans may be queued, which is also the most that one request holds.
 const QUEUE: usize = 8192;
 
-/// How long spans gather, and how long a collector has to take them.
-const PAUSE: Duration = Duration::from_millis(50);
-const PATIENCE: Duration = Duration::from_secs(5);
+/// The pause between requests, in which spans collect into a batch.
+const BATCH_PAUSE: Duration = Duration::from_millis(50);
+/// How long the collector has to answer a request.
+const EXPORT_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The span id of the client's commit. It is fixed so that any process can name it as a parent.
 const ROOT: u64 = 1;
+/// The span id of the owner's round, which is fixed for the same reason.
 const ROUND: u64 = 2;
 
 pub(super) fn start(cluster: &Cluster, service: &str) -> Option<mpsc::Sender<Item>> {
     let channel = channel(cluster, cluster.settings().tracing.otlp_endpoint.as_ref()?)
-        .inspect_err(|error| tracing::warn!("cannot export spans: {error}"))
+        .inspect_err(|error| {
+            tracing::warn!("cannot export spans: {error}; check `[tracing]` in the cluster file")
+        })
         .ok()?;
     let attributes = vec![text("service.name", service), text("service.namespace", cluster.name())];
     let (sender, queue) = mpsc::channel(QUEUE);
@@ -50,13 +55,18 @@ fn channel(cluster: &Cluster, address: &str) -> Result<Channel, String> {
 }
 
 async fn export(channel: Channel, resource: Resource, mut queue: mpsc::Receiver<Item>) {
-    let (mut client, mut items, mut failing) = (TraceServiceClient::new(channel), vec![], false);
+    let mut client = TraceServiceClient::new(channel);
+    let mut items = Vec::new();
+    // True while requests fail, so that an outage is logged only once.
+    let mut failing = false;
     while queue.recv_many(&mut items, QUEUE).await > 0 {
-        let (mut spans, mut flushes) = (Vec::new(), Vec::new());
+        let mut spans = Vec::new();
+        // Dropping these senders wakes the callers of `flush`, so they are held until the export ends.
+        let mut flushes = Vec::new();
         for item in items.drain(..) {
             match item {
                 Item::Span(span, ended) => spans.push(encode(span, ended)),
-                Item::Flush(flush) => flushes.push(flush), // Dropping it is the answer.
+                Item::Flush(flush) => flushes.push(flush),
             }
         }
         if spans.is_empty() {
@@ -66,7 +76,7 @@ async fn export(channel: Channel, resource: Resource, mut queue: mpsc::Receiver<
         let spans =
             ResourceSpans { resource: Some(resource.clone()), scope_spans, ..Default::default() };
         let request = client.export(ExportTraceServiceRequest { resource_spans: vec![spans] });
-        let error = match tokio::time::timeout(PATIENCE, request).await {
+        let error = match tokio::time::timeout(EXPORT_TIMEOUT, request).await {
             Ok(answer) => answer.err().map(|status| root_cause(&status)),
             Err(_) => Some("it does not answer".into()),
         };
@@ -75,7 +85,7 @@ async fn export(channel: Channel, resource: Resource, mut queue: mpsc::Receiver<
         }
         failing = error.is_some();
         drop(flushes);
-        tokio::time::sleep(PAUSE).await;
+        tokio::time::sleep(BATCH_PAUSE).await;
     }
 }
 

@@ -1,8 +1,8 @@
-//! Spans for OpenTelemetry.
+//! Records spans for OpenTelemetry.
 //!
-//! A transaction's id is its trace's id, and the ids of the client's and the owner's spans are
-//! fixed. So every process can place its spans in the one trace, after a takeover too, and no
-//! message carries a context.
+//! The trace id is derived from the transaction's id, and the client's and the owner's spans have
+//! fixed span ids. Every process can therefore place its spans in the right trace, even after a
+//! takeover, although no message carries a trace context.
 
 #[cfg(feature = "otel")]
 mod export;
@@ -17,13 +17,13 @@ use crate::Cluster;
 /// Which part of a transaction a span covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
-    /// The client's commit: the root.
+    /// The client's commit, which is the root span.
     Commit,
     /// The owner's round, below the root.
     Round,
     /// Another node's takeover, below the root.
     Takeover,
-    /// A step of a participant's, below the round.
+    /// The named step of a participant, below the round.
     Branch(&'static str),
 }
 
@@ -40,13 +40,16 @@ pub struct Span {
     pub outcome: &'static str,
 }
 
+/// An entry in the export queue.
 #[cfg_attr(not(feature = "otel"), expect(dead_code))]
 enum Item {
+    /// A span, and the time at which it ended.
     Span(Span, SystemTime),
+    /// A marker whose sender is dropped once the spans before it have been dealt with.
     Flush(oneshot::Sender<()>),
 }
 
-/// Sends spans to the cluster's collector. If that is slow or down, they are dropped.
+/// Sends spans to the cluster's collector. Spans are dropped if the collector is slow or down.
 #[derive(Clone, Debug)]
 pub struct Tracer {
     queue: mpsc::Sender<Item>,
@@ -54,7 +57,8 @@ pub struct Tracer {
 }
 
 impl Tracer {
-    /// Starts the export of the spans of `service`, if the cluster file and the build have it.
+    /// Starts exporting the spans of `service`. Returns `None` unless the cluster file names a
+    /// collector and the build has the cargo feature `otel`.
     pub fn start(cluster: &Cluster, service: &str) -> Option<Tracer> {
         #[cfg(feature = "otel")]
         let queue = export::start(cluster, service);
@@ -68,18 +72,19 @@ impl Tracer {
 
     /// Whether `id` is traced. Every process gives the same answer.
     pub fn samples(&self, id: TxId) -> bool {
+        // Multiplicative hashing spreads consecutive times evenly over 32 bits.
         let scattered = id.stamp().time.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
         (scattered as f64) < self.sample * (1u64 << 32) as f64
     }
 
-    /// Queues a span.
+    /// Queues a span, unless its transaction is not sampled or the queue is full.
     pub fn record(&self, span: Span) {
         if self.samples(span.id) {
             let _ = self.queue.try_send(Item::Span(span, SystemTime::now()));
         }
     }
 
-    /// Waits until what is queued is sent or dropped, for a second at the most.
+    /// Waits up to a second until the queued spans have been sent or dropped.
     pub async fn flush(&self) {
         let (sender, sent) = oneshot::channel();
         let _ = self.queue.try_send(Item::Flush(sender));

@@ -7,9 +7,10 @@ use crate::history::{History, Record};
 #[derive(Clone, Copy)]
 pub(super) struct Axis<'a> {
     history: &'a History,
-    /// The first time and the length, in microseconds.
+    /// The time of the first event and the length of the history, in microseconds. This is `None`
+    /// if the axis shows positions in files instead.
     span: Option<(u64, u64)>,
-    /// Events that cannot be drawn, for lack of a time.
+    /// How many events cannot be drawn because they have no time.
     pub undrawn: usize,
 }
 
@@ -18,6 +19,7 @@ impl<'a> Axis<'a> {
         let times = || history.records.iter().filter_map(Record::time_us);
         let untimed = history.records.len() - times().count();
         let span = times().min().zip(times().max()).map(|(first, last)| (first, last - first));
+        // Use time only if at least half of the events have one, and not all the same.
         let span = span.filter(|(_, length)| *length > 0 && untimed * 2 <= history.records.len());
         Self { history, span, undrawn: if span.is_some() { untimed } else { 0 } }
     }
@@ -30,7 +32,8 @@ impl<'a> Axis<'a> {
         self.span.map(|(_, length)| length as f64 / 1e6)
     }
 
-    /// From 0 to 1.
+    /// The record's position on the axis, from 0 to 1. Returns `None` if it lacks a time that the
+    /// axis needs.
     pub fn x(&self, record: &Record) -> Option<f64> {
         match self.span {
             Some((first, length)) => {
@@ -40,7 +43,7 @@ impl<'a> Axis<'a> {
         }
     }
 
-    /// The time since the first event, or nothing.
+    /// Formats the time since the first event. The result is empty if that is not known.
     pub fn time(&self, record: &Record) -> String {
         let since = self.span.zip(record.time_us()).map(|((first, _), time)| time - first);
         since.map_or(String::new(), |us| format!("{}.{:06} s", us / 1_000_000, us % 1_000_000))

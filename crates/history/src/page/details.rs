@@ -1,10 +1,11 @@
-//! The drill-down: the events of the first few transactions of each kind that deserves a look.
+//! Lists the events of transactions that deserve a look, such as violations and takeovers. Only the
+//! first few transactions of each kind are shown.
 
 use std::collections::{BTreeMap, HashSet};
 
 use super::axis::{Axis, percent};
 use crate::history::{History, Record, Transaction};
-use crate::rules::{Fate, Judgement};
+use crate::rules::{Ending, Judgement};
 use crate::text::shown;
 use crate::{Outcome, Rule, Step};
 
@@ -13,7 +14,7 @@ const EVENTS_PER_CASE: usize = 40;
 const FAULTS_PER_CASE: usize = 10;
 const FAULTS_LISTED: usize = 200;
 
-/// A transaction is listed under the first of these that fits.
+/// Why a transaction is shown. It is listed under the first kind that fits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Kind {
     Violation(Rule),
@@ -39,17 +40,20 @@ impl Kind {
     }
 }
 
+/// The transactions of one kind: how many there are, and the first few.
 #[derive(Default)]
 pub(super) struct Group {
     pub total: usize,
     pub cases: Vec<Case>,
 }
 
+/// One transaction, with a row for each of its events.
 pub(super) struct Case {
     pub id: String,
-    pub fate: &'static str,
+    pub ending: &'static str,
     pub summary: String,
     pub rows: Vec<Row>,
+    /// How many of its events have no row.
     pub omitted: usize,
 }
 
@@ -59,15 +63,17 @@ pub(super) struct Row {
     pub left: Option<String>,
     pub node: String,
     pub event: String,
+    /// The row's CSS class.
     pub class: &'static str,
     pub place: String,
+    /// True if this event is one of those that show a broken rule.
     pub evidence: bool,
 }
 
 pub(super) struct Details<'a> {
     history: &'a History,
     axis: Axis<'a>,
-    /// In order of time, if the axis is time.
+    /// Every fault in the history. They are sorted by time if the axis shows time.
     faults: Vec<Record>,
     pub groups: BTreeMap<Kind, Group>,
 }
@@ -94,7 +100,7 @@ impl<'a> Details<'a> {
             None if judgement.unproven.is_some() => Kind::Unproven,
             None if judgement.unfinished.is_some() => Kind::Unfinished,
             None if judgement.takeover => Kind::TakenOver,
-            None if judgement.fate == Fate::Aborted => Kind::Aborted,
+            None if judgement.ending == Ending::Aborted => Kind::Aborted,
             None => return,
         };
         let has_room =
@@ -112,6 +118,7 @@ impl<'a> Details<'a> {
             breaches().flat_map(|b| &b.records).any(|r| r.position == record.position)
         };
         let mut records = tx.records.clone();
+        // Put the evidence first, so that it survives the cut.
         records.sort_by_key(|record| !is_evidence(record));
         records.truncate(EVENTS_PER_CASE);
         let omitted = tx.records.len() - records.len();
@@ -121,6 +128,7 @@ impl<'a> Details<'a> {
         let span = times
             .filter(|_| self.axis.is_time())
             .and_then(|t| Some((*t.iter().min()?, *t.iter().max()?)));
+        // Add the faults that hit the transaction's nodes while it ran.
         if let Some((first, last)) = span {
             let nodes: HashSet<_> = records.iter().map(|record| record.node).collect();
             let from = self.faults.partition_point(|fault| fault.time_us() < Some(first));
@@ -146,11 +154,11 @@ impl<'a> Details<'a> {
         };
         Case {
             id: shown(tx.id),
-            fate: match judgement.fate {
-                Fate::Undecided => "undecided",
-                Fate::Committed => "committed",
-                Fate::Aborted => "aborted",
-                Fate::Conflicting => "conflicting",
+            ending: match judgement.ending {
+                Ending::Undecided => "undecided",
+                Ending::Committed => "committed",
+                Ending::Aborted => "aborted",
+                Ending::Conflicting => "conflicting",
             },
             summary: breaches()
                 .map(|b| b.message())

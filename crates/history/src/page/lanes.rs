@@ -1,4 +1,4 @@
-//! A lane for each node: how busy it was, its faults, and how long they lasted.
+//! Draws a lane for each node, which shows how busy it was, its faults, and how long they lasted.
 
 use std::cmp::Reverse;
 
@@ -8,10 +8,11 @@ use crate::history::{History, Record};
 use crate::text::{clipped, counted, shown};
 
 const MAX_LANES: usize = 40;
+/// How many cells a lane's activity is divided into.
 const CELLS: usize = 120;
 /// Outages are drawn more finely than activity, since many are brief.
 const OUTAGE_CELLS: usize = 600;
-/// The class of each kind of outage, the faults that begin it, and those that end it.
+/// For each kind of outage: its CSS class, the events that begin it, and the events that end it.
 const OUTAGES: [(&str, &[&str], &[&str]); 3] = [
     ("down", &["crashed", "killed"], &["restarted", "started"]),
     ("frozen", &["frozen"], &["thawed", "crashed", "killed", "restarted"]),
@@ -22,9 +23,15 @@ pub(super) struct Lane {
     pub name: String,
     /// A shade from 0 to 9 for each cell.
     pub activity: Vec<u64>,
-    /// The class, left edge and width of each outage.
-    pub outages: Vec<(&'static str, String, String)>,
+    pub outages: Vec<Outage>,
     pub marks: Vec<Mark>,
+}
+
+/// A stretch in which a node was down, frozen or cut off. The fields are CSS values.
+pub(super) struct Outage {
+    pub class: &'static str,
+    pub left: String,
+    pub width: String,
 }
 
 /// The faults in one cell.
@@ -34,14 +41,17 @@ pub(super) struct Mark {
     pub title: String,
 }
 
+/// The counts from which one lane is drawn.
 struct Tally {
     activity: [u64; CELLS],
+    /// The position on the axis of the lane's last event, other than a fault or a start.
     last_active: f64,
     /// Faults and starts, each with its place on the axis.
     changes: Vec<(f64, Record)>,
 }
 
-/// Nodes with faults come first for a lane, then the busiest; the rest share one.
+/// Builds the lanes. If there are too many nodes, those with faults get a lane first and then the
+/// busiest. The rest share one lane.
 pub(super) fn draw(history: &History, axis: &Axis) -> Vec<Lane> {
     let mut weights = vec![(false, 0_u32); history.node_count()];
     for record in &history.records {
@@ -97,7 +107,7 @@ fn name<'a>(history: &'a History, change: &Record) -> &'a str {
 }
 
 impl Tally {
-    fn outages(&self, history: &History) -> Vec<(&'static str, String, String)> {
+    fn outages(&self, history: &History) -> Vec<Outage> {
         let mut outages = Vec::new();
         for (class, begins, ends) in OUTAGES {
             let mut covered = [false; OUTAGE_CELLS];
@@ -112,14 +122,19 @@ impl Tally {
                     cover(from, *x);
                 }
             }
-            // A node that went on working came back, though nothing says when.
+            // No event ended this outage, so it runs to the end of the axis. The exception is a
+            // node with later activity: it came back at an unknown time, so nothing is drawn.
             if let Some(from) = since.filter(|from| *from >= self.last_active) {
                 cover(from, 1.0);
             }
             let share = |cells: usize| percent(cells as f64, OUTAGE_CELLS as f64);
             let mut left = 0;
             for run in covered.chunk_by(|a, b| a == b) {
-                outages.extend(run[0].then(|| (class, share(left), share(run.len()))));
+                outages.extend(run[0].then(|| Outage {
+                    class,
+                    left: share(left),
+                    width: share(run.len()),
+                }));
                 left += run.len();
             }
         }

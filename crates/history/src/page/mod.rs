@@ -1,4 +1,5 @@
-//! The HTML report: one page with no script and no links to elsewhere, whose size does not grow with the history.
+//! Writes the HTML report. It is one page with no scripts or external links, and its size is
+//! bounded however long the history is.
 
 mod axis;
 mod details;
@@ -28,6 +29,7 @@ pub(crate) struct Page<'a> {
     details: Details<'a>,
 }
 
+/// The values that the template shows.
 #[derive(Template)]
 #[template(path = "report.html")]
 struct View<'a> {
@@ -52,9 +54,7 @@ impl<'a> Page<'a> {
     }
 
     pub fn add(&mut self, tx: &Transaction, judgement: &Judgement, require_finished: bool) {
-        let failed =
-            !judgement.breaches.is_empty() || (require_finished && judgement.unfinished.is_some());
-        self.throughput.add(self.history, &self.axis, tx, judgement, failed);
+        self.throughput.add(self.history, &self.axis, tx, judgement, require_finished);
         self.details.add(tx, judgement, require_finished);
     }
 
@@ -73,7 +73,8 @@ impl<'a> Page<'a> {
     }
 }
 
-/// `--report *.jsonl` names a history as the page, so only a page is ever overwritten.
+/// Writes the page, but refuses to overwrite a file that is not HTML. A slip such as
+/// `--report *.jsonl` would otherwise destroy a history.
 fn replace(file: &Path, page: &str) -> io::Result<()> {
     if file.is_file() {
         let mut head = Vec::new();

@@ -1,19 +1,21 @@
-//! Outcomes, takeovers and violations along the axis.
+//! Builds the bar chart of outcomes, takeovers and violations along the axis.
 
 use super::axis::{Axis, cell, percent};
 use crate::history::{History, Record, Transaction};
-use crate::rules::{Fate, Judgement};
+use crate::rules::{Ending, Judgement};
 use crate::text::counted;
 use crate::{Outcome, Step};
 
 const MAX_BARS: usize = 120;
 
+/// The transactions in one bar.
 #[derive(Clone, Copy, Default)]
 struct Counts {
     committed: u64,
     aborted: u64,
     other: u64,
     takeovers: u64,
+    /// How many of them broke a rule.
     failed: u64,
 }
 
@@ -40,7 +42,7 @@ pub(super) struct Bar {
 }
 
 impl Throughput {
-    /// A short history gets wide bars, as narrow ones would show rates that never held.
+    /// A short history gets fewer, wider bars, because narrow ones would exaggerate its peak rate.
     pub fn new(history: &History) -> Self {
         Self(vec![Counts::default(); (history.records.len() / 40).clamp(24, MAX_BARS)])
     }
@@ -52,7 +54,7 @@ impl Throughput {
         axis: &Axis,
         tx: &Transaction,
         judgement: &Judgement,
-        failed: bool,
+        require_finished: bool,
     ) {
         let is_outcome = |record: &&Record| match history.step(record) {
             Step::Committed | Step::Aborted => true,
@@ -74,12 +76,14 @@ impl Throughput {
         };
         let index = cell(x, self.0.len());
         let counts = &mut self.0[index];
-        match judgement.fate {
-            Fate::Committed => counts.committed += 1,
-            Fate::Aborted => counts.aborted += 1,
-            Fate::Undecided | Fate::Conflicting => counts.other += 1,
+        match judgement.ending {
+            Ending::Committed => counts.committed += 1,
+            Ending::Aborted => counts.aborted += 1,
+            Ending::Undecided | Ending::Conflicting => counts.other += 1,
         }
         counts.takeovers += u64::from(judgement.takeover);
+        let failed =
+            !judgement.breaches.is_empty() || (require_finished && judgement.unfinished.is_some());
         counts.failed += u64::from(failed);
     }
 
