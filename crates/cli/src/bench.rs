@@ -76,7 +76,8 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
     let plan = Plan { clients, warmup, duration, protocol, participants, keys, hot, postgres };
     if cfg!(debug_assertions) {
         note(
-            "warning: this is a debug build, which is many times slower; build with `--profile dist`",
+            "warning: this build is not fully optimised, so its figures will be too slow; \
+             build with `cargo build --profile dist`",
         );
     }
     out.line(format!(

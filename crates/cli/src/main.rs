@@ -110,6 +110,8 @@ enum Tool {
     /// Run bank transfers under crashes and partitions, and then check the result
     Chaos(chaos::Args),
     /// Measure throughput and latency, on a temporary cluster unless you give --config
+    ///
+    /// Build with `cargo build --profile dist` before you measure. Other builds are much slower.
     Bench(bench::Args),
     /// Print a shell completion script
     Completions {
