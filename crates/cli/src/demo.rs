@@ -33,7 +33,8 @@ pub async fn run(out: Output) -> Result<Exit> {
         let mut demo =
             Demo { client: local.client(), history: local.history("client")?, local, out };
         Ok(demo.run_steps().await.unwrap_or_else(|error| {
-            note(format!("error: the demo went wrong: {error:#}\nRun it again. If it fails on an idle machine, report this output as a bug."));
+            note(format!("error: the demo went wrong: {error:#}"));
+            note("Run it again. If it fails on an idle machine, report this output as a bug.");
             Exit::Failure
         }))
     });

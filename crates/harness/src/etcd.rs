@@ -1,4 +1,4 @@
-//! A private etcd cluster on loopback, from Debian's `etcd-server` and `etcd-client`.
+//! Runs a private etcd cluster on loopback. It needs Debian's `etcd-server` and `etcd-client`.
 
 use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
@@ -130,7 +130,11 @@ impl Etcd {
         ctl.env("ETCDCTL_API", "3").args(["--endpoints", &endpoints.join(",")]).args(args);
         let output = ctl.stdin(Stdio::null()).kill_on_drop(true).output().await;
         let output = output.context("cannot run etcdctl: install the package etcd-client")?;
-        ensure!(output.status.success(), "etcdctl: {}", String::from_utf8_lossy(&output.stderr));
+        ensure!(
+            output.status.success(),
+            "etcdctl failed: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     }
 
@@ -138,7 +142,7 @@ impl Etcd {
     pub async fn current_leader(&mut self) -> Option<usize> {
         for (member, endpoint) in self.endpoints().into_iter().enumerate() {
             if self.is_running(member) {
-                // The fifth column says so.
+                // The fifth column of the status is IS LEADER.
                 let status = Etcd::ctl(&[endpoint], &["endpoint", "status"]).await;
                 if status.is_ok_and(|status| status.split(", ").nth(4) == Some("true")) {
                     return Some(member);
@@ -150,8 +154,10 @@ impl Etcd {
 
     /// Waits for a leader, and returns it.
     pub async fn leader(&mut self) -> Result<usize> {
-        eventually("etcd to elect a leader", async || self.current_leader().await.context("none"))
-            .await
+        eventually("etcd to elect a leader", async || {
+            self.current_leader().await.context("no running member is the leader")
+        })
+        .await
     }
 }
 

@@ -1,4 +1,4 @@
-//! Clusters of real processes on this machine, for the demo, tests, chaos runs and benchmarks.
+//! Runs clusters of real processes on one machine, for the demo, tests, chaos runs and benchmarks.
 //!
 //! This crate is internal to Assent.
 

@@ -85,7 +85,7 @@ pub enum Verdict {
 pub struct Violation {
     /// The transaction's id, exactly as in the files.
     pub tx: String,
-    /// The rule.
+    /// The rule that it breaks.
     pub rule: Rule,
     /// What went wrong, for people.
     pub message: String,
@@ -97,7 +97,7 @@ pub struct Violation {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Evidence {
-    /// Where it is.
+    /// The file and line of the event.
     #[serde(flatten)]
     pub place: Place,
     /// The node's name, exactly as in the file.
@@ -202,7 +202,8 @@ impl Report {
 
     /// Says how much was read, such as "12 events from 3 nodes in 3 files".
     pub(crate) fn extent(&self) -> String {
-        let (events, nodes) = (counted(self.events, "event"), counted(self.nodes, "node"));
+        let events = counted(self.events, "event");
+        let nodes = counted(self.nodes, "node");
         format!("{events} from {nodes} in {}", counted(self.files, "file"))
     }
 
@@ -294,8 +295,8 @@ impl fmt::Display for Report {
                 write!(f, ", {count} {what}")?;
             }
         }
-        let (takeovers, faults) =
-            (counted(self.takeovers, "takeover"), counted(self.faults, "fault"));
+        let takeovers = counted(self.takeovers, "takeover");
+        let faults = counted(self.faults, "fault");
         writeln!(f, "\n{} unfinished, {takeovers}, {faults}", self.unfinished)?;
         f.write_str(&self.verdict_line())
     }

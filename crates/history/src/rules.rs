@@ -132,6 +132,7 @@ struct Facts<'a> {
     told: Signs,
 }
 
+/// Checks `tx` against every rule.
 pub(crate) fn judge<'a>(history: &'a History, tx: &Transaction) -> Judgement<'a> {
     let facts = Facts::gather(history, tx);
     let signs = facts.decided.or(facts.applied).or(facts.told);
@@ -288,6 +289,7 @@ impl<'a> Facts<'a> {
         breaches
     }
 
+    /// Finds a participant that prepared a write, and then neither committed nor aborted.
     fn unfinished(&self, signs: Signs) -> Option<Breach<'a>> {
         self.participants.iter().find_map(|(&node, participant)| {
             let wrote = participant.wrote?;

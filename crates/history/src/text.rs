@@ -30,6 +30,7 @@ pub(crate) fn shown(text: &str) -> String {
     out
 }
 
+/// Shortens and escapes a path, as [`shown`] does.
 pub(crate) fn shown_path(path: &Path) -> String {
     shown(&path.to_string_lossy())
 }

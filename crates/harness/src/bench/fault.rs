@@ -1,4 +1,4 @@
-//! Timing what follows the loss of the coordinator.
+//! Injects a fault into the coordinator, and times the takeover or the restart that follows.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -13,7 +13,7 @@ use crate::{LocalCluster, eventually};
 
 const COORDINATOR: &str = "tm1";
 
-/// What happens to the coordinator.
+/// A fault that the benchmark injects into the coordinator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Fault {
     /// Kill it half-way, and time the takeover
@@ -29,7 +29,7 @@ impl Fault {
         self != Fault::Restart
     }
 
-    /// Returns the time of the blow, as histories write it.
+    /// Injects the fault, and returns its time in microseconds, on the clock that histories use.
     pub(super) fn strike(self, local: &mut LocalCluster) -> Result<u64> {
         let now = wall_clock();
         match self {
@@ -47,7 +47,8 @@ struct Line {
     time_us: u64,
 }
 
-/// From `struck` until the last participant ended one of the coordinator's transactions.
+/// Returns the time from the fault, at `struck`, until the last of the coordinator's transactions
+/// had ended on every participant.
 pub(super) fn takeover_ms(local: &LocalCluster, struck: u64) -> Result<f64> {
     let settings = local.cluster().settings();
     let owner = settings.expect_node(COORDINATOR)?.name.number();
@@ -69,8 +70,16 @@ pub(super) fn takeover_ms(local: &LocalCluster, struck: u64) -> Result<f64> {
         / 1000.0)
 }
 
-/// Kills the coordinator and starts it again. Returns how long that took, and what it retains.
-pub(super) async fn restart(local: &mut LocalCluster) -> Result<(f64, u64)> {
+/// What a restart of the coordinator measured.
+pub(super) struct Restart {
+    /// The time from its start until it was ready.
+    pub(super) ms: f64,
+    /// How many outcomes it then retained.
+    pub(super) retained: u64,
+}
+
+/// Kills the coordinator, starts it again, and waits until it is ready.
+pub(super) async fn restart(local: &mut LocalCluster) -> Result<Restart> {
     local.kill(COORDINATOR)?;
     let began = Instant::now();
     local.start(COORDINATOR, &[])?;
@@ -81,5 +90,5 @@ pub(super) async fn restart(local: &mut LocalCluster) -> Result<(f64, u64)> {
         Ok(description.retained)
     });
     let retained = retained.await?;
-    Ok((began.elapsed().as_millis() as f64, retained))
+    Ok(Restart { ms: began.elapsed().as_millis() as f64, retained })
 }

@@ -1,4 +1,4 @@
-//! The benchmark's clients, and the check of what they were told.
+//! Runs the benchmark's clients, and checks the participants' data against what they were told.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,7 +13,7 @@ use super::{Figures, Plan, postgres};
 use crate::{DatabaseServer, scan_all};
 
 /// How long a client asks about a transaction whose outcome is not yet known or applied.
-const PATIENCE: Duration = Duration::from_secs(60);
+const OUTCOME_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The longest that a client pauses when the cluster pushes back.
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
@@ -35,12 +35,12 @@ pub(super) struct Workload {
 pub(super) struct Tally {
     /// For each participant and key, how many commits changed it.
     changes: Vec<Vec<u32>>,
-    /// Of the commits in the measured time.
+    /// The latency of each commit in the measured time.
     latency_us: Histogram<u64>,
     /// How many of those commits used the hot key on every participant.
     hot_committed: u64,
     failed: BTreeMap<&'static str, u64>,
-    /// Those of the warm-up and the wind-down too.
+    /// The number of commits, including those before and after the measured time.
     pub(super) all_committed: u64,
 }
 
@@ -51,7 +51,9 @@ impl Tally {
         figures.hot_committed = (plan.hot > 0).then_some(self.hot_committed);
         figures.tx_per_s =
             (figures.committed as f64 / plan.duration.as_secs_f64() * 10.0).round() / 10.0;
-        (figures.p50_ms, figures.p99_ms, figures.max_ms) = (ms(0.5), ms(0.99), ms(1.0));
+        figures.p50_ms = ms(0.5);
+        figures.p99_ms = ms(0.99);
+        figures.max_ms = ms(1.0);
         figures.failed = self.failed.clone();
     }
 }
@@ -96,7 +98,8 @@ impl Workload {
         let start = Instant::now() + self.plan.warmup;
         let mut clients = JoinSet::new();
         for _ in 0..self.plan.clients {
-            let (workload, tally) = (self.clone(), tally.clone());
+            let workload = self.clone();
+            let tally = tally.clone();
             clients.spawn(async move { workload.drive(start, &tally).await });
         }
         while let Some(ended) = clients.join_next().await {
@@ -176,7 +179,7 @@ impl Workload {
     }
 
     async fn follow(&self, id: TxId) -> Result<Result<(), &'static str>> {
-        let status = self.client.wait(id, PATIENCE).await?;
+        let status = self.client.wait(id, OUTCOME_TIMEOUT).await?;
         match status.state {
             State::Committed if status.pending.is_empty() => Ok(Ok(())),
             State::Aborted => Ok(Err("unavailable")),
@@ -192,7 +195,7 @@ impl Workload {
     ) -> Result<Vec<String>> {
         let mut mismatches = Vec::new();
         if tally.latency_us.is_empty() {
-            mismatches.push("nothing committed in the measured time".into());
+            mismatches.push("nothing committed in the measured time: give a longer --duration, or check the cluster with `assent nodes`".into());
         }
         for (position, participant) in self.participants.iter().enumerate() {
             let mut stored = match servers.get(position) {

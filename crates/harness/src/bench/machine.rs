@@ -1,4 +1,5 @@
-//! What this machine can do at best, and what the processes use of it.
+//! Measures this machine's sync and round-trip times, and each process's use of the processor,
+//! memory and disk.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -32,7 +33,7 @@ fn median_us(mut times: Vec<Duration>) -> f64 {
     times[times.len() / 2].as_micros() as f64
 }
 
-/// Overwrites a block of a file and syncs it, as the log does.
+/// Returns the median time to overwrite a block of a file and sync it, as the log does.
 pub(super) fn sync_us(dir: &Path) -> std::io::Result<f64> {
     let file = tempfile::tempfile_in(dir)?;
     file.write_all_at(&vec![0; SAMPLES * 512], 0)?;
@@ -47,7 +48,7 @@ pub(super) fn sync_us(dir: &Path) -> std::io::Result<f64> {
     Ok(median_us(times))
 }
 
-/// Asks about an open id, which its TM answers from memory.
+/// Returns the median time to ask for the status of an open id, which its TM answers from memory.
 pub(super) async fn round_trip_us(client: &Client) -> Result<f64> {
     let open = client.begin().await?;
     let mut times = Vec::new();

@@ -1,5 +1,5 @@
-//! A load run: transfers as fast as the clients can, then a check that the stores match what the
-//! clients were told.
+//! Runs the benchmark. Clients make transfers as fast as they can, and the participants' data is
+//! then checked against what the clients were told.
 
 mod fault;
 mod load;
@@ -32,7 +32,7 @@ pub struct Plan {
     pub protocol: Protocol,
     /// How many participants each transaction changes.
     pub participants: usize,
-    /// How many keys each participant's are drawn from.
+    /// How many keys each participant has. A transaction picks among them at random.
     pub keys: usize,
     /// The percentage of transactions that use the same one key on every participant.
     pub hot: u8,
@@ -74,23 +74,23 @@ pub struct Figures {
     /// From the coordinator's start after the run until it was ready.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restart_ms: Option<f64>,
-    /// The outcomes that it then retained.
+    /// How many outcomes the coordinator retained after that restart.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retained: Option<u64>,
-    /// Where the stores differ from what clients were told. Empty if the check passed.
+    /// Where the participants' data differs from what clients were told. Empty if the check passed.
     pub mismatches: Vec<String>,
 }
 
 /// Runs `plan` on a cluster of its own, with `program` as its nodes.
 pub async fn on_new_cluster(
     program: &Path,
-    shape: Shape,
+    mut shape: Shape,
     plan: &Plan,
     fault: Option<Fault>,
 ) -> Result<Figures> {
     let takeover = fault.is_some_and(Fault::needs_backup);
     ensure!(!takeover || shape.backups > 0, "that fault needs a backup TM: add --backups 1");
-    let (mut servers, mut shape) = (Vec::new(), shape);
+    let mut servers = Vec::new();
     if plan.postgres {
         (servers, shape.appendix) = postgres::start(plan).await?;
         shape.participants = 0;
@@ -114,8 +114,9 @@ pub async fn on_new_cluster(
     if let Some(struck) = struck {
         figures.takeover_ms = Some(fault::takeover_ms(&local, struck)?);
     } else if fault.is_some() {
-        let (restart_ms, retained) = fault::restart(&mut local).await?;
-        (figures.restart_ms, figures.retained) = (Some(restart_ms), Some(retained));
+        let restart = fault::restart(&mut local).await?;
+        figures.restart_ms = Some(restart.ms);
+        figures.retained = Some(restart.retained);
     }
     Ok(figures)
 }

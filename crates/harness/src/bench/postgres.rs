@@ -1,4 +1,4 @@
-//! Private PostgreSQL servers as the benchmark's participants, one server each.
+//! Starts a private PostgreSQL server for each of the benchmark's participants.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -15,7 +15,8 @@ const MOST_CONNECTIONS: usize = 64;
 
 /// Starts the servers, and returns them with their `[[node]]` tables.
 pub(super) async fn start(plan: &Plan) -> Result<(Vec<DatabaseServer>, String)> {
-    let (mut servers, mut nodes) = (Vec::new(), String::new());
+    let mut servers = Vec::new();
+    let mut nodes = String::new();
     for number in 1..=plan.participants {
         let server = DatabaseServer::start(Engine::Postgres).await?;
         let url = server.create_database(DATABASE).await?;

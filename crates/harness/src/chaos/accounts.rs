@@ -1,4 +1,4 @@
-//! What the accounts live in.
+//! Defines the bank accounts that a chaos run uses, and implements them on the built-in store.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use crate::scan_all;
 pub struct Leg {
     /// The participant.
     pub participant: String,
-    /// Which of its accounts.
+    /// The number of the account on that participant.
     pub account: u32,
     /// What is added to the account.
     pub amount: i64,
@@ -29,11 +29,11 @@ pub struct Leg {
 pub enum Expected {
     /// Its result is not checked.
     Anything,
-    /// One row of this one value.
+    /// It must return one row, which holds only this value.
     Value(String),
 }
 
-/// What one participant's store holds of a run.
+/// The balances and markers that a run has left in one participant's resource.
 #[derive(Clone, Debug, Default)]
 pub struct Books {
     /// Each account's balance.
@@ -57,7 +57,7 @@ pub trait Accounts {
         false
     }
 
-    /// Reads the committed data. It fails while the store itself holds a prepared branch.
+    /// Reads the committed data. It fails while the resource holds a prepared branch.
     async fn read(&self, client: &Client) -> Result<Books>;
 }
 
@@ -102,7 +102,8 @@ impl Accounts for BuiltIn {
     }
 
     fn add(&self, tx: &mut Transaction, leg: &Leg) -> Vec<Expected> {
-        let (account, amount) = (self.account(leg.account), leg.amount.to_string());
+        let account = self.account(leg.account);
+        let amount = leg.amount.to_string();
         let marker = format!("{}marker/{}", self.prefix, tx.id());
         tx.add(&self.participant, "add", [account.as_str(), &amount, "min", "0"]);
         tx.add(&self.participant, "add", [marker.as_str(), "1"]);
@@ -113,11 +114,13 @@ impl Accounts for BuiltIn {
     async fn read(&self, client: &Client) -> Result<Books> {
         let mut books = Books::default();
         for (key, value) in scan_all(client, &self.participant, &self.prefix).await? {
-            let value = value.parse().with_context(|| format!("{key} holds {value:?}"))?;
+            let value = value
+                .parse()
+                .with_context(|| format!("{key} holds {value:?}, which is not a number"))?;
             match key.strip_prefix(&self.prefix).and_then(|rest| rest.split_once('/')) {
                 Some(("account", number)) => books.balances.insert(number.parse()?, value),
                 Some(("marker", id)) => books.markers.insert(id.to_owned(), value),
-                _ => bail!("no transfer wrote {key}"),
+                _ => bail!("found the key {key}, which no transfer wrote"),
             };
         }
         Ok(books)

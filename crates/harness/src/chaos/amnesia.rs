@@ -1,4 +1,4 @@
-//! A participant with a bug, for the checker to catch.
+//! Runs a participant with a deliberate bug, to show that the checks catch it.
 //!
 //! In the ThreePhaseCommit specification, `ServCrash` turns a server into an aborted one, whatever
 //! it has promised. This participant does that to each branch that it finds prepared at its start.

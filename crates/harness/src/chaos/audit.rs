@@ -1,4 +1,5 @@
-//! The checks on the stores and on their replies. They use nothing from the history.
+//! Checks the participants' data and replies. These checks do not use the history, so they hold
+//! even if a node records its events wrongly.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -6,17 +7,17 @@ use assent_client::{Committed, State, TxId};
 
 use super::{Books, Check, Expected, Leg, Problem};
 
-/// Accounts on each participant: few, so that transfers meet at locks.
+/// How many accounts each participant has. They are few, so that transfers compete for locks.
 pub(super) const ACCOUNTS: u32 = 16;
 
-/// Each account's first balance: little, so that some transfers would overdraw it.
+/// Each account's opening balance. It is small, so that some transfers would overdraw it.
 pub(super) const BALANCE: i64 = 200;
 
 /// A transfer that a client tried to commit.
 pub(super) struct Transfer {
     pub(super) id: TxId,
     pub(super) legs: Vec<Leg>,
-    /// The client's last answer.
+    /// The last state that the client was told.
     pub(super) heard: State,
     /// Whether the commit itself gave no outcome.
     pub(super) asked_later: bool,
@@ -32,9 +33,10 @@ pub(super) fn audit_replies(
 ) -> Option<Problem> {
     let Committed { id, outputs, .. } = committed;
     let problem = |message| Some(Problem { check: Check::Replies, message });
-    // Outputs are lost with the TM that had them.
+    // A commit may have no outputs at all, because they are lost if their TM crashes.
     if !outputs.is_empty() && outputs.len() != expected.len() {
-        let (results, commands) = (outputs.len(), expected.len());
+        let results = outputs.len();
+        let commands = expected.len();
         return problem(format!("transfer {id} got {results} results for {commands} commands"));
     }
     for (output, (participant, expected)) in outputs.iter().zip(expected) {
@@ -53,7 +55,8 @@ pub(super) fn audit_replies(
 pub(super) fn audit(transfers: &[Transfer], books: &BTreeMap<String, Books>) -> Vec<Problem> {
     let mut problems = Vec::new();
     let mut found = |check, message| problems.push(Problem { check, message });
-    let (mut moved, mut expected) = (BTreeMap::<(&str, u32), i64>::new(), HashSet::new());
+    let mut moved = BTreeMap::<(&str, u32), i64>::new();
+    let mut expected = HashSet::new();
 
     for Transfer { id, legs, heard, .. } in transfers {
         let id = id.to_string();

@@ -1,4 +1,5 @@
-//! The stage of a Compose project, whose services have the names of the nodes.
+//! Injects faults into the containers of a Docker Compose project. Each service must have its
+//! node's name.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -19,12 +20,14 @@ const LIMIT: Duration = Duration::from_secs(120);
 
 /// Runs `docker`, and returns what it printed.
 pub async fn docker(args: &[&str]) -> Result<String> {
-    // A group of its own keeps Ctrl-C from it, so that no fault is left half done.
+    // In its own process group it does not get Ctrl-C, so no fault is left half done.
     let mut command = Command::new("docker");
     command.args(args).stdin(Stdio::null()).process_group(0).kill_on_drop(true);
     let shown = format!("`docker {}`", args.join(" "));
     let output = tokio::time::timeout(LIMIT, command.output()).await;
-    let output = output.with_context(|| format!("{shown} did not end"))?;
+    let output = output.with_context(|| {
+        format!("{shown} did not end within {LIMIT:?}: check that Docker is responding")
+    })?;
     let output = output.context("cannot run `docker`: install it, or put it on PATH")?;
     let complaint = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "{shown} failed: {}", complaint.trim());
@@ -33,10 +36,10 @@ pub async fn docker(args: &[&str]) -> Result<String> {
 
 #[derive(Clone, Debug)]
 struct Container {
-    /// Unlike the id, it stays the same if the container is made anew.
+    /// The container's name. Unlike its id, this stays the same if the container is recreated.
     name: String,
     network: String,
-    /// The path of the node's history, inside.
+    /// The path of the node's history inside the container.
     history: String,
 }
 
@@ -57,7 +60,8 @@ impl Containers {
             let node = node.name.to_string();
             containers.insert(node.clone(), find(project, &node).await?);
         }
-        // The faults must fall on the cluster that takes the load.
+        // Check that the cluster file leads to these containers. Otherwise the load would go to one
+        // cluster, and the faults to another.
         for node in &cluster.settings().nodes {
             let Some(address) = &node.address else { continue };
             let name = &containers[node.name.as_str()].name;
@@ -73,7 +77,9 @@ impl Containers {
     }
 
     fn container(&self, node: &str) -> Result<&Container> {
-        self.containers.get(node).with_context(|| format!("there is no node {node}"))
+        self.containers
+            .get(node)
+            .with_context(|| format!("there is no node {node} in the cluster file"))
     }
 
     /// The name of a node's container.
@@ -85,12 +91,15 @@ impl Containers {
     pub async fn save(&self, node: &str, stem: &str) -> Result<()> {
         let Container { name, history, .. } = self.container(node)?;
         let copy = std::path::absolute(self.dir.join(format!("{stem}.jsonl")))?;
-        let copy = copy.to_str().context("the run's folder needs a name in UTF-8")?;
+        let copy = copy
+            .to_str()
+            .context("the path of the run's folder is not UTF-8: choose another with --keep")?;
         docker(&["cp", &format!("{name}:{history}"), copy]).await?;
         let log = File::create(self.dir.join(format!("{stem}.log")))?;
         let mut logs = Command::new("docker");
         logs.args(["logs", name]).stdout(log.try_clone()?).stderr(log).kill_on_drop(true);
-        // The checks do not need it, and some logging drivers cannot be read.
+        // Ignore a failure: the checks do not need the output, and some of Docker's logging drivers
+        // cannot be read.
         let _ = tokio::time::timeout(LIMIT, logs.status()).await;
         Ok(())
     }
@@ -102,7 +111,8 @@ impl Containers {
 
 async fn find(project: &str, node: &str) -> Result<Container> {
     let label = |key, value| format!("--filter=label=com.docker.compose.{key}={value}");
-    let (of_project, of_node) = (label("project", project), label("service", node));
+    let of_project = label("project", project);
+    let of_node = label("service", node);
     let names = ["ps", "--format={{.Names}}", "--filter=status=running", &of_project, &of_node];
     let name = docker(&names).await?;
     ensure!(
@@ -133,7 +143,7 @@ impl Stage for Containers {
     }
 
     fn repertoire(&self) -> Repertoire {
-        // Twice, so that it comes up as often as a kill.
+        // The cut is listed twice, so that a plan picks it as often as a kill.
         Repertoire { crash_points: false, etcd: false, failover: false, cuts: &[Cut::Silent; 2] }
     }
 
@@ -182,7 +192,8 @@ impl Stage for Containers {
         Ok(())
     }
 
-    /// Docker gives out the lowest free address, so nodes often come back under each other's.
+    /// Docker gives out the lowest free address, so a node often comes back with one that another
+    /// node had.
     async fn reconnect(&mut self) -> Result<()> {
         while let Some(node) = self.disconnected.pop() {
             let Container { name, network, .. } = self.container(&node)?;

@@ -1,4 +1,4 @@
-//! Accounts in PostgreSQL, MariaDB and MySQL, each participant on servers of its own.
+//! Implements the accounts on PostgreSQL, MariaDB and MySQL. Each participant has its own servers.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -14,7 +14,7 @@ use crate::{DatabaseServer, Engine};
 
 const DATABASE: &str = "bank";
 
-/// What follows a participant's name in that of its database server.
+/// A database server is named after its participant, with this suffix.
 pub(super) const SERVER: &str = "-db";
 
 const TABLES: &str = "CREATE TABLE accounts (id INT PRIMARY KEY, cents BIGINT CHECK (cents >= 0)); \
@@ -64,7 +64,9 @@ impl InDatabase {
 
     async fn pairs(&self, sql: &str) -> Result<BTreeMap<String, i64>> {
         let pair = |row: &String| {
-            let (key, number) = row.split_once('\t').with_context(|| format!("bad row {row:?}"))?;
+            let (key, number) = row
+                .split_once('\t')
+                .with_context(|| format!("expected two columns, and got {row:?}"))?;
             Ok((key.to_owned(), number.parse()?))
         };
         self.servers.lock().await.primary.sql(DATABASE, sql).await?.iter().map(pair).collect()
@@ -82,7 +84,8 @@ impl Accounts for InDatabase {
     // If replies come one late, the update takes the marker's count of one row for its own. The
     // transfer can then commit, and the checks get to see it.
     fn add(&self, tx: &mut Transaction, leg: &Leg) -> Vec<Expected> {
-        let (id, account) = (tx.id().to_string(), leg.account.to_string());
+        let id = tx.id().to_string();
+        let account = leg.account.to_string();
         let mut expected = Vec::new();
         let mut add = |statement, args: &[&str], reply| {
             tx.add(&self.participant, statement, args.iter().copied());

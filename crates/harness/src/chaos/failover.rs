@@ -1,4 +1,5 @@
-//! A database server with a synchronous standby, behind a name that can move between them.
+//! Runs a database server with a synchronous standby, and fails it over. A relay stands in for the
+//! DNS name that moves between them.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! The clients, and what they heard.
+//! Runs the clients of a chaos run, and records what each was told.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
@@ -16,7 +16,7 @@ use super::summary::Transfers;
 use super::{Bank, CLIENTS, Check, Leg, Options, Problem, Stage};
 use crate::eventually;
 
-/// Keeps a client that fails at once from spinning.
+/// How long a client waits after a failure, so that it does not spin.
 const PAUSE: Duration = Duration::from_millis(20);
 
 /// The deadline of a transfer that has a late statement. It is short, since the transfer holds its
@@ -26,21 +26,21 @@ const SHORT_DEADLINE: Duration = Duration::from_millis(300);
 /// The account that many transfers on databases use, on all their participants.
 const HOT_ACCOUNT: u32 = 0;
 
-/// More than all the accounts hold together.
+/// An amount that is more than all the accounts hold together.
 const UNAFFORDABLE: i64 = 1_000_000;
 
 pub(super) struct Load<'a> {
     bank: &'a Bank,
     options: &'a Options,
-    /// Behind the faults.
+    /// The client that makes the transfers. Network faults affect it.
     client: Client,
-    /// For the checks.
+    /// The client that the checks use. It connects to the nodes directly.
     observer: Client,
     history: RefCell<History>,
     transfers: RefCell<Vec<Transfer>>,
     /// The transfers whose clients have no outcome yet, by position.
     open: RefCell<VecDeque<usize>>,
-    /// One for each committed transfer that got a wrong reply.
+    /// A problem for each committed transfer that got a wrong reply.
     wrong_replies: RefCell<Vec<Problem>>,
     committed: Cell<u64>,
     stopped: Cell<bool>,
@@ -97,7 +97,7 @@ impl<'a> Load<'a> {
     async fn client(&self, mut rng: Rng) -> Result<()> {
         while !self.stopped.get() {
             self.transfer(&mut rng).await?;
-            // Not each time, or a few transfers in doubt would hold up all the load.
+            // Ask only now and then. Otherwise a few transfers in doubt would hold up all the load.
             if rng.u8(..4) == 0 {
                 self.ask_again(&self.client).await?;
             }
@@ -105,7 +105,8 @@ impl<'a> Load<'a> {
         Ok(())
     }
 
-    /// One account pays one account on each of some other participants.
+    /// Chooses a transfer, in which one account pays one account on each of some other
+    /// participants.
     fn legs(&self, rng: &mut Rng) -> Vec<Leg> {
         let mut names: Vec<&String> = self.bank.keys().collect();
         rng.shuffle(&mut names);
@@ -171,7 +172,7 @@ impl<'a> Load<'a> {
                 self.wrong_replies.borrow_mut().extend(audit_replies(&committed, &expected));
                 State::Committed
             }
-            // A refusal promises that nothing was started, and is held to that.
+            // A refusal promises that nothing was started, so the checks treat it as an abort.
             Err(Error::Aborted { .. } | Error::Invalid(_) | Error::Unavailable(_)) => {
                 State::Aborted
             }
@@ -210,7 +211,8 @@ impl<'a> Load<'a> {
         self.told(id, heard)
     }
 
-    /// Gets every client its outcome from the healed cluster.
+    /// Asks the healed cluster for every missing outcome. Returns a problem for each that stays
+    /// unknown.
     pub(super) async fn resolve(&self) -> Result<Vec<Problem>> {
         let deadline = Instant::now() + self.options.patience;
         while !self.open.borrow().is_empty() && Instant::now() < deadline {
@@ -228,7 +230,7 @@ impl<'a> Load<'a> {
         self.wrong_replies.take()
     }
 
-    /// Reads every store, and checks it against the transfers.
+    /// Reads every participant's data, and checks it against the transfers.
     pub(super) async fn audit(&self) -> Vec<Problem> {
         let mut books = BTreeMap::new();
         let deadline = Instant::now() + self.options.patience;

@@ -1,4 +1,4 @@
-//! Bank transfers under faults, and the checks afterwards. `docs/chaos.md` is the manual.
+//! Runs bank transfers under faults, and then checks the result. `docs/chaos.md` is the manual.
 //!
 //! A run is put together from a [`Stage`], where the nodes run, and a [`Bank`], which says what
 //! each participant's [`Accounts`] live in. A script gives the faults to the [`Nemesis`].
@@ -29,6 +29,7 @@ pub use self::containers::{Containers, docker};
 pub use self::failover::Failover;
 use self::load::Load;
 pub use self::nemesis::Nemesis;
+use self::nemesis::Tally;
 pub use self::network::{CLIENTS, Network};
 pub use self::plan::{Fault, Plan, Step};
 pub use self::processes::Processes;
@@ -38,9 +39,9 @@ pub use self::summary::{Check, Problem, Summary, Transfers};
 /// How a run loads the cluster and reports.
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// Chooses the transfers.
+    /// The seed that chooses the transfers and the faults.
     pub seed: u64,
-    /// Each transfer takes one of these.
+    /// The protocols from which each transfer picks one.
     pub protocols: Vec<Protocol>,
     /// How many transfers run at once.
     pub clients: usize,
@@ -48,7 +49,7 @@ pub struct Options {
     pub patience: Duration,
     /// Where to write the history's page.
     pub report: Option<PathBuf>,
-    /// Takes each line of progress.
+    /// The function that prints each line of progress.
     pub progress: fn(&str),
 }
 
@@ -78,7 +79,7 @@ pub async fn run(
     let mut nemesis = Nemesis::new(stage, &load, options)?;
     let faults = async {
         let scripted = script(&mut nemesis).await;
-        // Also after an error, since a stage may outlive the run.
+        // Heal even after an error, because containers outlive the run.
         let healed = nemesis.finish().await;
         load.stop();
         scripted.and(healed)
@@ -92,7 +93,7 @@ pub async fn run(
     nemesis.say("checking the stores and the history");
     problems.extend(load.audit().await);
     problems.extend(load.wrong_replies());
-    let (faults, crash_points, failures) = nemesis.end().await?;
+    let Tally { faults, crash_points, problems: failures } = nemesis.end().await?;
     problems.extend(failures);
 
     let checks = assent_history::Options { require_finished: true, html: options.report.clone() };

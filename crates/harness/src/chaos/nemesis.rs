@@ -1,4 +1,4 @@
-//! Injecting faults, undoing them, and keeping count.
+//! Injects faults, undoes them, and counts those that took effect.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,7 +18,17 @@ use super::{Check, Cut, Failover, Fault, Life, Options, Problem, Stage, Step};
 
 const POLL: Duration = Duration::from_millis(50);
 
-/// What does harm to a stage while the load runs.
+/// What a [`Nemesis`] did and saw during a run.
+pub(super) struct Tally {
+    /// The faults that took effect, by kind.
+    pub(super) faults: Counts,
+    /// The crash points that were reached.
+    pub(super) crash_points: Counts,
+    /// Each time that a node exited by itself, or the healed cluster did not commit again.
+    pub(super) problems: Vec<Problem>,
+}
+
+/// Injects faults into a stage while the load runs.
 pub struct Nemesis<'a> {
     stage: &'a mut dyn Stage,
     load: &'a Load<'a>,
@@ -26,7 +36,7 @@ pub struct Nemesis<'a> {
     history: History,
     started: Instant,
     down: BTreeSet<String>,
-    /// Down, and never to be started again.
+    /// Nodes that are down, and will never be started again.
     gone: BTreeSet<String>,
     frozen: BTreeSet<String>,
     cut_off: BTreeSet<String>,
@@ -71,7 +81,8 @@ impl<'a> Nemesis<'a> {
     }
 
     pub(super) fn say(&self, text: &str) {
-        let (seconds, committed) = (self.started.elapsed().as_secs_f64(), self.load.committed());
+        let seconds = self.started.elapsed().as_secs_f64();
+        let committed = self.load.committed();
         (self.options.progress)(&format!("{seconds:7.1}s {committed:7} committed  {text}"));
     }
 
@@ -87,7 +98,8 @@ impl<'a> Nemesis<'a> {
         self.say(&format!("{kind}: {target}"));
     }
 
-    /// Notes the nodes that have exited. Only `ended` was meant to.
+    /// Notes the nodes that have exited. An exit is a problem, unless the node reached its crash
+    /// point or is `ended`, which the caller has just stopped.
     async fn survey(&mut self, ended: Option<&str>) -> Result<()> {
         for (node, life) in self.stage.survey().await? {
             let Life::Exited(status) = life else { continue };
@@ -131,7 +143,7 @@ impl<'a> Nemesis<'a> {
         Ok(())
     }
 
-    /// Injects a fault, unless its node is in no state to suffer it.
+    /// Injects a fault. It does nothing if the fault cannot apply, such as a freeze of a dead node.
     pub async fn inject(&mut self, fault: Fault) -> Result<()> {
         self.survey(None).await?;
         let runs = |node: &String| !self.down.contains(node) && !self.frozen.contains(node);
@@ -297,7 +309,8 @@ impl<'a> Nemesis<'a> {
         Ok(())
     }
 
-    /// Heals for the last time, and so disarms too.
+    /// Heals for the last time. It also restarts each node that still has a crash point, without
+    /// it.
     pub(super) async fn finish(&mut self) -> Result<()> {
         self.survey(None).await?;
         while let Some(node) = self.armed.keys().next().cloned() {
@@ -306,9 +319,9 @@ impl<'a> Nemesis<'a> {
         self.heal().await
     }
 
-    /// The counts of faults and of crash points, and the problems.
-    pub(super) async fn end(mut self) -> Result<(Counts, Counts, Vec<Problem>)> {
+    /// Looks for exited nodes once more, and returns the run's tally.
+    pub(super) async fn end(mut self) -> Result<Tally> {
         self.survey(None).await?;
-        Ok((self.faults, self.crash_points, self.problems))
+        Ok(Tally { faults: self.faults, crash_points: self.crash_points, problems: self.problems })
     }
 }

@@ -1,4 +1,4 @@
-//! A network that can fail: one TCP proxy on loopback for each caller and callee.
+//! Simulates network faults, with one TCP proxy on loopback for each pair of caller and callee.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -16,10 +16,11 @@ use super::Cut;
 /// The name of the load's clients, as an end of the network.
 pub const CLIENTS: &str = "clients";
 
-/// The most connections that one proxy holds. A silent cut gathers one for each try.
+/// The most connections that one proxy holds. During a silent cut, each attempt to connect adds
+/// one.
 const CONNECTIONS: usize = 64;
 
-/// From whom to whom.
+/// One direction between two ends: the sender's name, and then the receiver's.
 type Way = (String, String);
 
 #[derive(Default)]
@@ -117,7 +118,7 @@ async fn serve(listener: TcpListener, limit: usize, way: Way, state: watch::Rece
         tokio::select! {
             accepted = listener.accept(), if connections.len() < limit => match accepted {
                 Ok((caller, _)) => drop(connections.spawn(relay(caller, way.clone(), state.clone()))),
-                // Out of file descriptors, `accept` fails at once, again and again.
+                // With no file descriptors left, `accept` fails at once, so pause rather than spin.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             },
             Some(_) = connections.join_next() => {}

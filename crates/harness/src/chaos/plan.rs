@@ -1,4 +1,4 @@
-//! Which faults a seed stands for.
+//! Turns a seed into a series of faults.
 
 use std::time::Duration;
 
@@ -82,7 +82,7 @@ impl<T: Copy> Deck<T> {
 /// seed and the cluster's shape alone.
 pub struct Plan {
     rng: Rng,
-    /// Coordinators first.
+    /// The TMs' names, with the coordinators first.
     tms: Vec<String>,
     participants: Vec<String>,
     /// The database servers that the stage can kill.
@@ -134,13 +134,13 @@ impl Plan {
         [self.tms.as_slice(), &self.participants].concat()
     }
 
-    /// Any node, and the coordinator most often.
+    /// Picks a node. The first coordinator is three times as likely as any other.
     fn victim(&mut self) -> String {
         let nodes = self.nodes();
         nodes[self.rng.usize(..nodes.len() + 2).saturating_sub(2)].clone()
     }
 
-    /// At least one of `names`, and not all.
+    /// Picks at least one of `names`, and not all of them if there are several.
     fn some(&mut self, mut names: Vec<String>) -> Vec<String> {
         self.rng.shuffle(&mut names);
         names.truncate(self.rng.usize(1..names.len().max(2)));
@@ -200,7 +200,8 @@ impl Plan {
         let (node, visit, victims) = match point.name().split('.').next() {
             Some("coordinator") => (self.tms[0].clone(), self.rng.u32(1..10), Vec::new()),
             Some("participant") => (participant, self.rng.u32(1..10), Vec::new()),
-            // A takeover needs a death. A lone coordinator takes over from its own last run.
+            // A node reaches a takeover's crash point only after an owner has died, so the plan
+            // kills one. A lone coordinator takes over from its own last run.
             Some("takeover") if self.three_phase && self.rng.u8(..3) == 0 => {
                 (self.participants[0].clone(), 1, self.tms.clone())
             }
@@ -235,7 +236,7 @@ impl Iterator for Plan {
             }
         }
         steps.extend(self.fault());
-        // On both sides of `timeouts.suspect`.
+        // The last fault may end before or after `timeouts.suspect` runs out.
         steps.push(self.wait(100..1800));
         Some(steps)
     }

@@ -1,4 +1,4 @@
-//! The stage of local processes, which reach each other only through proxies.
+//! Injects faults into a cluster of local processes, which reach each other only through proxies.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -15,13 +15,13 @@ use crate::{Engine, Etcd, LocalCluster, Shape};
 
 /// A [`LocalCluster`] behind a [`Network`].
 pub struct Processes {
-    /// The processes. Its own cluster file goes round the proxies.
+    /// The processes. Their own cluster file has the real addresses, and so bypasses the proxies.
     pub local: LocalCluster,
     /// The proxies.
     pub network: Network,
     clients: Cluster,
     amnesiac: Option<String>,
-    /// By their participants' names.
+    /// The databases, by their participants' names.
     databases: BTreeMap<String, InDatabase>,
     /// The etcd that holds the decision log. Its members are the nodes `etcd-0` and so on.
     pub etcd: Option<Etcd>,
@@ -49,7 +49,8 @@ impl Processes {
         shape: Shape,
         amnesiac: Option<&str>,
     ) -> Result<Processes> {
-        let (local, mut network) = (LocalCluster::new(program, shape)?, Network::default());
+        let local = LocalCluster::new(program, shape)?;
+        let mut network = Network::default();
         let direct = fs::read_to_string(local.config())?;
         for caller in local.names().iter().map(String::as_str).chain([CLIENTS]) {
             let mut file = direct.clone();
@@ -107,7 +108,9 @@ impl Processes {
     /// Starts a node behind the proxies, with more flags.
     pub fn start_with(&mut self, node: &str, flags: &[&str]) -> Result<()> {
         let file = file_of(&self.local, node);
-        let file = file.to_str().context("the run's folder needs a name in UTF-8")?;
+        let file = file
+            .to_str()
+            .context("the path of the run's folder is not UTF-8: choose another with --keep")?;
         let flags = [&["--config", file], flags].concat();
         match self.amnesiac.as_deref() == Some(node) {
             true => self.local.start_as(amnesia::SUBCOMMAND, node, &flags),
@@ -115,7 +118,8 @@ impl Processes {
         }
     }
 
-    /// A node may reach its crash point just before a signal reaches the node.
+    /// Ignores a failure to signal a node that has exited. It may have reached its crash point just
+    /// before the signal.
     fn unless_exited<T>(&mut self, node: &str, signalled: Result<T>) -> Result<()> {
         if self.local.is_running(node) { signalled.map(drop) } else { Ok(()) }
     }
@@ -206,13 +210,15 @@ impl Stage for Processes {
     }
 
     async fn fail_over(&mut self, server: &str, how: Failover) -> Result<()> {
-        let database = self.database(server).with_context(|| format!("{server} is no database"))?;
+        let database =
+            self.database(server).with_context(|| format!("{server} is not a database server"))?;
         let done = database.servers.lock().await.fail_over(how).await;
         done.with_context(|| format!("cannot fail {server} over"))
     }
 
     async fn renew_standby(&mut self, server: &str) -> Result<()> {
-        let database = self.database(server).with_context(|| format!("{server} is no database"))?;
+        let database =
+            self.database(server).with_context(|| format!("{server} is not a database server"))?;
         database.servers.lock().await.restore().await
     }
 

@@ -1,4 +1,4 @@
-//! Waiting for a healed cluster to finish everything.
+//! Waits for a healed cluster to settle every transaction.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -18,7 +18,8 @@ pub(super) async fn wait(
 ) -> Vec<Problem> {
     let deadline = Instant::now() + patience;
     loop {
-        let (mut waiting, mut damaged) = (Vec::new(), BTreeMap::new());
+        let mut waiting = Vec::new();
+        let mut damaged = BTreeMap::new();
         let nodes = cluster.settings().nodes.iter();
         for node in nodes.filter(|n| n.address.is_some() && !gone.contains(n.name.as_str())) {
             let name = node.name;

@@ -1,4 +1,5 @@
-//! Where the nodes run.
+//! Defines [`Stage`], through which a chaos run controls nodes, whether they are local processes or
+//! containers.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -16,7 +17,7 @@ pub enum Cut {
     Reset,
     /// Nothing passes and nothing closes. What was sent may arrive after healing.
     Silent,
-    /// The same, but only for what the side sends.
+    /// Like `Silent`, but only for what the side sends.
     OneWay,
     /// The connections that are open go silent for good. New ones work.
     HalfOpen,
@@ -25,7 +26,7 @@ pub enum Cut {
 /// Whether a node's process exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Life {
-    /// It does, frozen or not.
+    /// The process exists, though it may be frozen.
     Alive,
     /// It has ended with this status, or by a signal.
     Exited(Option<i32>),
@@ -63,10 +64,11 @@ pub trait Stage {
         BuiltIn::bank(self.cluster().settings().participants().map(|node| node.name))
     }
 
-    /// Which faults it has.
+    /// The faults that this stage can inject.
     fn repertoire(&self) -> Repertoire;
 
-    /// How each node is. A database server counts as one, which cannot be stopped or frozen.
+    /// Reports whether each node is alive. A database server counts as a node here, but cannot be
+    /// stopped or frozen.
     async fn survey(&mut self) -> Result<BTreeMap<String, Life>>;
 
     /// The member of etcd that leads it now, as [`survey`](Self::survey) names it.

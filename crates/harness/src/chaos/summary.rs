@@ -1,4 +1,4 @@
-//! What a run did and found.
+//! Summarises what a chaos run did and which checks failed.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -7,7 +7,8 @@ use assent_cluster::text::printable;
 use assent_history::Report;
 use serde::Serialize;
 
-/// Bounded for each check, so that a flood of one kind cannot hide another.
+/// How many problems of each check a summary lists. The limit is per check so that many problems of
+/// one kind cannot hide those of another.
 const KEPT_PER_CHECK: usize = 10;
 
 /// How often each named thing happened.
@@ -22,7 +23,7 @@ pub enum Check {
     Atomic,
     /// Each account holds what its applied transfers leave, and no less than zero.
     Balance,
-    /// The stores agree with what each client heard.
+    /// The participants' data agrees with what each client was told.
     Heard,
     /// Each read in a committed transfer returned what it asked for.
     Replies,
@@ -37,22 +38,22 @@ pub enum Check {
 /// A check that failed.
 #[derive(Clone, Debug, Serialize)]
 pub struct Problem {
-    /// Which.
+    /// The check.
     pub check: Check,
-    /// What shows it.
+    /// What went wrong, for people.
     pub message: String,
 }
 
 /// What the clients heard in the end.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Transfers {
-    /// Committed.
+    /// Transfers that committed.
     pub committed: u64,
-    /// Aborted, or refused.
+    /// Transfers that aborted, or were refused.
     pub aborted: u64,
-    /// Forgotten before the client could ask.
+    /// Transfers whose outcome was forgotten before the client could ask.
     pub expired: u64,
-    /// Still without an outcome.
+    /// Transfers that still have no outcome.
     pub unknown: u64,
     /// Those of all the above whose commit gave no outcome, so that the client had to ask.
     pub asked_later: u64,
@@ -75,7 +76,7 @@ pub struct Summary {
     pub history: Report,
     /// The first 10 problems of each check.
     pub problems: Vec<Problem>,
-    /// All problems, listed or not.
+    /// The number of problems, including those that `problems` leaves out.
     pub problems_total: usize,
 }
 
@@ -88,13 +89,17 @@ impl Summary {
         mut problems: Vec<Problem>,
     ) -> Summary {
         for (idle, message) in [
-            (transfers.committed == 0, "no transfer committed, so the run shows nothing"),
+            (
+                transfers.committed == 0,
+                "no transfer committed, so the run shows nothing: see the nodes' log output, or give a longer --duration",
+            ),
             (faults.is_empty(), "no fault was injected: give a longer --duration"),
         ] {
             problems
                 .extend(idle.then(|| Problem { check: Check::Exercised, message: message.into() }));
         }
-        let (problems_total, mut seen) = (problems.len(), BTreeMap::new());
+        let problems_total = problems.len();
+        let mut seen = BTreeMap::new();
         problems.sort_by_key(|problem| problem.check);
         problems.retain(|p| {
             *seen.entry(p.check).and_modify(|n| *n += 1).or_insert(1) <= KEPT_PER_CHECK

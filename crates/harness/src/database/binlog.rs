@@ -1,4 +1,4 @@
-//! The replication of MariaDB and MySQL, by positions in the binary log.
+//! Controls the replication of MariaDB and MySQL, by positions in the binary log.
 //!
 //! Statements and names are written in MySQL's words, and translated for MariaDB.
 

@@ -1,4 +1,4 @@
-//! Running SQL through a server's own client.
+//! Runs SQL through a server's own command-line client.
 
 use std::collections::BTreeMap;
 use std::process::Command;

@@ -1,4 +1,4 @@
-//! A server process in a temporary folder. Neither outlives the harness.
+//! Runs a server process in a temporary folder, and removes both when the harness ends.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -20,8 +20,8 @@ const RUN_LIMIT: Duration = Duration::from_secs(180);
 /// The user and group `nobody`. PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65534;
 
-/// Outlives this process, however that ends, to end the last server that it was told of and to
-/// remove the folder.
+/// A shell script that cleans up after this process, however that ends. It reads server pids from
+/// its input. When the input closes, it signals the last one and goes on to remove the folder.
 const JANITOR: &str = r#"while read -r line; do pid=$line; done
 if [ -n "$pid" ]; then kill -s "$2" "$pid"; sleep 2; fi
 rm -rf "$1""#;
@@ -123,7 +123,10 @@ impl Daemon {
     }
 
     fn tell_janitor(&mut self, pid: &str) -> Result<()> {
-        Ok(writeln!(self.janitor.stdin.as_mut().context("the janitor has gone")?, "{pid}")?)
+        Ok(writeln!(
+            self.janitor.stdin.as_mut().context("the server's clean-up script has no input")?,
+            "{pid}"
+        )?)
     }
 }
 
@@ -134,6 +137,7 @@ impl Drop for Daemon {
     }
 }
 
+/// Makes `nobody` the owner of `path` if this process is root, because servers then run as `nobody`.
 fn give_away(path: &Path) -> Result<()> {
     if geteuid().is_root() {
         std::os::unix::fs::chown(path, Some(NOBODY), Some(NOBODY))?;
@@ -148,7 +152,11 @@ pub(super) async fn run(command: Command) -> Result<String> {
     let output = tokio::time::timeout(RUN_LIMIT, command.kill_on_drop(true).output()).await;
     let output = output.with_context(|| format!("{program} did not end within {RUN_LIMIT:?}"))?;
     let output = output.with_context(|| format!("cannot run {program}"))?;
-    ensure!(output.status.success(), "{program}: {}", String::from_utf8_lossy(&output.stderr));
+    ensure!(
+        output.status.success(),
+        "{program} failed: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 

@@ -1,4 +1,4 @@
-//! The kinds of database server, and where their programs are.
+//! Lists the kinds of database server, and finds their programs.
 
 use std::path::PathBuf;
 use std::{env, fs};

@@ -1,4 +1,4 @@
-//! How each engine makes its data folder, and the command that starts its server.
+//! Creates each engine's data folder, and builds the command that starts its server.
 
 use std::process::Command;
 
@@ -80,7 +80,8 @@ impl DatabaseServer {
 
     /// The command that runs the server. The caller's settings come last, so that they win.
     pub(super) fn server_command(&self) -> Result<Command> {
-        let (dir, port) = (self.dir().display(), self.port());
+        let dir = self.dir().display();
+        let port = self.port();
         let mut server;
         match self.engine {
             Engine::Postgres => {

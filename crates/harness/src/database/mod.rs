@@ -1,4 +1,5 @@
-//! Private PostgreSQL, MariaDB and MySQL servers on loopback, and what may stand in front of them.
+//! Runs private PostgreSQL, MariaDB and MySQL servers on loopback, with their replicas, poolers and
+//! relays.
 
 mod binlog;
 mod client;

@@ -1,4 +1,4 @@
-//! A private PgBouncer in front of a PostgreSQL server.
+//! Runs a private PgBouncer in front of a PostgreSQL server.
 
 use anyhow::{Context, Result, ensure};
 use tokio::net::TcpStream;
@@ -21,7 +21,8 @@ impl PgBouncer {
         ensure!(server.engine().is_postgres(), "PgBouncer works only with PostgreSQL");
         let program = on_path("pgbouncer");
         let program = program.context("cannot find pgbouncer: install the package pgbouncer")?;
-        let (mut daemon, port) = (Daemon::new("KILL")?, Port::pick()?);
+        let mut daemon = Daemon::new("KILL")?;
+        let port = Port::pick()?;
         daemon.write_file("users", &format!("\"app\" \"{}\"\n", server.password))?;
         let config = format!(
             "[databases]\n* = host=127.0.0.1 port={}\n\

@@ -1,4 +1,4 @@
-//! A name for a database that can be moved from one server to another.
+//! Gives a database an address that can be moved from one server to another.
 
 use anyhow::Result;
 

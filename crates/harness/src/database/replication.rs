@@ -1,4 +1,4 @@
-//! Replicas, failover and switchover, in the same words for every engine.
+//! Starts, promotes and demotes database replicas, with the same methods for every engine.
 
 use anyhow::{Context, Result};
 

@@ -1,4 +1,4 @@
-//! PostgreSQL's streaming replication. Every setting is made by `ALTER SYSTEM`, so that it
+//! Controls PostgreSQL's streaming replication. Every setting is made by `ALTER SYSTEM`, so that it
 //! survives a restart and a test can change it.
 
 use anyhow::{Context, Result, ensure};

@@ -1,4 +1,4 @@
-//! A cluster of real processes on loopback.
+//! Runs a cluster as child processes on loopback.
 
 mod port;
 mod shape;
@@ -22,11 +22,11 @@ pub use self::port::Port;
 pub use self::shape::Shape;
 
 /// How long any wait for a condition may last.
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 /// Tries `check` until it succeeds. After a minute, fails with `what` and the last error.
 pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Result<T>) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_LIMIT;
     loop {
         match check().await {
             Ok(value) => return Ok(value),
@@ -44,7 +44,8 @@ pub async fn scan_all(
     participant: &str,
     prefix: &str,
 ) -> Result<BTreeMap<String, String>> {
-    let (mut all, mut after) = (BTreeMap::new(), None::<Vec<u8>>);
+    let mut all = BTreeMap::new();
+    let mut after: Option<Vec<u8>> = None;
     loop {
         let page = client.scan(participant, prefix, after.as_deref()).await?;
         let Some((last, _)) = page.last() else { return Ok(all) };
@@ -96,13 +97,18 @@ impl LocalCluster {
         let path = dir.join("cluster.toml");
         fs::write(&path, shape.file(|name, _| ports[name].address()))
             .with_context(|| format!("cannot write {}", path.display()))?;
-        let (program, cluster): (PathBuf, _) = (program.into(), Cluster::load(&path)?);
+        let program: PathBuf = program.into();
+        let cluster = Cluster::load(&path)?;
         if cluster.settings().security.ca_file.is_some() {
             let nodes = cluster.settings().nodes.iter().map(|node| node.name.as_str());
             let mut issue = Command::new(&program);
             issue.args(["issue", "--force", "operator:admin"]).args(nodes);
             let issued = issue.env("ASSENT_CONFIG", &path).output()?;
-            ensure!(issued.status.success(), "{}", String::from_utf8_lossy(&issued.stderr));
+            ensure!(
+                issued.status.success(),
+                "cannot issue the cluster's certificates: {}",
+                String::from_utf8_lossy(&issued.stderr)
+            );
         }
         Ok(LocalCluster {
             program,
@@ -122,7 +128,7 @@ impl LocalCluster {
         Ok(local)
     }
 
-    /// The cluster file, read.
+    /// The parsed cluster file.
     pub fn cluster(&self) -> &Cluster {
         &self.cluster
     }
@@ -167,7 +173,7 @@ impl LocalCluster {
         self.start_as(role, name, flags)
     }
 
-    /// The same, with another subcommand than the node's role.
+    /// Like [`start`](Self::start), but runs the subcommand `role` in place of the node's own.
     pub(crate) fn start_as(&mut self, role: &str, name: &str, flags: &[&str]) -> Result<()> {
         ensure!(!self.is_running(name), "{name} is already running");
         let log = File::options().create(true).append(true).open(self.log_path(name))?;
@@ -180,7 +186,8 @@ impl LocalCluster {
         if self.shape.histories {
             command.env("ASSENT_HISTORY", self.dir.join(format!("{name}.jsonl")));
         }
-        // A group of its own keeps Ctrl-C from the node, so that this process ends it in order.
+        // In its own process group the node does not get Ctrl-C, so this process can stop the nodes
+        // in order.
         command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log);
         let child =
             command.spawn().with_context(|| format!("cannot run {}", self.program.display()))?;
@@ -256,9 +263,10 @@ impl LocalCluster {
             .await
     }
 
-    /// Waits until every running node is ready and has its streams to the others.
+    /// Waits until every running node is ready and has its links to the others.
     pub async fn wait_connected(&mut self) -> Result<()> {
-        let (cluster, running) = (self.cluster.clone(), self.running());
+        let cluster = self.cluster.clone();
+        let running = self.running();
         let nodes = || {
             let is_running = |name: &str| running.iter().any(|running| running == name);
             cluster.settings().nodes.iter().filter(move |node| is_running(node.name.as_str()))
@@ -305,7 +313,7 @@ impl LocalCluster {
                 let unsettled = self.unsettled(name).await?;
                 ensure!(
                     unsettled.is_empty(),
-                    "{name} has {:?}",
+                    "{name} has unsettled transactions, such as {:?}",
                     &unsettled[..unsettled.len().min(5)]
                 );
             }

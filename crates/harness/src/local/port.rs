@@ -1,4 +1,4 @@
-//! Free ports that stay free while their node restarts.
+//! Reserves free ports, so that no other harness takes one while its node restarts.
 
 use std::fs::File;
 use std::net::Ipv4Addr;
@@ -7,8 +7,8 @@ use std::ops::Range;
 use anyhow::{Result, bail};
 use tokio::net::TcpSocket;
 
-/// Below the ports that systems give to outgoing connections, one of which could otherwise take
-/// the port of a node that is down.
+/// The ports to pick from. They are below those that systems give to outgoing connections, one of
+/// which could otherwise take the port of a node that is down.
 const RANGE: Range<u16> = 15_000..30_000;
 
 /// A loopback port that no other harness on this machine picks while this is held.
@@ -23,7 +23,9 @@ impl Port {
     pub fn pick() -> Result<Port> {
         match (0..1000).find_map(|_| Port::claim(fastrand::u16(RANGE))) {
             Some(port) => Ok(port),
-            None => bail!("found no free port on 127.0.0.1 in {RANGE:?}"),
+            None => bail!(
+                "found no free port on 127.0.0.1 in {RANGE:?}: check that TMPDIR is writable, because each port needs a lock file there"
+            ),
         }
     }
 

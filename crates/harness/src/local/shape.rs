@@ -1,4 +1,4 @@
-//! What a local cluster consists of.
+//! Describes a local cluster's nodes and settings, and writes its cluster file.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -101,7 +101,8 @@ impl Shape {
             let _ = writeln!(file, "{line}");
         }
         for (name, role, port) in self.nodes() {
-            let (role, address) = (role_name(role), address(&name, port));
+            let role = role_name(role);
+            let address = address(&name, port);
             let _ = write!(
                 file,
                 "\n[[node]]\nname = {name:?}\nrole = {role:?}\naddress = {address:?}\n"
