@@ -74,7 +74,7 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
     let participants = participants.into();
     let keys = keys as usize;
     let plan = Plan { clients, warmup, duration, protocol, participants, keys, hot, postgres };
-    if cfg!(debug_assertions) {
+    if env!("ASSENT_OPT_LEVEL") != "3" {
         note(
             "warning: this build is not fully optimised, so its figures will be too slow; \
              build with `cargo build --profile dist`",
