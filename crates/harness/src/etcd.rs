@@ -111,8 +111,13 @@ impl Etcd {
     /// Suspends every member, or lets them go on.
     pub fn freeze(&mut self, frozen: bool) -> Result<()> {
         let signal = if frozen { Signal::STOP } else { Signal::CONT };
-        let mut processes = self.members.iter().filter_map(|member| member.process.as_ref());
-        Ok(processes.try_for_each(|process| kill_process(Pid::from_child(process), signal))?)
+        for process in self.members.iter_mut().filter_map(|member| member.process.as_mut()) {
+            // Once a member has exited, its process id may belong to another program.
+            if process.try_wait()?.is_none() {
+                kill_process(Pid::from_child(process), signal)?;
+            }
+        }
+        Ok(())
     }
 
     /// Kills every member, and starts them on empty disks.

@@ -47,9 +47,12 @@ impl Engine {
             return Ok(path);
         }
         let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-        let mut dirs: Vec<PathBuf> = versions.map(|entry| entry.path().join("bin")).collect();
-        dirs.sort_by(|a, b| b.cmp(a));
-        let found = dirs.iter().map(|dir| dir.join(name)).find(|path| path.is_file());
+        let installed = versions.filter_map(|entry| {
+            let version: u32 = entry.file_name().to_str()?.parse().ok()?;
+            let path = entry.path().join("bin").join(name);
+            path.is_file().then_some((version, path))
+        });
+        let found = installed.max().map(|(_, path)| path);
         found.or_else(|| on_path(name)).with_context(|| format!("cannot find {name}: {fix}"))
     }
 }
