@@ -10,12 +10,13 @@
 //! - **W2.** It accepts a proposal unless it has promised a higher ballot.
 //! - **W3.** If it has no promise on record for the id, it takes only ballots above its *floor*.
 //!
-//! # Why two decisions cannot differ
+//! # Why commit and abort are never both final
 //!
 //! Suppose that a majority accepts a decision at ballot 1, and that another proposer collects a
 //! majority of promises for ballot 2. Some witness is in both majorities. It must have accepted before
 //! it promised, because W2 forbids the other order. So its promise reports the decision, and the second
-//! proposer adopts it.
+//! proposer adopts it. The one exception is that a later ballot may answer "expired" for an outcome
+//! that may have been forgotten; `manager/ballots.rs` explains why that is safe (R4).
 //!
 //! That argument needs a witness to remember whatever it has said. There are three ways to lose a
 //! memory, and each has its own defence.
@@ -27,9 +28,9 @@
 //!   in for all the forgotten promises (W3). It cannot stand in for a forgotten acceptance, so a promise
 //!   for an id at or below the floor is marked *old*. That tells the proposer: "I report no acceptance,
 //!   but I may have had one".
-//! - **A lost disk.** A new log begins with a *birth* time, which is later than any id that the lost
-//!   log can have seen, provided that clocks differ by at most `timeouts.clock_skew`. The witness
-//!   *abstains* on ids up to its birth: it neither promises nor accepts.
+//! - **A lost disk.** A new log begins with a *birth* time, which is later than any id or ballot that
+//!   the lost log can have seen, provided that clocks differ by at most `timeouts.clock_skew`. The
+//!   witness *abstains* on ids up to its birth: it neither promises nor accepts.
 //!
 //! The witness does not check whether a proposal is justified. It trusts proposers to keep their own
 //! rules, and `node/permissions.rs` limits which peers may act as proposers.
@@ -59,7 +60,7 @@ pub(crate) struct Entry {
 /// What a proposer asks of a witness.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Ask {
-    /// A promise. `holds` says whether this node may have an unfinished branch of the transaction.
+    /// A promise. `holds` says whether this node may have a branch that "expired" would roll back.
     Promise { holds: bool },
     /// An acceptance.
     Accept,
@@ -112,6 +113,7 @@ impl Witness {
                 self.settled.remove_until(floor);
                 self.taken_over.retain(|_, (_, ballot)| *ballot > floor);
             }
+            // A snapshot stores a run of settled ids as the first one and the gaps between them.
             Record::Retained { first, gaps } => self.settled.import(first, &gaps),
         }
     }
@@ -205,11 +207,13 @@ impl Witness {
             let holds = ask == Ask::Promise { holds: true };
             return Some(Message::Abstained { id, ballot, birth: self.birth, holds });
         }
+        // The floor matters only while there is no promise on record. The first promise on record was
+        // above the floor when it was made, so it covers whatever was forgotten about this id.
         let (promised, allowed) = match self.promised(id) {
             // W2: the ballot that was promised may be accepted. That is what the promise was for.
             Some(promised) if ask == Ask::Accept => (promised, ballot >= promised),
             // W1: a promise needs a higher ballot. This also refuses a duplicate of a Claim that was
-            // granted, which the proposer knows to ignore.
+            // granted. At worst the proposer then gives its ballot up, which is always safe.
             Some(promised) => (promised, ballot > promised),
             // W3: the witness cannot tell an id that it has never seen from one that it has forgotten.
             // Every forgotten ballot is at or below the floor, so refusing those keeps every promise.
@@ -225,7 +229,8 @@ impl Witness {
     pub(crate) fn log_roster(&mut self, id: TxId, roster: Option<Arc<Roster>>, cx: &mut Context) {
         let Some(roster) = roster.filter(|_| id.is_three_phase()) else { return };
         // A transaction has one roster, so a second copy adds nothing. A late copy must not make a
-        // settled transaction unsettled again.
+        // settled transaction unsettled again. If the transaction is already forgotten, the copy does
+        // create an entry, but one with no promise, so the floor still applies to it.
         let known = self.unsettled.get(&id).is_some_and(|entry| entry.roster.is_some());
         if !known && self.settled(id).is_none() {
             self.log(Record::Enrolled { id, roster }, cx);
@@ -234,8 +239,8 @@ impl Witness {
 
     /// Answers a takeover's Claim, which asks for a promise (W1).
     ///
-    /// `holds` says whether this node, as a participant, may have an unfinished branch of `id`. It only
-    /// matters if the witness abstains; `Round::on_abstained` explains why.
+    /// `holds` says whether this node, as a participant, may have a branch of `id` that "expired" would
+    /// roll back. It only matters if the witness abstains; `Round::on_abstained` explains why.
     pub(crate) fn on_claim(
         &mut self,
         proposer: Peer,
@@ -253,7 +258,8 @@ impl Witness {
         let Entry { accepted, roster, .. } = self.unsettled[&id].clone();
         // A transaction's ballots are never below the stamp in its id. So if the witness has ever
         // forgotten this transaction, the floor is at or above that stamp. It may also be there
-        // because of other transactions; a needless `old` only turns an abort into "expired".
+        // because of other transactions. A needless `old` is safe: it only makes the takeover propose
+        // "expired" where it would have canvassed or aborted.
         let old = id.stamp <= self.floor;
         let promise = Promise { accepted, old, roster };
         Self::answer(proposer, Message::Promised { id, ballot, promise }, cx);
@@ -306,7 +312,11 @@ impl Witness {
     ) {
         // A 2PC witness that has missed the whole transaction still records its outcome, so that it can
         // answer clients and late messages. A node with no entry for a 3PC transaction cannot tell
-        // whether it is a witness of it. Recording nothing is safe, since it has promised nothing.
+        // whether it is a witness of it. Recording nothing is safe, because its floor or its birth
+        // covers any promise that it once made. Recording a forgotten outcome again is harmless too.
+        //
+        // A second Settled is ignored. The witness has promised nothing since the first, and the two
+        // outcomes can differ only if one of them is "expired".
         let is_witness = !id.is_three_phase() && cx.config.witnesses.contains(&cx.me.name);
         if self.unsettled.contains_key(&id) || (is_witness && self.settled(id).is_none()) {
             // This witness may have promised a higher ballot than the sender knows of. The record

@@ -8,23 +8,29 @@
 //!
 //! - **R2.** If a promise reports an accepted decision, it adopts the one with the highest ballot.
 //!   That decision may be final already, and a branch may have acted on it.
-//! - **R3.** Otherwise nothing is final, and after these promises no lower ballot can make anything
-//!   final. So the takeover is free to abort. It may also commit, if it knows the roster (the full list
-//!   of branches) and each branch answers that it is prepared.
+//! - **R3.** If no promise reports a decision or is old, nothing is final, and after these promises
+//!   no lower ballot can make anything final. So the takeover is free to abort. It may also commit, if
+//!   it knows the roster (the full list of branches) and each branch answers that it is prepared.
 //! - **R4.** If a promise is *old*, that witness may have forgotten the true outcome. Unless R2 finds
 //!   a commit, the takeover then proposes *expired*, which claims neither commit nor abort.
 //!
 //! Any number of nodes may take over at once, even while the owner is alive. They can delay each
-//! other, but they cannot decide differently. For the same reason it is always safe to give a ballot
-//! up, and no timeout in this file matters for safety.
+//! other, but one cannot commit while another aborts. For the same reason it is always safe to give a
+//! ballot up and *rest*, that is, wait before trying a higher one. No timeout in this file matters for
+//! safety.
+//!
+//! A *quorum* is a majority of the witnesses. A 3PC takeover that lacks the roster does not know who
+//! they are, so it needs a stricter quorum, which `Witnesses::have_quorum` describes.
 //!
 //! # Why forgetting is safe
 //!
 //! Witnesses forget a transaction some time after it is *settled*, each at its own pace. A takeover
 //! may therefore meet one witness that has forgotten the outcome, and another that still holds a
-//! proposal which lost. Two rules say when a transaction may be settled:
+//! *losing* proposal: one that it accepted, but that differs from the final decision. Two rules say when
+//! a transaction may be settled:
 //!
-//! - **F1.** A commit is settled once every branch that wrote has durably committed (`delivery.rs`).
+//! - **F1.** A commit is settled once every branch has durably committed (`delivery.rs`), except
+//!   the read-only ones, which hold nothing. Until then every quorum reports the commit, and R2 adopts it.
 //!   So a branch that is still prepared belongs to no forgotten commit, and may roll back on "expired".
 //!   A losing abort may be left on some witness, and R4 turns it into "expired".
 //! - **F2.** A takeover's abort or expiry is settled once *all* witnesses have accepted it at one
@@ -77,6 +83,8 @@ impl Witnesses {
                 // A 3PC transaction's witnesses are its participants, plus the owner if they are even
                 // in number. So its participants alone are always a majority. If all participants in
                 // the cluster agree, those do too, whichever they are, and the owner may be dead.
+                // (A transaction with no branch takes all of the cluster's participants as witnesses,
+                // and the owner refuses a 3PC branch on a participant that has no log.)
                 let participants = &cx.config.participant_witnesses;
                 let all_participants =
                     !participants.is_empty() && participants.iter().all(|name| agreed(*name));
@@ -85,6 +93,10 @@ impl Witnesses {
                 // node is left that could help a rival ballot: abstainers help nobody. And had any of
                 // these logs held the roster, its promise would have brought it, and the witnesses
                 // would be `Known`. `choose` allows for what the lost log may have held.
+                //
+                // The same set is enough for acceptances. Every surviving log then refuses lower
+                // ballots, and reports this decision to higher ones. If every witness abstains, the
+                // decision is "expired", and it is final because none can ever accept another.
                 let all_with_a_log =
                     || names.iter().all(|name| agreed(*name) || abstainers.contains(name));
                 all_participants || all_with_a_log()
@@ -97,7 +109,7 @@ impl Witnesses {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Claiming {
     promises: Vec<(Name, Promise)>,
-    /// The witnesses that have abstained, and that hold no unfinished branch of the transaction.
+    /// The witnesses that have abstained, and that hold no branch which "expired" would roll back.
     abstainers: Vec<Name>,
     /// When to give this ballot up and try a higher one.
     pub(super) until: Duration,
@@ -191,7 +203,7 @@ impl Round {
         let until = cx.now + cx.config.timeouts.backoff(self.attempts);
         self.phase = Phase::Resting { until };
         // A round that already knows the outcome runs again only for F2, which needs every witness.
-        // While one is away, a new ballot would fill the others' logs for nothing.
+        // While one has no link, a new ballot would fill the others' logs for nothing.
         let is_away = |name: &Name| cx.links.named(*name).is_none();
         if self.decided.is_some() && witnesses.names().iter().any(is_away) {
             return;
@@ -226,8 +238,8 @@ impl Round {
         if !self.asked.contains(&from) || claiming.has_promise(from) {
             return;
         }
-        // The witness has written a record, so a client's query that began this round has used up its
-        // place in `limits.inquiries`.
+        // `limits.inquiries` bounds how many clients' queries may make witnesses write a record. This
+        // witness has written one, so a query that began this round counts against that limit.
         self.refund_inquiry = false;
         let roster = promise.roster.clone();
         claiming.promises.push((from, promise));
@@ -258,12 +270,14 @@ impl Round {
         let promises =
             claiming.promises.iter().filter(|(from, _)| witnesses.names().contains(from));
         let promises = promises.map(|(_, promise)| promise);
-        // If the roster is unknown and a participant has lost its log, that participant may have been
-        // the only witness, and may have committed. This is as bad as a witness that has forgotten.
+        // If the roster is unknown, the participants that have lost their logs may have been all of the
+        // transaction's participants, and may have committed. This is as bad as a witness that has
+        // forgotten. If only the owner has lost its log, every participant has promised, and those
+        // include a majority of the true witnesses.
         let is_participant = |name: &Name| cx.config.participant_witnesses.contains(name);
-        let lost_sole_witness = matches!(witnesses, Witnesses::Possible(_))
+        let participant_lost_log = matches!(witnesses, Witnesses::Possible(_))
             && claiming.abstainers.iter().any(is_participant);
-        let old = lost_sole_witness || promises.clone().any(|promise| promise.old);
+        let old = participant_lost_log || promises.clone().any(|promise| promise.old);
         let accepted = promises.filter_map(|promise| promise.accepted.as_ref());
         let latest =
             accepted.max_by_key(|(ballot, _)| *ballot).map(|(_, decision)| decision.clone());
@@ -272,9 +286,10 @@ impl Round {
             // be a proposal that lost to it. A canvass would be wrong too: an abort may have been told
             // to the client and forgotten, while all the branches were out of reach and still prepared.
             (Some(Decision::Abort) | None, _) if old => Choice::Propose(Decision::Expired),
-            // R2. If any decision is final, it is the one at the highest ballot, since every ballot
-            // after the final one has adopted it too. A commit can be trusted even beside an old
-            // promise, because F2 leaves no losing commit behind.
+            // R2. If any decision is final, it is the one at the highest ballot, since every later
+            // ballot has adopted it too, or has replaced it with "expired" under R4. Adopting "expired"
+            // cannot undo part of a commit, because R4 replaces a commit only after F1 holds. A commit
+            // can be trusted even beside an old promise, because F2 leaves no losing commit behind.
             (Some(decision), _) => Choice::Propose(decision),
             // R3. Nothing is final, so the transaction can still commit if every branch is prepared.
             // The round does not try if it already has a reason to abort, such as an earlier canvass
@@ -339,7 +354,7 @@ impl Round {
         let others = witnesses.names().iter().filter(|name| **name != me);
         for &name in others.chain(witnesses.names().iter().filter(|name| **name == me)) {
             add(&mut self.asked, name);
-            // A witness that is away gets the proposal when it connects.
+            // A witness that has no link gets the proposal when it connects.
             let Some(to) = cx.links.named(name).map(|link| link.peer) else { continue };
             let roster = self.roster_to_log().filter(|_| !others_have_roster || name == me);
             cx.send(to, Message::Propose { id, ballot, decision: decision.clone(), roster });
@@ -409,11 +424,11 @@ impl Round {
     }
 
     /// Handles a witness whose log was created after the id, at the time `birth`. `holds` says whether
-    /// that node may have an unfinished branch of the transaction.
+    /// that node may have a branch of the transaction that "expired" would roll back.
     ///
-    /// An abstention never counts as agreement. The question here is only whether the round may stop
-    /// waiting for this witness where it would otherwise need every one: for F2, and while the roster
-    /// is unknown.
+    /// An abstention never counts toward a majority. The question here is only whether the round may
+    /// stop waiting for this witness where it would otherwise need every one: for F2, and for a quorum
+    /// while the roster is unknown.
     pub(super) fn on_abstained(&mut self, from: Name, birth: u64, holds: bool, cx: &mut Context) {
         if !self.asked.contains(&from) {
             return;
@@ -424,17 +439,24 @@ impl Round {
         ));
         // F2 needs every witness because one that has not accepted this ballot may have promised a
         // higher one, and reported a losing commit in a promise that is still on its way. The lost log
-        // can have promised only ballots up to `birth`. If this ballot is later, the floor will refuse
-        // all of those. F2 does not apply to the first ballot.
+        // can have promised only ballots up to `birth`. If this ballot is later, the other witnesses
+        // refuse all of those once they have accepted it: at first by their promises, and after they
+        // forget it by their floors. F2 does not apply to the first ballot.
         let may_skip = self.ballot.time > birth || self.is_first_ballot();
         match &mut self.phase {
             // Going on without this witness may lead to "expired", which rolls prepared branches back.
             // If it holds a branch, its lost log may have held the commit for that very branch. So it
             // is passed over only if it holds none. Otherwise the round needs a true majority.
+            //
+            // It cannot gain a branch later: P1 refuses a Prepare meant for its earlier run, and the
+            // owner sends none to a log that is newer than the id. A branch elsewhere that voted yes
+            // is covered too. Its node either brings the roster, or has lost its log and says `holds`.
             Phase::Claiming(claiming) if !holds => {
                 add(&mut claiming.abstainers, from);
                 self.count_promises(cx);
             }
+            // `holds` needs no second check. This log was born before the ballot, so if the quorum of
+            // promises did without this witness, the arm above has checked it.
             Phase::Proposing(proposing) if may_skip => add(&mut proposing.abstainers, from),
             // This ballot is too early to skip the witness, so the round needs a later one. It first
             // waits for one resend, which gives the others time to accept and the clock time to pass
