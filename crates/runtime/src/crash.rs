@@ -1,4 +1,4 @@
-//! `--crash-at`: ending the process at a chosen point.
+//! The `--crash-at` flag, with which a test ends the process at a chosen point in the protocol.
 
 use std::str::FromStr;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,7 +11,7 @@ use crate::history::History;
 /// The exit status of a process that reached its crash point.
 pub const EXIT_STATUS: i32 = 86;
 
-/// A crash point, and which visit to it is the last.
+/// The value of `--crash-at POINT[:N]`: crash when `POINT` is reached for the Nth time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CrashAt {
     point: Point,
@@ -32,10 +32,13 @@ impl FromStr for CrashAt {
 }
 
 impl CrashAt {
-    /// Refuses a point that this role can never reach, since a test would then pass untried.
+    /// Refuses a point that this role can never reach. A test that asked for it would pass without
+    /// any crash.
     pub(crate) fn check(&self, role: Role) -> Result<(), String> {
-        let (foreign, other) =
-            if role.is_tm() { ("participant.", "participant") } else { ("coordinator.", "TM") };
+        let (foreign, other) = match role.is_tm() {
+            true => ("participant.", "participant"),
+            false => ("coordinator.", "TM"),
+        };
         match self.point.name().starts_with(foreign) {
             true => Err(format!("--crash-at {}: only a {other} gets there", self.point)),
             false => Ok(()),
@@ -43,7 +46,7 @@ impl CrashAt {
     }
 }
 
-/// Counts the visits to the armed point.
+/// An armed crash point. It counts the visits that are left before the crash.
 #[derive(Debug)]
 pub struct Crash {
     point: Point,
@@ -56,12 +59,13 @@ impl Crash {
         Crash { point: at.point, visits_left: AtomicU64::new(at.visit), history }
     }
 
-    /// Whether this visit is the one to crash at.
+    /// Counts a visit to `point`, and returns whether the process must crash now.
     pub(crate) fn is_due(&self, point: Point) -> bool {
         point == self.point && self.visits_left.fetch_sub(1, Ordering::Relaxed) == 1
     }
 
-    /// Ends the process. No destructor runs, and no log is flushed.
+    /// Records the crash in the history and ends the process. No destructor runs, and no log is
+    /// flushed.
     pub(crate) fn exit(&self) -> ! {
         tracing::warn!("crashing at {}, as --crash-at asks", self.point);
         if let Some(mut history) = self.history.clone() {

@@ -1,4 +1,9 @@
-//! The node's task: it owns the core, feeds it inputs and carries out its effects.
+//! The event loop: the one task that owns the protocol core.
+//!
+//! Each turn waits for something to happen: mail from another task, an answer from the resource, a
+//! finished sync of the log, or a tick. It feeds that to the core, and carries out the effects that
+//! the core returns. Messages and replies are collected during the turn and sent at its end, so
+//! that many of them share one write.
 
 use std::collections::HashMap;
 use std::future::poll_fn;
@@ -17,7 +22,7 @@ use tokio::time::{Instant, MissedTickBehavior, timeout};
 use crate::crash::Crash;
 use crate::history::History;
 use crate::host::Host;
-use crate::shared::{Mail, Outlet, Replier, Stage};
+use crate::shared::{Flush, Mail, Outlet, Replier, Stage};
 use crate::storage::{Durable, Stored, WitnessLog};
 use crate::telemetry::Observer;
 use crate::{Error, wall_clock};
@@ -25,13 +30,16 @@ use crate::{Error, wall_clock};
 /// How often the core looks at its timers.
 const TICK: Duration = Duration::from_millis(10);
 
-/// How long a crash point waits for what was sent before it to arrive.
+/// How long a crash point waits for the resource to sync, and for earlier messages to arrive.
 const CRASH_WAIT: Duration = Duration::from_secs(5);
 
+/// The core, and everything that its effects act on.
 pub(crate) struct EventLoop {
     pub(crate) cluster: Cluster,
     pub(crate) node: Node,
+    /// The node's log, if it is a witness.
     pub(crate) log: Option<WitnessLog>,
+    /// The node's resource, if it is a participant.
     pub(crate) host: Option<Box<dyn Host>>,
     pub(crate) history: Option<History>,
     pub(crate) crash: Option<Arc<Crash>>,
@@ -40,18 +48,26 @@ pub(crate) struct EventLoop {
     pub(crate) state: State,
 }
 
-/// What the driver keeps between turns.
+/// What the event loop keeps between turns.
 #[derive(Default)]
 pub(crate) struct State {
+    /// The sending end of each open link.
     outlets: Vec<(Peer, Outlet)>,
+    /// Where to send the reply to each unanswered request, by the token that the core was given.
     repliers: HashMap<u64, Replier>,
     last_token: u64,
+    /// The effects that the core has returned, and that are not yet carried out.
     effects: Vec<Effect>,
+    /// The replies to send at the end of this turn.
     replies: Vec<(Replier, v1::Reply)>,
+    /// Whether a scan of the resource has succeeded since the node started.
     scanned: bool,
+    /// Why the last scan failed. It is kept so that a repeated error is logged only once.
     scan_error: Option<String>,
 }
 
+/// Waits for the log's next sync, and returns how many records are durable. On a node without a log
+/// it waits for ever.
 async fn next_durable(durable: &mut Option<Durable>) -> Result<u64, Error> {
     let Some(durable) = durable else { return std::future::pending().await };
     durable.changed().await.map_err(|_| Error("the log's thread has ended".into()))?;
@@ -62,11 +78,13 @@ impl EventLoop {
     /// Runs the node until it has stopped or failed.
     pub(crate) async fn run(mut self, mail: mpsc::Receiver<Mail>) -> Result<(), Error> {
         let served = self.serve(mail).await;
+        // After a clean stop, give the last messages time to reach the peers.
         if served.is_ok() {
             self.await_delivery(self.cluster.settings().timeouts.suspect).await;
         }
         self.state = State::default();
         self.stage.send_replace(Stage::Stopped);
+        // Close everything even if an earlier step has failed, and report the first error.
         let resource = match self.host.take() {
             Some(host) => host.close().await,
             None => Ok(()),
@@ -82,6 +100,7 @@ impl EventLoop {
         served.and(resource).and(log).and(history)
     }
 
+    /// Takes turns until a clean stop is complete, or until the log, resource or history fails.
     async fn serve(&mut self, mut mail: mpsc::Receiver<Mail>) -> Result<(), Error> {
         let settings = self.cluster.settings().clone();
         let started = Instant::now();
@@ -89,9 +108,11 @@ impl EventLoop {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut stop_by = None;
-        let (mut letters, mut inputs) = (Vec::new(), Vec::new());
+        let mut received = Vec::new();
+        let mut inputs = Vec::new();
         loop {
-            // A stalled disk pushes back on peers and clients, and does not fill the memory.
+            // While the log is far behind, take no mail. A stalled disk then slows peers and
+            // clients down, instead of filling the memory with records.
             let backlog = self.log.as_ref().map_or(0, |log| log.journal.backlog_bytes());
             let host = &mut self.host;
             let answers = poll_fn(|cx| {
@@ -101,7 +122,7 @@ impl EventLoop {
                 if inputs.is_empty() { Poll::Pending } else { Poll::Ready(Ok::<_, Error>(None)) }
             });
             let input = tokio::select! {
-                _ = mail.recv_many(&mut letters, 64), if backlog < settings.limits.queue_bytes => None,
+                _ = mail.recv_many(&mut received, 64), if backlog < settings.limits.queue_bytes => None,
                 answers = answers => answers?,
                 position = next_durable(&mut durable) => Some(Input::Durable(position?)),
                 _ = ticks.tick() => Some(Input::Tick),
@@ -111,8 +132,8 @@ impl EventLoop {
             for input in inputs.drain(..).chain(input) {
                 self.step(now, input);
             }
-            for letter in letters.drain(..) {
-                self.open(now, letter);
+            for item in received.drain(..) {
+                self.handle_mail(now, item);
             }
             if tick {
                 self.observer.metrics.sample();
@@ -122,15 +143,17 @@ impl EventLoop {
                 self.step(now, Input::Drain);
             }
             self.carry_out(now).await?;
-            self.flush(tick)?;
+            self.flush(if tick { Flush::All } else { Flush::IfUrgent })?;
             if stop_by.is_some_and(|at| at <= now.monotonic || self.node.is_quiet()) {
                 return Ok(());
             }
         }
     }
 
+    /// Moves the node from `Recovering` to `Ready` if it has recovered, and returns its stage.
     fn advance_stage(&mut self, now: Now) -> Stage {
-        // Peers that link only now issue no id that this log would abstain on or refuse.
+        // A witness opens no links until the clock has passed its log's birth and floor. Its peers
+        // would otherwise issue ids that it has to abstain on or refuse.
         let born = self.node.witness().is_none_or(|w| w.birth().max(w.floor().time) < now.wall);
         let recovered = born && (self.host.is_none() || self.state.scanned);
         self.stage.send_if_modified(|stage| {
@@ -143,6 +166,7 @@ impl EventLoop {
         *self.stage.borrow()
     }
 
+    /// Feeds one input to the core. The effects wait in `state.effects` for [`Self::carry_out`].
     fn step(&mut self, now: Now, input: Input) {
         if let Input::Answer(answer) = &input {
             self.observer.answer(answer);
@@ -158,14 +182,16 @@ impl EventLoop {
         self.node.step(now, input, &mut self.state.effects);
     }
 
-    fn open(&mut self, now: Now, mail: Mail) {
+    /// Handles one piece of mail from another task.
+    fn handle_mail(&mut self, now: Now, mail: Mail) {
         match mail {
             Mail::Linked(link, outlet) => {
-                // A run has one stream. So has a TM or a witness, whose log is locked against a
-                // second run: its older stream is dead, and has yet to time out.
-                let alone = link.birth.is_some();
+                // The new link replaces any older link to the same run. A node with a log locks it,
+                // so it has only one run at a time. A link to another run of such a node is
+                // therefore dead too, although it has not timed out yet.
+                let has_log = link.birth.is_some();
                 let stale =
-                    |peer: &Peer| *peer == link.peer || (alone && peer.name == link.peer.name);
+                    |peer: &Peer| *peer == link.peer || (has_log && peer.name == link.peer.name);
                 while let Some(at) = self.state.outlets.iter().position(|(peer, _)| stale(peer)) {
                     self.unlink(now, at);
                 }
@@ -173,6 +199,7 @@ impl EventLoop {
                 self.step(now, Input::Linked(link));
             }
             Mail::Unlinked(peer, stream) => {
+                // The link may already have been replaced, and its successor must stay open.
                 let same =
                     |(linked, outlet): &(Peer, Outlet)| *linked == peer && outlet.stream == stream;
                 if let Some(at) = self.state.outlets.iter().position(same) {
@@ -193,23 +220,28 @@ impl EventLoop {
                 }
             }
             Mail::Inspect(inspect) => inspect(&self.node),
+            // An operator can cancel a drain, but not the drain that is part of a stop.
             Mail::Operator(Input::Resume) if *self.stage.borrow() >= Stage::Draining => {}
             Mail::Operator(input) => self.step(now, input),
         }
     }
 
+    /// Closes the link at index `at` of `state.outlets`, and tells the core.
     fn unlink(&mut self, now: Now, at: usize) {
         let (peer, _) = self.state.outlets.remove(at);
         self.step(now, Input::Unlinked(peer));
     }
 
+    /// Carries out the core's effects in order. Messages and replies wait for [`Self::flush`].
     async fn carry_out(&mut self, now: Now) -> Result<(), Error> {
         let mut effects = std::mem::take(&mut self.state.effects);
-        let (mut appended, mut sync) = (false, false);
+        let mut appended = false;
+        let mut sync = false;
         for effect in effects.drain(..) {
             let state = &mut self.state;
             match effect {
                 Effect::Send { to, message } => {
+                    // A message for a peer with no link is lost. The protocol allows for that.
                     if let Some((_, outlet)) = state.outlets.iter_mut().find(|(p, _)| *p == to) {
                         outlet.push(message);
                     }
@@ -217,7 +249,8 @@ impl EventLoop {
                 Effect::Append { record, urgent } => {
                     let log = self.log.as_ref().expect("only a node with a log appends");
                     log.journal.append(&Stored::Witness(record));
-                    (appended, sync) = (true, sync || urgent);
+                    appended = true;
+                    sync |= urgent;
                 }
                 Effect::Reply { token, reply } => {
                     self.observer.reply(&reply);
@@ -227,7 +260,8 @@ impl EventLoop {
                     }
                 }
                 Effect::Call(call) => {
-                    // The history must not lag behind what a kill would leave in the resource.
+                    // These calls erase a branch from the resource. Write its events first, or a
+                    // kill could leave a history that lacks them and no branch to show them.
                     if matches!(call, Call::Abort(_) | Call::Forget(_)) {
                         self.history.as_mut().map_or(Ok(()), History::flush)?;
                     }
@@ -245,12 +279,13 @@ impl EventLoop {
                 }
                 Effect::Reached(point) => {
                     if let Some(crash) = self.crash.clone().filter(|crash| crash.is_due(point)) {
-                        self.complete(point).await?;
+                        self.prepare_to_crash(point).await?;
                         crash.exit();
                     }
                 }
             }
         }
+        // Put the empty vector back, to reuse its allocation.
         self.state.effects = effects;
         if let (Some(log), Some(witness), true) = (&self.log, self.node.witness(), appended) {
             if sync {
@@ -261,11 +296,12 @@ impl EventLoop {
         Ok(())
     }
 
-    /// Lets out what this turn has produced: the history first, since the rest follows from it.
-    fn flush(&mut self, all: bool) -> Result<(), Error> {
+    /// Sends the messages and replies that this turn has produced. The history is written first, so
+    /// that no peer or client can act on an event that a kill would keep out of it.
+    fn flush(&mut self, flush: Flush) -> Result<(), Error> {
         self.history.as_mut().map_or(Ok(()), History::flush)?;
         for (_, outlet) in &mut self.state.outlets {
-            outlet.flush(all);
+            outlet.flush(flush);
         }
         for (replier, reply) in self.state.replies.drain(..) {
             replier.send(reply);
@@ -273,9 +309,10 @@ impl EventLoop {
         Ok(())
     }
 
-    /// Makes what the name of `point` says really so, before the process ends there.
-    async fn complete(&mut self, point: Point) -> Result<(), Error> {
-        self.flush(true)?;
+    /// Finishes the steps that come before a crash point. The core has only asked for them, so a
+    /// crash "after" a message or a commit could otherwise happen before it.
+    async fn prepare_to_crash(&mut self, point: Point) -> Result<(), Error> {
+        self.flush(Flush::All)?;
         if let (Point::ParticipantAfterCommit, Some(host)) = (point, &self.host) {
             let _ = timeout(CRASH_WAIT, host.sync()).await;
         }
@@ -283,6 +320,7 @@ impl EventLoop {
         Ok(())
     }
 
+    /// Waits until every peer has received what was sent to it, or until `limit` has passed.
     async fn await_delivery(&mut self, limit: Duration) {
         let deliveries = self.state.outlets.iter_mut().map(|(_, outlet)| outlet.delivered());
         let _ = timeout(limit, join_all(deliveries)).await;

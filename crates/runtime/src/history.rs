@@ -1,4 +1,5 @@
-//! Writing a history, in the format of `docs/histories.md`.
+//! Writes a history: a file of the events at a node, which can be checked afterwards for violations
+//! of atomicity. `docs/histories.md` describes the format.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -11,19 +12,22 @@ use serde::Serialize;
 
 use crate::{Error, wall_clock};
 
-/// No line that a node writes is longer.
+/// An upper bound on the length of a line that a node writes, in bytes.
 const LONGEST_LINE: u64 = 64 << 10;
 
-/// One node's history file. Lines reach the file, whole, at [`History::flush`].
+/// One node's history file. Events are buffered, and [`History::flush`] writes them as whole lines.
 #[derive(Clone, Debug)]
 pub struct History {
     file: Arc<File>,
     path: PathBuf,
     node: String,
+    /// Whether the file already had content when it was opened, which means that the node
+    /// restarted.
     resumed: bool,
     buffer: Vec<u8>,
 }
 
+/// One event, as it is written to the file.
 #[derive(Default, Serialize)]
 struct Line<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -58,11 +62,16 @@ impl History {
         let (file, resumed) = open().map_err(|error| {
             Error(format!("cannot open the history {}: {error}", path.display()))
         })?;
-        let (file, path, node) = (Arc::new(file), path.to_owned(), node.to_owned());
-        Ok(History { file, path, node, resumed, buffer: Vec::new() })
+        Ok(History {
+            file: Arc::new(file),
+            path: path.to_owned(),
+            node: node.to_owned(),
+            resumed,
+            buffer: Vec::new(),
+        })
     }
 
-    /// The same file, for the events of another node.
+    /// Returns a history that writes the events of another node to the same file.
     pub fn for_node(&self, node: &str) -> History {
         History { node: node.to_owned(), buffer: Vec::new(), ..self.clone() }
     }
@@ -78,14 +87,15 @@ impl History {
         self.fault(if self.resumed { "restarted" } else { "started" }, "");
     }
 
-    /// Records something that happened to the node itself.
+    /// Records something that happened to the node itself, such as a start or a crash.
     pub fn fault(&mut self, event: &str, detail: &str) {
         self.write(Line { event, detail, ..Line::default() });
     }
 
     /// Records what a client was told.
     pub fn told(&mut self, id: TxId, state: State) {
-        let (tx, outcome) = (Some(id.to_string()), Some(state.as_str()));
+        let tx = Some(id.to_string());
+        let outcome = Some(state.as_str());
         self.write(Line { tx, event: "told", outcome, ..Line::default() });
     }
 
@@ -114,7 +124,8 @@ impl History {
         });
     }
 
-    /// Hands the recorded lines to the operating system, where they outlive a kill.
+    /// Writes the buffered lines to the file. They are not synced, so they survive a kill of the
+    /// process but perhaps not a power cut.
     pub fn flush(&mut self) -> Result<(), Error> {
         let written = (&*self.file).write_all(&self.buffer);
         self.buffer.clear();
@@ -122,7 +133,7 @@ impl History {
     }
 }
 
-/// Removes a last line that a kill has torn, and returns the file's length.
+/// Repairs a last line that a kill left unfinished, and returns the file's length before that.
 fn end_last_line(file: &File) -> io::Result<u64> {
     let length = file.metadata()?.len();
     let mut tail = vec![0; length.min(LONGEST_LINE) as usize];
@@ -132,9 +143,11 @@ fn end_last_line(file: &File) -> io::Result<u64> {
     let last = &tail[whole..];
     match serde_json::from_slice::<serde::de::IgnoredAny>(last) {
         _ if last.is_empty() => {}
+        // The event is whole, and only its line break is missing.
         Ok(_) if last[0] == b'{' => (&*file).write_all(b"\n")?,
+        // The event was cut short, so remove it.
         Err(error) if error.is_eof() && last[0] == b'{' => file.set_len(start + whole as u64)?,
-        // Never cut somebody's other file.
+        // This is probably not a history at all, so leave the file as it is.
         _ => return Err(io::Error::other("its last line is no history event: name another file")),
     }
     Ok(length)

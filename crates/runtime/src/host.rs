@@ -1,4 +1,5 @@
-//! What the runtime needs from a participant's resource. `assent-participant` provides it.
+//! The interface through which the runtime uses a participant's resource. `assent-participant`
+//! implements it.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -9,13 +10,13 @@ use futures_util::future::BoxFuture;
 
 use crate::Error;
 
-/// A participant's resource, as the node's task sees it. No method may block.
+/// A participant's resource, as the event loop sees it. No method may block.
 pub trait Host: Send + 'static {
-    /// Starts a call.
+    /// Starts a call to the resource. Its answer comes later, from [`Host::poll`].
     fn call(&mut self, call: Call);
-    /// Takes the answer to an [`Input::Enlist`].
+    /// Delivers the core's answer to the [`Input::Enlist`] that had this `token`.
     fn enlisted(&mut self, token: u64, result: Result<(BranchId, Duration), String>);
-    /// The next answer or request for the core. An error stops the node.
+    /// Polls for the next input to the core, such as the answer to a call. An error stops the node.
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Input, Error>>;
     /// Waits until applied commits are durable.
     fn sync(&self) -> BoxFuture<'static, ()>;
@@ -23,6 +24,6 @@ pub trait Host: Send + 'static {
     fn close(self: Box<Self>) -> BoxFuture<'static, Result<(), Error>>;
 }
 
-/// Reads a participant's committed data.
+/// A function that runs a read-only command on a participant's committed data.
 pub type Reader =
     Arc<dyn Fn(Command) -> BoxFuture<'static, Result<Output, tonic::Status>> + Send + Sync>;

@@ -1,8 +1,9 @@
-//! What every Assent node shares: it drives the core with real streams, a real log and real time.
+//! The runtime of an Assent node. It runs the protocol core, which does no I/O, against a real
+//! network, disk and clock.
 //!
-//! One task owns the core (`event_loop`). Streams to other nodes (`link`) and gRPC handlers
-//! (`server`) only hand it what arrives, so a client that leaves cancels nothing. One thread
-//! writes the log ([`storage`]).
+//! One task, the event loop (`event_loop`), owns the core. The links to other nodes (`link`) and
+//! the gRPC handlers (`server`) only pass it what arrives, so a client that disconnects cannot
+//! cancel a transaction halfway. A separate thread writes the log ([`storage`]).
 //!
 //! This crate is internal to Assent. Programs use `assent-client` and `assent-participant`.
 
@@ -26,7 +27,7 @@ pub use host::{Host, Reader};
 pub use node::{Options, Running, Starting};
 pub use telemetry::SyncTimer;
 
-/// Why a node cannot start, or has stopped. The text names the cause and the fix.
+/// Why a node cannot start, or has stopped. The text says what happened and what to do.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(pub String);
@@ -43,13 +44,14 @@ impl From<assent_wal::Error> for Error {
     }
 }
 
-/// The wall clock, in microseconds since the Unix epoch.
+/// Reads the wall clock, in microseconds since the Unix epoch.
 pub fn wall_clock() -> u64 {
     let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     since.as_micros().min(u128::from(assent_core::Stamp::MAX_TIME / 2)) as u64
 }
 
-/// A number that no other run or store is likely to have.
+/// Returns a random number from the operating system, for an incarnation number or a store id.
 pub fn random() -> Result<u64, Error> {
-    getrandom::u64().map_err(|error| Error(format!("the system gives no random numbers: {error}")))
+    getrandom::u64()
+        .map_err(|error| Error(format!("cannot get a random number from the system: {error}")))
 }

@@ -1,4 +1,8 @@
 //! Starting and stopping a node.
+//!
+//! A node starts in two steps. [`Starting::new`] checks the options and binds the port, so that a
+//! mistake is found before any data is touched. [`Starting::start`] then opens the log and spawns
+//! the node's tasks. A participant opens its resource between the two.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -23,13 +27,14 @@ use crate::storage::{WITNESS_DIR, WitnessLog};
 use crate::telemetry::{Metrics, Observer};
 use crate::{Error, SyncTimer, link, random, server};
 
-/// Letters that may wait for the node's task. Each is a batch, bounded by a stream's window.
+/// How many pieces of mail may wait for the event loop. Each is at most one batch from a stream,
+/// whose size the stream's flow-control window limits.
 const MAILBOX: usize = 64;
 
 /// How long a stopped node's server has to send its last replies.
 const LINGER: Duration = Duration::from_millis(300);
 
-/// What a node is told besides the cluster file.
+/// The options of one node that do not come from the cluster file.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     /// Where the node keeps its log and the built-in store, if not where the cluster file says.
@@ -57,7 +62,8 @@ pub struct Starting {
 }
 
 impl Starting {
-    /// Gets the node `name` ready to start. Only a participant may be missing from the file.
+    /// Checks the options of the node `name`, and binds its port. A TM must be listed in the
+    /// cluster file, but a participant need not be.
     pub async fn new(
         cluster: &Cluster,
         name: Name,
@@ -79,7 +85,8 @@ impl Starting {
         let listed = node.and_then(|node| node.listen.clone().or(node.address.clone()));
         let port = Port::open(cluster, name, options.listen.or(listed)).await?;
         let data_dir = options.data_dir.unwrap_or_else(|| settings.data_dir(name));
-        // If the node became a witness again, that log would deny all that it missed meanwhile.
+        // A log that is left unused misses decisions. If the node later became a witness again, it
+        // would trust that log and report that it had never heard of those transactions.
         if !config.has_log(name) && data_dir.join(WITNESS_DIR).join("manifest").exists() {
             return Err(Error(format!(
                 "{name} is no witness in this cluster file, but has a witness's log. Restore the \
@@ -112,17 +119,18 @@ impl Starting {
         &self.data_dir
     }
 
-    /// The armed crash point, for a store's own log.
+    /// Returns the armed crash point, so that the built-in store's log can crash at it too.
     pub fn crash(&self) -> Option<Arc<Crash>> {
         self.crash.clone()
     }
 
-    /// What times the syncs of a store's own log.
+    /// Returns the timer to which the built-in store's log should report its syncs.
     pub fn sync_timer(&self) -> SyncTimer {
         self.sync_timer.clone()
     }
 
-    /// Opens the log and starts the node's tasks. A participant brings its resource.
+    /// Opens the log and starts the node's tasks. A participant passes its resource, and a TM
+    /// passes `None`.
     pub async fn start(
         self,
         resource: Option<(StoreId, Box<dyn Host>, Reader)>,
@@ -137,8 +145,11 @@ impl Starting {
         };
         let config = Arc::new(Config { store, ..config });
         let (log, witness) = if config.has_log(config.name) {
-            let (cluster, config, crash) = (cluster.clone(), config.clone(), crash.clone());
-            let (dir, timer) = (data_dir.clone(), metrics.sync.clone());
+            let cluster = cluster.clone();
+            let config = config.clone();
+            let crash = crash.clone();
+            let dir = data_dir.clone();
+            let timer = metrics.sync.clone();
             let open =
                 move || WitnessLog::open(&dir, &cluster, &config, new_membership, crash, timer);
             Some(tokio::task::spawn_blocking(open).await.map_err(|e| Error(e.to_string()))??)
@@ -169,44 +180,48 @@ impl Starting {
         let state = Default::default();
         let event_loop =
             EventLoop { cluster, node, log, host, history, crash, stage, observer, state };
-        let life = tokio::spawn(boxed_life(shared.clone(), event_loop, mailbox, port, reader));
-        let end = async { life.await.unwrap_or_else(|error| Err(Error(error.to_string()))) };
+        let tasks = tokio::spawn(boxed_tasks(shared.clone(), event_loop, mailbox, port, reader));
+        let end = async { tasks.await.unwrap_or_else(|error| Err(Error(error.to_string()))) };
         Ok(Running { shared, end: end.boxed().shared() })
     }
 }
 
-/// Boxed here, so that the gRPC server is compiled once, and not in every crate that starts a node.
+/// Boxes [`run_tasks`], so that the gRPC server is compiled once in this crate, and not again in
+/// every crate that starts a node.
 #[inline(never)]
-fn boxed_life(
+fn boxed_tasks(
     shared: Arc<Shared>,
     event_loop: EventLoop,
     mailbox: mpsc::Receiver<Mail>,
     port: Option<Port>,
     reader: Option<Reader>,
 ) -> BoxFuture<'static, Result<(), Error>> {
-    live(shared, event_loop, mailbox, port, reader).boxed()
+    run_tasks(shared, event_loop, mailbox, port, reader).boxed()
 }
 
-async fn live(
+/// Runs the event loop, the server and the tasks that dial peers, until the event loop ends.
+async fn run_tasks(
     shared: Arc<Shared>,
     event_loop: EventLoop,
     mailbox: mpsc::Receiver<Mail>,
     port: Option<Port>,
     reader: Option<Reader>,
 ) -> Result<(), Error> {
-    let (mut dialers, mut server) = (JoinSet::new(), JoinSet::new());
+    let mut dialers = JoinSet::new();
+    let mut server = JoinSet::new();
     for node in link::peers_to_dial(&shared) {
         dialers.spawn(link::dial(shared.clone(), node));
     }
     #[cfg(feature = "etcd")]
     if let Some(etcd) = shared.cluster.settings().etcd.clone().filter(|_| shared.me.role.is_tm()) {
-        dialers.spawn(crate::etcd::keep(shared.clone(), etcd));
+        dialers.spawn(crate::etcd::keep_linked(shared.clone(), etcd));
     }
     if let Some(port) = port {
         server.spawn(server::serve(shared.clone(), port, reader));
     }
     let ended = tokio::spawn(event_loop.run(mailbox)).await;
-    shared.stage.send_replace(Stage::Stopped); // Also after a panic.
+    // The event loop sets this stage itself, unless it has panicked.
+    shared.stage.send_replace(Stage::Stopped);
     dialers.shutdown().await;
     let _ = tokio::time::timeout(LINGER, server.join_next()).await;
     server.shutdown().await;
@@ -220,8 +235,8 @@ pub struct Running {
 }
 
 impl Running {
-    /// Waits until every TM is linked or has failed to answer, but no longer than a new log's
-    /// wait and `timeouts.connect`.
+    /// Waits until this node has dialled every TM once, whether or not the TM answered. It waits at
+    /// most `timeouts.clock_skew`, which a new log takes to become ready, plus `timeouts.connect`.
     pub async fn connected(&self) {
         let timeouts = &self.shared.config.timeouts;
         let mut untried = self.shared.untried.subscribe();

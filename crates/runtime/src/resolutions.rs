@@ -1,4 +1,5 @@
-//! The record of outcomes that an operator has imposed: JSON Lines in a witness's data directory.
+//! The audit record of the outcomes that operators have imposed with `assent resolve`. A witness
+//! keeps it in its data directory, as one JSON object on each line.
 
 use std::fs::File;
 use std::io::Write;
@@ -11,42 +12,45 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 
-/// The file's name.
+/// The name of the file in the data directory.
 pub const FILE: &str = "resolutions.jsonl";
 
-/// One line of the file.
+/// One imposed outcome, which is one line of the file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Resolution {
-    /// The version of this line's form.
+    /// The version of this line's format.
     pub format: u32,
-    /// When, in RFC 3339.
+    /// When the outcome was imposed, in RFC 3339 format.
     pub time: String,
-    /// The transaction.
+    /// The transaction's id.
     pub tx: String,
-    /// `committed` or `aborted`.
+    /// The imposed outcome: `committed` or `aborted`.
     pub outcome: String,
     /// The operator's identity.
     pub by: String,
-    /// What the operator said.
+    /// The reason that the operator gave.
     pub reason: String,
 }
 
 impl Resolution {
     pub(crate) fn new(id: TxId, outcome: Outcome, by: String, reason: String) -> Resolution {
         let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
-        let (tx, outcome) = (id.to_string(), State::from(outcome).to_string());
+        let tx = id.to_string();
+        let outcome = State::from(outcome).to_string();
         Resolution { format: 1, time, tx, outcome, by, reason }
     }
 }
 
-/// Logs the resolution and, given a data directory, makes it durable there.
+/// Reports the resolution in the log output. If `dir` is given, it first appends the resolution to
+/// the file there and syncs it.
 pub(crate) fn record(dir: Option<PathBuf>, resolution: &Resolution) -> Result<(), Error> {
     if let Some(dir) = dir {
         let write = || {
             let mut file = File::options().create(true).append(true).open(dir.join(FILE))?;
-            // The first line break ends a line that a crash may have torn.
+            // Begin with a line break, in case a crash left the previous line unfinished.
             file.write_all(format!("\n{}\n", serde_json::to_string(resolution)?).as_bytes())?;
             file.sync_all()?;
+            // The file may be new, so its directory entry must be synced too.
             File::open(&dir)?.sync_all()
         };
         write().map_err(|e| Error(format!("cannot write {}: {e}", dir.join(FILE).display())))?;

@@ -1,4 +1,8 @@
-//! A log of typed records, written by a thread of its own; and the witness's log on top of it.
+//! The logs that a node keeps on disk.
+//!
+//! [`Opened`] and [`Journal`] add typed records to the write-ahead log of `assent-wal`. A witness
+//! uses them for its log, and the built-in store uses them for its data. `WitnessLog` also checks
+//! that a witness's log belongs to this node and to this cluster's list of witnesses.
 
 use std::marker::PhantomData;
 use std::path::Path;
@@ -21,17 +25,17 @@ pub const WITNESS_DIR: &str = "log";
 /// The version of [`Stored`] and of the core's records.
 const FORMAT: u32 = 1;
 
-/// How many records are durable, or why no more ever will be.
+/// A channel that reports how many records are durable, or the error that stopped the log.
 pub type Durable = watch::Receiver<Result<u64, Error>>;
 
-/// A log that is replayed, and not yet handed to its thread.
+/// A log that has been replayed, but whose writer thread has not started. Its writes block.
 pub struct Opened<R> {
     log: Log<FsDisk>,
     cluster: Cluster,
     records: PhantomData<fn(R)>,
 }
 
-/// A running log of records of type `R`.
+/// A log of records of type `R`, which a separate thread writes and syncs.
 pub struct Journal<R> {
     writer: Writer,
     durable: Durable,
@@ -43,14 +47,15 @@ pub(crate) fn encode<R: Serialize>(record: &R) -> Vec<u8> {
     postcard::to_extend(record, buffer).expect("a record has only types that postcard encodes")
 }
 
-/// Reads one record.
+/// Decodes one record from its stored bytes.
 pub fn decode<R: DeserializeOwned>(bytes: &[u8]) -> Result<R, String> {
     postcard::from_bytes(bytes)
         .map_err(|error| format!("a record is unreadable ({error}); did a newer Assent write it?"))
 }
 
 impl<R: Serialize + DeserializeOwned> Opened<R> {
-    /// Locks and replays the log in `dir`, or creates it.
+    /// Locks the log in `dir` and passes each of its records to `replay`. Creates the log if there
+    /// is none.
     pub fn open(
         dir: &Path,
         cluster: &Cluster,
@@ -70,14 +75,14 @@ impl<R: Serialize + DeserializeOwned> Opened<R> {
         Ok(Opened { log, cluster: cluster.clone(), records: PhantomData })
     }
 
-    /// Writes and syncs `records`, all or none.
+    /// Writes and syncs `records`. After a crash, the log has either all of them or none.
     pub fn write(&mut self, records: &[R]) -> Result<(), Error> {
         let mut batch = Batch::default();
         records.iter().for_each(|record| batch.push(&encode(record)));
         Ok(self.log.write(&batch)?)
     }
 
-    /// Starts the log's thread.
+    /// Starts the writer thread, which reports the duration of each sync to `timer`.
     pub fn start(self, timer: SyncTimer) -> Result<Journal<R>, Error> {
         let (sender, durable) = watch::channel(Ok(0));
         let lazy = self.cluster.settings().timeouts.lazy_sync;
@@ -90,12 +95,12 @@ impl<R: Serialize + DeserializeOwned> Opened<R> {
 }
 
 impl<R: Serialize> Journal<R> {
-    /// Appends a record that rides on the next sync, and returns its number.
+    /// Appends a record and returns its number. The record becomes durable with the next sync.
     pub fn append(&self, record: &R) -> u64 {
         self.writer.append(&encode(record))
     }
 
-    /// Starts a sync of all that is appended.
+    /// Asks the writer thread to sync all appended records now. It does not wait for the sync.
     pub fn sync_soon(&self) {
         self.writer.sync_soon();
     }
@@ -109,8 +114,8 @@ impl<R: Serialize> Journal<R> {
         }
     }
 
-    /// Replaces all earlier records, if the log has grown enough. `state` gives the records that
-    /// stand for them.
+    /// Replaces all earlier records with a snapshot, if the log has grown enough. `state` must
+    /// write records that rebuild the current state.
     pub fn compact_if_due(&self, state: impl FnOnce(&mut dyn FnMut(R))) {
         if self.writer.wants_snapshot() {
             let mut batch = Batch::default();
@@ -127,13 +132,13 @@ impl<R: Serialize> Journal<R> {
         self.writer.backlog_bytes()
     }
 
-    /// Syncs what is appended, and ends the thread.
+    /// Syncs the appended records, and ends the writer thread.
     pub fn close(&self) -> Result<(), Error> {
         Ok(self.writer.close()?)
     }
 }
 
-/// Whose a log is. Its first record, and the first of each snapshot.
+/// The node that a log belongs to. It is in the first record of the log, and of each snapshot.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Owner {
     /// The version of the records that follow.
@@ -151,7 +156,8 @@ impl std::fmt::Display for Owner {
 }
 
 impl Owner {
-    /// Refuses a log that is somebody else's, or of a later format.
+    /// Refuses a log that belongs to another node, or that has a later format than this build
+    /// reads.
     pub fn check(&self, expected: &Owner) -> Result<(), String> {
         let Owner { format, cluster, node } = self;
         if *format > expected.format {
@@ -171,16 +177,18 @@ impl Owner {
     }
 }
 
-/// A record of a witness's log. Stored by position: add variants only at the end.
+/// A record in a witness's log. A variant is stored as its index, so add new ones only at the end.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Stored {
-    /// Whose log it is, and the cluster's witnesses.
+    /// The node that the log belongs to, and the witnesses that the cluster had when it was
+    /// written.
     Identity(Owner, String),
     /// A change to the witness.
     Witness(Record),
 }
 
-/// The witnesses of both protocols, as logs and handshakes carry them.
+/// Lists the witnesses of both protocols as one string. Logs store it and peers exchange it, so
+/// that a changed list is noticed. Its form must therefore never change.
 pub(crate) fn membership(config: &Config) -> String {
     let sorted =
         |names: &[Name]| join(names.iter().copied().collect::<std::collections::BTreeSet<_>>());
@@ -195,6 +203,10 @@ pub(crate) struct WitnessLog {
 }
 
 impl WitnessLog {
+    /// Opens or creates the log in the data directory `dir`, and rebuilds the witness from it.
+    ///
+    /// A log that was written with another list of witnesses is refused, unless `new_membership` is
+    /// set and the log has no unsettled transaction.
     pub(crate) fn open(
         dir: &Path,
         cluster: &Cluster,
@@ -205,7 +217,9 @@ impl WitnessLog {
     ) -> Result<(WitnessLog, Witness), Error> {
         let dir = dir.join(WITNESS_DIR);
         let owner = Owner { format: FORMAT, cluster: cluster.settings().name, node: config.name };
-        let (membership, mut stored, mut witness) = (membership(config), None, Witness::default());
+        let membership = membership(config);
+        let mut stored = None;
+        let mut witness = Witness::default();
         let mut log = Opened::open(&dir, cluster, crash, |record| {
             match record {
                 Stored::Identity(found, membership) => {
@@ -216,6 +230,7 @@ impl WitnessLog {
             }
             Ok(())
         })?;
+        // No node can have issued an id later than this, even if its clock is ahead of ours.
         let horizon = wall_clock() + config.timeouts.clock_skew.as_micros() as u64;
         let record = match stored {
             Some(stored) if stored == membership => None,
@@ -223,8 +238,9 @@ impl WitnessLog {
                 tracing::info!("starting a new log in {}", dir.display());
                 Some(Record::Born(horizon))
             }
-            // The other witnesses of the old list may have decided things that this one never saw.
-            // Under the floor, such a transaction reads as expired, and never as aborted.
+            // The witnesses on the old list may have decided transactions that this one never saw.
+            // Raising the floor above them makes such a transaction read as expired. It might
+            // otherwise read as aborted, although it committed.
             Some(_) if new_membership && witness.unsettled_count() == 0 => {
                 Some(Record::Floor(Stamp::last_at(horizon)))
             }
@@ -246,6 +262,7 @@ impl WitnessLog {
         Ok((WitnessLog { journal: log.start(timer)?, owner, membership }, witness))
     }
 
+    /// Replaces the log's records with a snapshot of `witness`, if the log has grown enough.
     pub(crate) fn compact_if_due(&self, witness: &Witness) {
         self.journal.compact_if_due(|write| {
             write(Stored::Identity(self.owner.clone(), self.membership.clone()));

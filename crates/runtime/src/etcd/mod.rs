@@ -1,11 +1,12 @@
-//! etcd as the one witness of 2PC. `docs/etcd.md` is the manual.
+//! Lets etcd serve as the only witness for 2PC. `docs/etcd.md` is the manual.
 //!
-//! To the TM's core, etcd is a peer like any other witness: it is linked while it takes writes,
-//! gets Claim, Propose and Settled, and answers them. The answers are those of the core's own
-//! witness ([`rules`]), run over records that etcd then compares and swaps ([`store`]).
+//! The TM's core sees etcd as a peer like any other witness. It is linked while it accepts writes,
+//! and it receives Claim, Propose and Settled. Since etcd cannot run the protocol, this module does
+//! so on its behalf: it runs the core's own witness over the records from etcd ([`rules`]), and
+//! writes the changes back with a compare-and-swap ([`log`]).
 
+mod log;
 mod rules;
-mod store;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
@@ -20,27 +21,32 @@ use assent_proto::v1::envelope::Kind;
 use futures_util::{Stream, StreamExt};
 use tokio::time::sleep;
 
-use self::store::Store;
-use crate::shared::{Mail, Queue, Shared, Stage, queue};
+use self::log::EtcdLog;
+use crate::shared::{Framing, Mail, Queue, Shared, Stage, queue};
 
-/// The most messages that are taken at once. They go to etcd in several transactions, side by side.
+/// The most messages that are handled at once. They are split among several concurrent etcd
+/// transactions.
 const MESSAGES: usize = 512;
 
+/// The error for a log in etcd that is older than one which some TM has already used.
 const SUPERSEDED: &str = "a TM has used a newer log than this one: give all TMs the same `[etcd]`, \
                           and to go back to this log, stop them all at once";
 
-/// Keeps etcd linked for as long as this task runs, through one member after another.
-pub(crate) async fn keep(shared: Arc<Shared>, etcd: Etcd) {
+/// Keeps etcd linked for as long as this task runs. After each failure it tries the next endpoint.
+pub(crate) async fn keep_linked(shared: Arc<Shared>, etcd: Etcd) {
     shared.reached(Stage::Ready).await;
-    let (mut failures, mut errors) = (0, BTreeMap::new());
+    let mut failures = 0;
+    // The last error of each endpoint, so that a repeated error is logged only once.
+    let mut errors = BTreeMap::new();
     for endpoint in etcd.endpoints.iter().cycle() {
-        let error = match Store::open(&shared, &etcd, endpoint).await {
-            Ok(store) if store.birth() < shared.etcd.borrow().latest_birth => SUPERSEDED.into(),
-            Ok(store) => {
-                shared.hear_of_etcd_log(store.birth());
-                (failures, errors) = (0, BTreeMap::new());
+        let error = match EtcdLog::open(&shared, &etcd, endpoint).await {
+            Ok(log) if log.birth() < shared.etcd.borrow().latest_birth => SUPERSEDED.into(),
+            Ok(log) => {
+                shared.hear_of_etcd_log(log.birth());
+                failures = 0;
+                errors.clear();
                 tracing::info!("connected to etcd at {endpoint}");
-                link(&shared, &store).await
+                link(&shared, &log).await
             }
             Err(error) => error,
         };
@@ -56,18 +62,18 @@ pub(crate) async fn keep(shared: Arc<Shared>, etcd: Etcd) {
     }
 }
 
-/// Serves the core until a request fails, and returns why. A failed request may have taken effect,
-/// and gets no answer: to the core it is a lost message.
-async fn link(shared: &Shared, store: &Store) -> String {
+/// Links etcd to the core until a request to etcd fails, and returns the error. The failed request
+/// may have taken effect. The core gets no answer to it, just as if a message had been lost.
+async fn link(shared: &Shared, log: &EtcdLog) -> String {
     let peer = Peer { name: shared.config.witnesses[0], incarnation: 0 };
-    let link = Link { peer, role: Role::Etcd, store: 0, birth: Some(store.birth()) };
+    let link = Link { peer, role: Role::Etcd, store: 0, birth: Some(log.birth()) };
     let (queue, input) = queue(shared.cluster.settings().limits.queue_bytes);
-    let _ = shared.mail.send(Mail::Linked(link, queue.outlet(false))).await;
+    let _ = shared.mail.send(Mail::Linked(link, queue.outlet(Framing::Single))).await;
     let mut view = shared.etcd.subscribe();
     let error = tokio::select! {
-        Err(error) = answer(shared, store, peer, input, &queue) => error,
-        Err(error) = tend(shared, store, peer) => error,
-        _ = view.wait_for(|view| view.latest_birth > store.birth()) => SUPERSEDED.into(),
+        Err(error) = answer(shared, log, peer, input, &queue) => error,
+        Err(error) = scan_periodically(shared, log, peer) => error,
+        _ = view.wait_for(|view| view.latest_birth > log.birth()) => SUPERSEDED.into(),
     };
     shared.etcd.send_modify(|view| view.unsettled = None);
     queue.close("etcd has failed");
@@ -75,16 +81,18 @@ async fn link(shared: &Shared, store: &Store) -> String {
     error
 }
 
+/// Answers the messages that the core sends to etcd. It returns only with an error.
 async fn answer(
     shared: &Shared,
-    store: &Store,
+    log: &EtcdLog,
     peer: Peer,
     input: impl Stream<Item = Envelope>,
     queue: &Queue,
 ) -> Result<Infallible, String> {
     let mut input = std::pin::pin!(input.ready_chunks(MESSAGES));
     while let Some(envelopes) = input.next().await {
-        let (mut messages, mut ping) = (Vec::new(), None);
+        let mut messages = Vec::new();
+        let mut ping = None;
         for kind in envelopes.into_iter().filter_map(|envelope| envelope.kind) {
             match kind {
                 Kind::Ping(sent) => ping = Some(sent.token),
@@ -94,25 +102,33 @@ async fn answer(
                 _ => {}
             }
         }
-        let answers = store.witness(shared, messages).await?;
+        let answers = log.witness(shared, messages).await?;
         let _ = shared.mail.send(Mail::Messages(peer, answers)).await;
         ping.inspect(|token| queue.on_pong(*token));
     }
+    // While the link is in use, its queue ends only when it overflows.
     Err("it is too slow for the load (limits.queue_bytes)".into())
 }
 
-/// Forgets old outcomes, and reports the unsettled records that nobody drives.
-async fn tend(shared: &Shared, store: &Store, peer: Peer) -> Result<Infallible, String> {
+/// Scans etcd periodically. Each scan forgets old outcomes, and reports to the core the unsettled
+/// transactions that no linked TM is working on.
+async fn scan_periodically(
+    shared: &Shared,
+    log: &EtcdLog,
+    peer: Peer,
+) -> Result<Infallible, String> {
     let mut suspects = BTreeSet::<TxId>::new();
     loop {
-        let unsettled = store.scan_and_forget(shared).await?;
+        let unsettled = log.scan_and_forget(shared).await?;
         shared.etcd.send_modify(|view| view.unsettled = Some(unsettled.len()));
-        // A busy cluster always has records that are about to be settled.
+        // A busy cluster always has records that are about to be settled, so consider only those
+        // that the previous scan found too.
         let mut stale = unsettled.clone();
         stale.retain(|(id, _)| suspects.contains(id));
         suspects = unsettled.into_iter().map(|(id, _)| id).collect();
         let orphans = move |node: &Node| {
-            // Another TM that has the highest ballot finds the record in its own scan.
+            // If the highest ballot is from another linked TM, leave the record to that TM, which
+            // finds it in its own scan.
             stale.retain(|(_, ballot)| !node.links().skip(1).any(|link| ballot.is_from(link.peer)));
             stale
                 .into_iter()

@@ -1,4 +1,4 @@
-//! Opening streams, and opening them again.
+//! Dials the peers that this node must connect to, and dials again when a link breaks.
 
 use std::sync::Arc;
 
@@ -16,10 +16,11 @@ use super::hello::Greeting;
 use super::{hello, read_hello, run};
 use crate::shared::{Shared, Stage, queue};
 
-/// Participants dial every TM. Between two TMs, or two participants that are witnesses, the one
-/// with the later name dials.
+/// Returns the nodes that this one dials. A participant dials every TM. Between two TMs, or two
+/// participants that are witnesses, the one whose name sorts later dials.
 pub(crate) fn peers_to_dial(shared: &Shared) -> Vec<NodeSettings> {
-    let (me, role) = (shared.me.peer.name, shared.me.role);
+    let me = shared.me.peer.name;
+    let role = shared.me.role;
     let dials = |node: &&NodeSettings| match (role.is_tm(), node.role.is_tm()) {
         (false, true) => true,
         (true, false) => false,
@@ -29,11 +30,12 @@ pub(crate) fn peers_to_dial(shared: &Shared) -> Vec<NodeSettings> {
     shared.cluster.settings().nodes.iter().filter(dials).cloned().collect()
 }
 
-/// Keeps a stream to `node` for as long as this task runs.
+/// Keeps a link to `node` open for as long as this task runs. A repeated error is logged only once.
 pub(crate) async fn dial(shared: Arc<Shared>, node: NodeSettings) {
     shared.reached(Stage::Ready).await;
     let settings = shared.cluster.settings();
-    let (mut failures, mut last_error) = (0, String::new());
+    let mut failures = 0;
+    let mut last_error = String::new();
     loop {
         let (queue, output) = queue(settings.limits.queue_bytes);
         queue.send_one(hello(&shared));
@@ -41,7 +43,8 @@ pub(crate) async fn dial(shared: Arc<Shared>, node: NodeSettings) {
         shared.untried.send_modify(|names| names.retain(|name| *name != node.name));
         match opened {
             Ok(Ok((greeting, input))) => {
-                (failures, last_error) = (0, String::new());
+                failures = 0;
+                last_error.clear();
                 run(shared.clone(), greeting, input, queue).await;
             }
             failure => {
@@ -54,13 +57,15 @@ pub(crate) async fn dial(shared: Arc<Shared>, node: NodeSettings) {
                         printable(&error)
                     );
                 }
-                (failures, last_error) = (u32::saturating_add(failures, 1), error);
+                failures = u32::saturating_add(failures, 1);
+                last_error = error;
             }
         }
         sleep(pause(&shared.cluster, failures)).await;
     }
 }
 
+/// Connects to `node`, opens a stream that sends `output`, and checks the Hello that comes back.
 async fn open(
     shared: &Shared,
     node: &NodeSettings,

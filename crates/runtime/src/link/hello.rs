@@ -1,4 +1,5 @@
-//! The handshake: who is at the other end, and whether it belongs to this cluster.
+//! The handshake that begins a link. Each end sends a Hello that says who it is, and checks that
+//! the other belongs to the same cluster and agrees on its witnesses.
 
 use assent_cluster::settings::role_name;
 use assent_cluster::text::root_cause;
@@ -7,21 +8,24 @@ use assent_proto::v1::envelope::Kind;
 use assent_proto::v1::{self, Envelope, Hello};
 use tonic::Streaming;
 
-use crate::shared::Shared;
+use crate::shared::{Framing, Shared};
 use crate::storage::membership;
 
-/// What a peer's Hello has said.
+/// What this node has learnt from a peer's Hello.
 pub(crate) struct Greeting {
     pub(super) link: Link,
-    pub(super) reads_batches: bool,
+    /// How to pack messages so that the peer can read them.
+    pub(super) framing: Framing,
 }
 
-/// The membership that this node must share with its peers; empty if it need not know it.
+/// Returns the list of witnesses on which this node must agree with its peers. It is empty for a
+/// participant that is not a witness, because such a node takes no part in deciding.
 fn own_membership(shared: &Shared) -> String {
     let decides = shared.me.role.is_tm() || shared.me.birth.is_some();
     if decides { membership(&shared.config) } else { String::new() }
 }
 
+/// Builds this node's Hello.
 pub(crate) fn hello(shared: &Shared) -> Kind {
     let Link { peer, role, store, birth } = shared.me;
     Kind::Hello(Hello {
@@ -36,7 +40,8 @@ pub(crate) fn hello(shared: &Shared) -> Kind {
     })
 }
 
-/// Reads and checks the peer's first message. `proven` is the name in a caller's credential.
+/// Reads and checks the peer's Hello. `proven` is the name in the peer's credential, if the peer
+/// dialled this node and was authenticated.
 pub(crate) async fn read_hello(
     shared: &Shared,
     input: &mut Streaming<Envelope>,
@@ -45,7 +50,7 @@ pub(crate) async fn read_hello(
     match tokio::time::timeout(shared.config.timeouts.connect, input.message()).await {
         Ok(Ok(Some(Envelope { kind: Some(Kind::Hello(hello)) }))) => Ok(Greeting {
             link: check(shared, &hello, proven)?,
-            reads_batches: hello.reads_batches,
+            framing: if hello.reads_batches { Framing::Batches } else { Framing::Single },
         }),
         Ok(Ok(_)) => Err("the stream did not begin with a Hello".into()),
         Ok(Err(status)) => Err(root_cause(&status)),
@@ -54,7 +59,8 @@ pub(crate) async fn read_hello(
 }
 
 fn check(shared: &Shared, hello: &Hello, proven: Option<Name>) -> Result<Link, String> {
-    let (settings, me) = (shared.cluster.settings(), shared.me.peer.name);
+    let settings = shared.cluster.settings();
+    let me = shared.me.peer.name;
     let name = hello.name.parse::<Name>().map_err(|error| error.to_string())?;
     if let Some(proven) = proven.filter(|proven| *proven != name) {
         return Err(format!("the credential of {proven} cannot speak for {name}"));
@@ -67,6 +73,8 @@ fn check(shared: &Shared, hello: &Hello, proven: Option<Name>) -> Result<Link, S
             "{name} is in cluster {cluster}, but {me} is in {ours}: check the address"
         ));
     }
+    // A listed node must have its listed role. Only a participant that is not a witness may be
+    // missing from the cluster file.
     let listed = settings.node(name).map(|node| node.role);
     if name == me || listed.map_or(role.is_tm() || shared.config.has_log(name), |l| l != role) {
         let role = role_name(role);
@@ -75,6 +83,8 @@ fn check(shared: &Shared, hello: &Hello, proven: Option<Name>) -> Result<Link, S
     if !role.is_tm() && !shared.me.role.is_tm() && !shared.config.has_log(name) {
         return Err(format!("{me} is a participant, and {name} should connect to the TMs"));
     }
+    // Nodes with different lists of witnesses could count majorities that do not overlap, and so
+    // decide one transaction both ways.
     let ours = own_membership(shared);
     let decides = role.is_tm() || hello.birth.is_some() || shared.config.has_log(name);
     if decides && !ours.is_empty() && hello.membership != ours {

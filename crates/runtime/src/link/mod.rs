@@ -1,4 +1,8 @@
-//! Long-lived streams between nodes.
+//! Links: the long-lived gRPC streams between nodes.
+//!
+//! One node dials the other (`dial`), and each sends a Hello that the other checks (`hello`). From
+//! then on both ends do the same: they pass incoming messages to the event loop, send heartbeats,
+//! and close the link if the peer is silent for `timeouts.suspect`.
 
 mod dial;
 mod hello;
@@ -18,16 +22,17 @@ use self::hello::Greeting;
 pub(crate) use self::hello::{hello, read_hello};
 use crate::shared::{Mail, Queue, Shared};
 
-/// Serves a stream whose hellos are done, until it breaks or goes silent.
+/// Serves a link whose Hellos have been exchanged, until it breaks or the peer falls silent.
 pub(crate) async fn run(
     shared: Arc<Shared>,
     greeting: Greeting,
     input: Streaming<Envelope>,
     queue: Queue,
 ) {
-    let Greeting { link, reads_batches } = greeting;
-    let (peer, stream) = (link.peer, queue.stream);
-    if shared.mail.send(Mail::Linked(link, queue.outlet(reads_batches))).await.is_err() {
+    let Greeting { link, framing } = greeting;
+    let peer = link.peer;
+    let stream = queue.stream;
+    if shared.mail.send(Mail::Linked(link, queue.outlet(framing))).await.is_err() {
         return;
     }
     tracing::info!("connected to {}", peer.name);
@@ -41,12 +46,13 @@ pub(crate) async fn run(
     }
 }
 
-/// Hands the peer's messages to the node, and returns why there are no more.
+/// Passes the peer's messages to the event loop and sends heartbeats. Returns why the link ended.
 async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Queue) -> String {
     let timeouts = &shared.cluster.settings().timeouts;
     let mut input = input.ready_chunks(256);
     let mut beats = tokio::time::interval(timeouts.heartbeat);
-    // Silence is counted in beats, so that a pause of this process is not blamed on the peer.
+    // Silence is measured in heartbeats and not by the clock, and missed heartbeats are not made
+    // up. If this process is paused, it therefore does not blame the peer afterwards.
     beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut silent_beats = 0;
     loop {
@@ -66,7 +72,8 @@ async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Q
         let Some(envelopes) = envelopes else { return "it closed the stream".into() };
         silent_beats = 0;
         let mut messages = Vec::with_capacity(32);
-        let (mut ping, mut end) = (0, None);
+        let mut ping = 0;
+        let mut end = None;
         for envelope in envelopes {
             match envelope.map(|envelope| envelope.kind) {
                 Ok(Some(Kind::Ping(Ping { token, etcd_birth }))) => {
@@ -81,20 +88,23 @@ async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Q
                         end = Some(format!("it sent a malformed message: {error}"));
                     }
                 }
-                Ok(None) => {} // A kind from a later version.
+                // A later version has sent a kind of message that this one does not know.
+                Ok(None) => {}
                 Err(status) => end = Some(root_cause(&status)),
             }
             if end.is_some() {
                 break;
             }
         }
-        // A stopping node takes no more mail, but still waits for pongs.
+        // Keep reading even if the mailbox is closed. A stopping node takes no more mail, but it
+        // still waits for the Pongs which show that its last messages have arrived.
         if !messages.is_empty() {
             let _ = shared.mail.send(Mail::Messages(link.peer, messages)).await;
         }
         if let Some(reason) = end {
             return reason;
         }
+        // Heartbeats have the token 0 and need no answer.
         if ping != 0 {
             queue.send_one(Kind::Pong(Ping { token: ping, etcd_birth: 0 }));
         }

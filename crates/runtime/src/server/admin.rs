@@ -1,4 +1,5 @@
-//! Looking at a node, steering it, and reading its committed data.
+//! The `Admin` gRPC service, with which operators inspect and control a node, and the `Reads`
+//! service, with which clients read a participant's committed data.
 
 use assent_cluster::security::Identity;
 use assent_core::{Input, Lookup, Node, Outcome, Protocol, State, TxId, Unsettled, UnsettledState};
@@ -14,16 +15,17 @@ use crate::wall_clock;
 
 type Answer<T> = Result<Response<T>, Status>;
 
-/// Transactions in one page of a listing.
+/// How many transactions one page of a listing has at most.
 const PAGE: usize = 1000;
 
-/// The longest reason for a resolution.
+/// The maximum length of the reason that an operator gives for a resolution.
 const REASON_BYTES: usize = 1024;
 
 fn parse(id: &str) -> Result<TxId, Status> {
     id.parse().map_err(|error| Status::invalid_argument(format!("{error}")))
 }
 
+/// Converts an unsettled transaction to a row of a listing.
 pub(super) fn row(item: Unsettled) -> list_response::Transaction {
     list_response::Transaction {
         id: item.id.to_string(),
@@ -49,12 +51,16 @@ fn encode(lookup: Lookup) -> Response<v1::Sighting> {
 
 impl Service {
     async fn description(&self) -> Answer<v1::Description> {
-        let (me, cluster) = (self.shared.me, self.shared.cluster.name().to_owned());
+        let me = self.shared.me;
+        let cluster = self.shared.cluster.name().to_owned();
         let ready = *self.shared.stage.borrow() == Stage::Ready;
         let in_etcd = self.shared.etcd.borrow().unsettled;
+        // An etcd that cannot be read counts as one unsettled transaction, because it may hold
+        // some. A count of zero would tell an operator that everything has settled.
         let in_etcd = in_etcd.unwrap_or(self.shared.lacks_etcd().into());
         let look = move |node: &Node| {
             let tables = node.tables();
+            // The first link is the node's link to itself.
             let peers = node.links().skip(1).map(|link| description::Peer {
                 name: link.peer.name.to_string(),
                 role: v1::Role::from(link.role).into(),
@@ -77,6 +83,7 @@ impl Service {
     }
 }
 
+/// Returns the caller's identity as text, for the log output and the record of resolutions.
 fn caller<T>(request: &Request<T>) -> String {
     request.extensions().get::<Identity>().map_or("anonymous".into(), ToString::to_string)
 }
@@ -99,7 +106,7 @@ impl Admin for Service {
         tracing::warn!(tx = %id, "{} clears the transaction's damage", caller(&request));
         match self.answer(assent_core::Request::Clear { id }).await? {
             reply::Kind::Verdict(verdict) => Ok(Response::new(verdict)),
-            _ => Err(Status::internal("the reply is no verdict")),
+            _ => Err(Status::internal("the node's reply is not a status; please report this bug")),
         }
     }
 
@@ -118,11 +125,18 @@ impl Admin for Service {
         self.description().await
     }
 
+    /// Imposes an outcome. That bypasses the witnesses, so it is refused if this node knows of a
+    /// different outcome, or if the witnesses can still decide.
     async fn resolve(&self, request: Request<v1::ResolveRequest>) -> Answer<v1::Sighting> {
-        let (by, request, me) = (caller(&request), request.into_inner(), self.shared.me);
-        let (id, name) = (parse(&request.id)?, me.peer.name);
+        let by = caller(&request);
+        let request = request.into_inner();
+        let me = self.shared.me;
+        let name = me.peer.name;
+        let id = parse(&request.id)?;
         let outcome = request.fate().known().filter(|outcome| *outcome != Outcome::Expired);
-        let outcome = outcome.ok_or_else(|| Status::invalid_argument("give commit or abort"))?;
+        let outcome = outcome.ok_or_else(|| {
+            Status::invalid_argument("the outcome is missing or not allowed: give commit or abort")
+        })?;
         if request.reason.trim().is_empty() || request.reason.len() > REASON_BYTES {
             let message = format!("give a reason of 1 to {REASON_BYTES} bytes");
             return Err(Status::invalid_argument(message));
@@ -143,7 +157,8 @@ impl Admin for Service {
             return Err(Status::invalid_argument(format!("{id} is dated in the future")));
         }
         let resolution = Resolution::new(id, outcome, by, request.reason);
-        // The record comes first, so that no outcome is ever imposed without one.
+        // Write the record first, so that no outcome is ever imposed without one. Only a witness,
+        // which is a node whose log has a birth, keeps the record in a file.
         let dir = me.birth.map(|_| self.shared.data_dir.clone());
         let recorded = tokio::task::spawn_blocking(move || resolutions::record(dir, &resolution));
         let recorded = recorded.await.map_err(|_| self.stopped())?;

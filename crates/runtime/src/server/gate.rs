@@ -1,4 +1,5 @@
-//! Who may make which call. Every request to a node's port passes here first.
+//! Authentication, authorisation and connection limits. Every request to a node's port passes
+//! through here before it reaches a handler.
 
 use std::sync::Arc;
 
@@ -13,22 +14,28 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use tokio::sync::Semaphore;
 use tonic::{Code, Status};
 
-use super::lobby::Seat;
+use super::pending::Admission;
 use super::port::Origin;
 use crate::shared::Shared;
 
-/// What a call needs.
+/// The permission that a call requires.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Right {
+    /// Anyone may make the call.
     None,
+    /// To open a link, as another node.
     Link,
+    /// To run transactions and read committed data.
     Transact,
+    /// To see the node's state without changing it.
     Look,
+    /// To do anything else, such as to drain the node or resolve a transaction.
     Operate,
 }
 
 impl Right {
-    /// A path that is not listed is for operators, so a new call starts out closed.
+    /// Returns the right that a URL path requires. A path that is not listed is for operators only,
+    /// so that a newly added call is not open to others by accident.
     fn of(path: &str) -> Right {
         let (service, method) = path.get(1..).and_then(|p| p.split_once('/')).unwrap_or((path, ""));
         match (service, method) {
@@ -43,6 +50,7 @@ impl Right {
         }
     }
 
+    /// Returns the kinds of credential that have this right.
     fn holders(self) -> &'static [Kind] {
         match self {
             Right::None => &[],
@@ -54,15 +62,19 @@ impl Right {
     }
 }
 
+/// The state of the [`guard`] middleware.
 #[derive(Clone)]
 pub(super) struct Gate {
     shared: Arc<Shared>,
-    /// Clients have seats of their own, so that they cannot lock nodes and operators out.
+    /// The permits for clients' connections. They are separate from the rest, so that clients
+    /// cannot lock nodes and operators out.
     clients: Arc<Semaphore>,
+    /// The permits for all other connections.
     others: Arc<Semaphore>,
 }
 
-/// The token of `Bearer TOKEN`, or the password that a browser sends.
+/// Returns the caller's token, from `Bearer TOKEN` or from the password of a browser's Basic
+/// authentication.
 fn token(headers: &HeaderMap) -> Option<String> {
     let (scheme, value) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     if scheme.eq_ignore_ascii_case("basic") {
@@ -80,16 +92,19 @@ impl Gate {
         Gate { clients, others: Arc::new(Semaphore::new(others)), shared }
     }
 
+    /// Finds out who the caller is, from the connection's certificate or else from a token.
     fn identify(&self, origin: &Origin, headers: &HeaderMap) -> Result<Identity, Status> {
         if let Some(identity) = origin.identity {
             return Ok(identity);
         }
-        let (settings, me) = (self.shared.cluster.settings(), self.shared.me.peer.name);
+        let settings = self.shared.cluster.settings();
+        let me = self.shared.me.peer.name;
         let hash = token_hash(&token(headers).ok_or_else(|| {
             let fix = "pass --credential FILE, or set `security.credential_file`";
             Status::unauthenticated(format!("{me} needs a certificate or a token: {fix}"))
         })?);
-        // The time that this takes tells only of the hash, which is no help in finding a token.
+        // The comparison need not take constant time. Its timing can reveal only a hash, which does
+        // not help anyone to find the token.
         let known = settings.tokens.iter().find(|token| token.sha256.eq_ignore_ascii_case(&hash));
         known.map(|token| Identity { kind: token.role, name: token.name }).ok_or_else(|| {
             let fix = "add the `[[token]]` that `assent issue --token` printed, and restart it";
@@ -97,19 +112,24 @@ impl Gate {
         })
     }
 
-    /// Returns who the caller is, where the cluster authenticates.
+    /// Checks that a request is allowed, and admits its connection if that is still pending.
+    /// Returns the caller's identity, or `None` if the call needs none or the cluster has no TLS.
     fn admit(&self, request: &Request) -> Result<Option<Identity>, Status> {
-        let (settings, me) = (self.shared.cluster.settings(), self.shared.me.peer.name);
+        let settings = self.shared.cluster.settings();
+        let me = self.shared.me.peer.name;
         let origin = request.extensions().get::<Origin>();
         let origin = origin.ok_or_else(|| Status::internal("the call has no connection"))?;
-        let (right, mut caller) = (Right::of(request.uri().path()), None);
+        let right = Right::of(request.uri().path());
+        let mut caller = None;
         if settings.security.ca_file.is_some() {
             if !origin.encrypted {
                 let fix = "set `security.ca_file` in the cluster file, or use https://";
                 return Err(Status::permission_denied(format!("{me} takes only TLS: {fix}")));
             }
             if right == Right::None {
-                return Ok(None); // It stays in the lobby, so that strangers cannot take the seats.
+                // The connection stays pending, so that callers without a credential cannot use up
+                // the permits.
+                return Ok(None);
             }
             let identity = self.identify(origin, request.headers())?;
             if !right.holders().contains(&identity.kind) {
@@ -127,22 +147,23 @@ impl Gate {
                 "this address belongs to {me} of another cluster, {cluster}: check the cluster file"
             )));
         }
-        let mut seat = origin.seat();
-        if let Seat::Lobby { .. } = *seat {
-            let seats = if right == Right::Transact { &self.clients } else { &self.others };
-            let permit = seats.clone().try_acquire_owned().map_err(|_| {
+        let mut admission = origin.admission();
+        if let Admission::Pending { .. } = *admission {
+            let permits = if right == Right::Transact { &self.clients } else { &self.others };
+            let permit = permits.clone().try_acquire_owned().map_err(|_| {
                 let limit = settings.limits.connections;
                 Status::resource_exhausted(format!(
                     "{me} has {limit} connections (limits.connections): share one client among tasks"
                 ))
             })?;
-            *seat = Seat::Admitted { _permit: permit };
+            *admission = Admission::Admitted { _permit: permit };
         }
         Ok(caller)
     }
 }
 
-/// Lets a request through, with its caller's [`Identity`], or refuses it.
+/// The middleware that checks each request. It passes an allowed request on with the caller's
+/// [`Identity`] attached, and answers any other with an error.
 pub(super) async fn guard(State(gate): State<Gate>, mut request: Request, next: Next) -> Response {
     let status = match gate.admit(&request) {
         Ok(caller) => {
@@ -162,6 +183,7 @@ pub(super) async fn guard(State(gate): State<Gate>, mut request: Request, next: 
     if kind.is_some_and(|kind| kind.starts_with(b"application/grpc")) {
         return status.into_http();
     }
+    // The caller speaks plain HTTP. With a 401, this header makes a browser ask for the token.
     let challenge = [(WWW_AUTHENTICATE, "Basic realm=\"Assent: the password is a token\"")];
     (code, challenge, format!("{}\n", status.message())).into_response()
 }

@@ -1,11 +1,13 @@
-//! A node's server: gRPC, metrics and the status page, on one port. Handlers only pass requests to
-//! the node's task.
+//! A node's server, which offers gRPC, metrics and the status page on one port.
+//!
+//! A connection is accepted in `port`, and each of its requests is authorised in `gate`. The
+//! handlers hold no protocol state: they pass requests to the event loop and wait for its answer.
 
 mod admin;
 mod gate;
-mod lobby;
 mod nodes;
 mod page;
+mod pending;
 mod port;
 mod transactions;
 mod web;
@@ -30,9 +32,10 @@ pub(crate) use self::port::Port;
 use crate::host::Reader;
 use crate::shared::{Mail, Shared, Stage};
 
-/// How often a client's connection is checked, and how long it has to answer.
+/// How often the server pings a connection, and how long the other end has to answer.
 const KEEPALIVE: Duration = Duration::from_secs(10);
 
+/// The state of the handlers. It implements all of Assent's gRPC services.
 #[derive(Clone)]
 struct Service {
     shared: Arc<Shared>,
@@ -42,10 +45,12 @@ struct Service {
 }
 
 impl Service {
+    /// Returns the error for a request that the event loop will never answer.
     fn stopped(&self) -> Status {
         Status::unavailable(format!("{} has stopped", self.shared.me.peer.name))
     }
 
+    /// Sends mail to the event loop, and waits if its mailbox is full.
     async fn post(&self, mail: Mail) -> Result<(), Status> {
         self.shared.mail.send(mail).await.map_err(|_| self.stopped())
     }
@@ -68,7 +73,8 @@ pub(crate) async fn serve(shared: Arc<Shared>, port: Port, reader: Option<Reader
             .register_encoded_file_descriptor_set(DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let life = async {
+    // This keeps the health service up to date. When it ends, the server shuts down.
+    let until_stopped = async {
         for (stage, status) in
             [(Stage::Ready, ServingStatus::Serving), (Stage::Draining, ServingStatus::NotServing)]
         {
@@ -97,7 +103,7 @@ pub(crate) async fn serve(shared: Arc<Shared>, port: Port, reader: Option<Reader
         .http2_keepalive_timeout(Some(KEEPALIVE))
         .max_concurrent_streams(1024)
         .add_routes(router.into())
-        .serve_with_incoming_shutdown(port.connections(&shared.cluster), life)
+        .serve_with_incoming_shutdown(port.connections(&shared.cluster), until_stopped)
         .await;
     if let Err(error) = served {
         tracing::error!("the server has failed: {error}");

@@ -1,4 +1,4 @@
-//! Streams that other nodes open.
+//! The `Nodes` gRPC service, which accepts the links that other nodes open.
 
 use assent_cluster::security::Identity;
 use assent_proto::v1::Envelope;
@@ -24,6 +24,7 @@ impl Nodes for Service {
         let mut input = request.into_inner();
         let peer = link::read_hello(&shared, &mut input, proven).await;
         let peer = peer.map_err(Status::failed_precondition)?;
+        // A recovering node takes no links. It is often nearly ready, so wait before refusing.
         let ready = shared.reached(Stage::Ready);
         if tokio::time::timeout(shared.config.timeouts.connect, ready).await.is_err() {
             return Err(Status::unavailable(format!("{} is recovering", shared.me.peer.name)));

@@ -1,4 +1,4 @@
-//! A node's port: binding it, and taking connections through TLS.
+//! A node's TCP port. This module binds it, accepts connections and does their TLS handshakes.
 
 use std::io;
 use std::pin::Pin;
@@ -16,33 +16,38 @@ use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 use tonic::transport::server::Connected;
 
-use super::lobby::{Dismissal, Lobby, Seat};
+use super::pending::{Admission, Eviction, PendingConnections};
 use crate::Error;
 
 /// The first byte of a TLS handshake.
 const HANDSHAKE: u8 = 0x16;
 
+/// A bound port that does not accept connections yet.
 pub(crate) struct Port {
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
+    /// When the node's certificate expires, in seconds since the Unix epoch.
     pub(super) expiry: Option<u64>,
 }
 
 impl Port {
-    /// Checks the node's credential, and binds `address` if it has one.
+    /// Checks the node's credential and binds `address`. Returns `None` if there is no address.
     pub(crate) async fn open(
         cluster: &Cluster,
         name: Name,
         address: Option<String>,
     ) -> Result<Option<Port>, Error> {
         let settings = cluster.settings();
-        let (mut tls, mut expiry) = (None, None);
+        let mut tls = None;
+        let mut expiry = None;
         if let Some(ca) = Authority::load(settings).map_err(Error)? {
             match Credential::of_node(settings, &ca, name).map_err(Error)? {
                 Credential::Certificate(own) => {
                     let config = ca.server(&own).map_err(|e| Error(format!("{name}: {e}")))?;
-                    (tls, expiry) = (Some(Arc::new(config).into()), ca.expiry(&own));
+                    tls = Some(Arc::new(config).into());
+                    expiry = ca.expiry(&own);
                 }
+                // A node without a port only dials others, and a token is enough for that.
                 Credential::Token(_) if address.is_none() => {}
                 Credential::Token(_) => {
                     let fix = format!("run `assent issue {name}`");
@@ -77,67 +82,73 @@ impl Port {
         Ok(Some(Port { listener, tls, expiry }))
     }
 
-    /// The connections whose handshake is done. A slow one holds up no other.
+    /// Accepts connections, and yields each when its handshake is done. Handshakes run
+    /// concurrently, so a slow one does not delay the others.
     pub(super) fn connections(
         self,
         cluster: &Cluster,
     ) -> impl Stream<Item = io::Result<Connection>> + use<> {
-        let (cluster, room) = (cluster.settings().name, cluster.settings().limits.connections);
-        let (lobby, tls) = (Lobby::new(room), self.tls);
+        let pending = PendingConnections::new(cluster.settings().limits.connections);
+        let cluster = cluster.settings().name;
+        let tls = self.tls;
         let accepted = futures_util::stream::unfold(self.listener, |listener| async {
             loop {
                 match listener.accept().await {
                     Ok((tcp, _)) => return Some((tcp, listener)),
-                    // Out of file descriptors, `accept` fails at once, again and again.
+                    // When the process is out of file descriptors, `accept` fails at once every
+                    // time. The pause below keeps this loop from spinning.
                     Err(error) => tracing::warn!("cannot accept a connection: {error}"),
                 }
                 sleep(Duration::from_millis(100)).await;
             }
         });
-        // The lobby bounds these.
-        let greetings =
-            accepted.map(move |tcp| Connection::greet(tcp, lobby.enter(), tls.clone(), cluster));
-        greetings.buffer_unordered(usize::MAX).filter_map(|greeted| async {
-            greeted.inspect_err(|error| tracing::debug!("a handshake failed: {error}")).ok().map(Ok)
+        // The buffer needs no limit of its own, because a handshake ends when it is evicted.
+        let handshakes = accepted
+            .map(move |tcp| Connection::handshake(tcp, pending.add(), tls.clone(), cluster));
+        handshakes.buffer_unordered(usize::MAX).filter_map(|result| async {
+            result.inspect_err(|error| tracing::debug!("a handshake failed: {error}")).ok().map(Ok)
         })
     }
 }
 
-/// What each request is told of its connection.
+/// What is known about a connection. The server attaches it to each request on that connection.
 #[derive(Clone)]
 pub(super) struct Origin {
     pub(super) encrypted: bool,
-    /// Whom its certificate names.
+    /// The identity in the caller's certificate, if it presented one of this cluster.
     pub(super) identity: Option<Identity>,
-    seat: Arc<Mutex<Seat>>,
+    admission: Arc<Mutex<Admission>>,
 }
 
 impl Origin {
-    pub(super) fn seat(&self) -> MutexGuard<'_, Seat> {
-        self.seat.lock().unwrap_or_else(PoisonError::into_inner)
+    pub(super) fn admission(&self) -> MutexGuard<'_, Admission> {
+        self.admission.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
 
+/// An accepted connection. Its reads and writes fail if it is evicted while it is still pending.
 pub(super) struct Connection {
     socket: Box<dyn Socket>,
     origin: Origin,
-    dismissal: Option<Dismissal>,
-    dismissed: bool,
+    /// This is `None` once it has completed, because a future must not be polled after that.
+    eviction: Option<Eviction>,
+    evicted: bool,
 }
 
 impl Connection {
-    async fn greet(
+    /// Does the TLS handshake, if this port has TLS and the caller begins one.
+    async fn handshake(
         tcp: TcpStream,
-        (seat, mut dismissal): (Seat, Dismissal),
+        (admission, mut eviction): (Admission, Eviction),
         tls: Option<TlsAcceptor>,
         cluster: Name,
     ) -> io::Result<Connection> {
         tcp.set_nodelay(true)?;
         let mut origin =
-            Origin { encrypted: false, identity: None, seat: Arc::new(Mutex::new(seat)) };
+            Origin { encrypted: false, identity: None, admission: Arc::new(Mutex::new(admission)) };
         let handshake = async {
             let mut first = [0];
             Ok::<Box<dyn Socket>, io::Error>(match tls {
@@ -149,23 +160,25 @@ impl Connection {
                     origin.encrypted = true;
                     Box::new(stream)
                 }
-                // Where there should be TLS, the gate answers each call with that, and nothing else.
+                // A plain connection is accepted even on a port with TLS. The gate then refuses
+                // each of its calls with an error that says to use TLS.
                 _ => Box::new(tcp),
             })
         };
         let socket = tokio::select! {
             socket = handshake => socket?,
-            _ = &mut dismissal => return Err(io::ErrorKind::TimedOut.into()),
+            _ = &mut eviction => return Err(io::ErrorKind::TimedOut.into()),
         };
-        Ok(Connection { socket, origin, dismissal: Some(dismissal), dismissed: false })
+        Ok(Connection { socket, origin, eviction: Some(eviction), evicted: false })
     }
 
-    fn overstayed(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
-        if self.dismissal.as_mut().is_some_and(|dismissal| dismissal.as_mut().poll(cx).is_ready()) {
-            self.dismissal = None;
-            self.dismissed = matches!(*self.origin.seat(), Seat::Lobby { .. });
+    /// Fails if the connection has been evicted. An admitted connection ignores its eviction.
+    fn check_eviction(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        if self.eviction.as_mut().is_some_and(|eviction| eviction.as_mut().poll(cx).is_ready()) {
+            self.eviction = None;
+            self.evicted = matches!(*self.origin.admission(), Admission::Pending { .. });
         }
-        if self.dismissed { Err(io::ErrorKind::TimedOut.into()) } else { Ok(()) }
+        if self.evicted { Err(io::ErrorKind::TimedOut.into()) } else { Ok(()) }
     }
 }
 
@@ -183,7 +196,7 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.overstayed(cx)?;
+        self.check_eviction(cx)?;
         Pin::new(&mut self.socket).poll_read(cx, buffer)
     }
 }
@@ -194,7 +207,7 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.overstayed(cx)?;
+        self.check_eviction(cx)?;
         Pin::new(&mut self.socket).poll_write(cx, bytes)
     }
 
@@ -203,7 +216,7 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.overstayed(cx)?;
+        self.check_eviction(cx)?;
         Pin::new(&mut self.socket).poll_write_vectored(cx, slices)
     }
 

@@ -1,4 +1,5 @@
-//! Clients' requests, one at a time or on a stream.
+//! The `Transactions` gRPC service. Clients send their requests as single calls, or many at a time
+//! on a `Session` stream.
 
 use assent_core::{RefusalKind, Reply};
 use assent_proto::v1::transactions_server::Transactions;
@@ -16,19 +17,22 @@ use crate::shared::{Mail, Replies, Stage, replies};
 const SESSION_REQUESTS: usize = 4096;
 
 impl Service {
+    /// Decodes one request, and waits for the node's reply.
     async fn ask(&self, kind: request::Kind) -> Result<reply::Kind, Status> {
         let request = decode_request(Some(kind)).map_err(|e| Status::invalid_argument(e.0))?;
         self.answer(request).await
     }
 
-    /// The node's reply to one request. A refusal is an error.
+    /// Passes one request to the event loop and waits for the reply. A refusal becomes a gRPC
+    /// error.
     pub(super) async fn answer(
         &self,
         request: assent_core::Request,
     ) -> Result<reply::Kind, Status> {
-        let (places, mut answer) = replies(1, 0);
-        let replier = places.reserve(0).await.ok_or_else(|| self.stopped())?;
-        drop(places);
+        let (slots, mut answer) = replies(1, 0);
+        let replier = slots.reserve(0).await.ok_or_else(|| self.stopped())?;
+        // Without this sender, the stream ends if the event loop drops the request unanswered.
+        drop(slots);
         self.post(Mail::Requests(vec![(request, replier)])).await?;
         match answer.next().await.and_then(|reply| reply.ok()?.kind) {
             Some(reply::Kind::Refusal(refusal)) => Err(match refusal.kind() {
@@ -41,14 +45,15 @@ impl Service {
         }
     }
 
+    /// Makes a request whose reply is a transaction's status.
     async fn verdict(&self, kind: request::Kind) -> Result<Response<v1::Verdict>, Status> {
         match self.ask(kind).await? {
             reply::Kind::Verdict(verdict) => Ok(Response::new(verdict)),
-            _ => Err(Status::internal("the reply is no verdict")),
+            _ => Err(Status::internal("the node's reply is not a status; please report this bug")),
         }
     }
 
-    /// Passes a stream's requests to the node, until either ends.
+    /// Passes a stream's requests to the event loop, until the stream ends or the node stops.
     async fn forward(&self, input: Streaming<v1::Request>, replies: &Replies) -> Option<()> {
         let mut input = input.ready_chunks(256);
         loop {
@@ -79,7 +84,7 @@ impl Transactions for Service {
     ) -> Result<Response<v1::BeginResponse>, Status> {
         match self.ask(request::Kind::Begin(request.into_inner())).await? {
             reply::Kind::Begun(begun) => Ok(Response::new(begun)),
-            _ => Err(Status::internal("the reply is no id")),
+            _ => Err(Status::internal("the node's reply is not an id; please report this bug")),
         }
     }
 
@@ -108,13 +113,14 @@ impl Transactions for Service {
         &self,
         request: Request<Streaming<v1::Request>>,
     ) -> Result<Response<Self::SessionStream>, Status> {
-        let (service, input) = (self.clone(), request.into_inner());
+        let service = self.clone();
+        let input = request.into_inner();
         let limit = self.shared.cluster.settings().limits.queue_bytes;
-        let (places, output) = replies(SESSION_REQUESTS, limit);
+        let (slots, output) = replies(SESSION_REQUESTS, limit);
         tokio::spawn(async move {
             tokio::select! {
-                _ = service.forward(input, &places) => {}
-                () = places.overflowed() => {}
+                _ = service.forward(input, &slots) => {}
+                () = slots.overflowed() => {}
                 () = service.shared.reached(Stage::Stopped) => {}
             }
         });

@@ -1,4 +1,4 @@
-//! The metrics and the status page. Both only read.
+//! The HTTP routes for the metrics and the status page. Neither changes anything in the node.
 
 use std::time::Duration;
 
@@ -20,7 +20,8 @@ use crate::shared::Stage;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-/// The page loads nothing and runs nothing, whatever text it shows.
+/// The page's content security policy. It forbids scripts and outside resources, in case some text
+/// on the page was not escaped.
 const POLICY: &str =
     "default-src 'none'; style-src 'unsafe-inline'; form-action 'self'; frame-ancestors 'none'";
 
@@ -30,7 +31,7 @@ const ROWS: usize = 100;
 /// The age from which an unsettled transaction counts as stuck.
 const STUCK: Duration = Duration::from_secs(1);
 
-/// The `id` in a URL's query, or an empty string.
+/// Returns the `id` parameter of a URL's query, or an empty string if there is none.
 fn asked_id(query: Option<String>) -> String {
     let mut pairs = form_urlencoded::parse(query.as_deref().unwrap_or_default().as_bytes());
     pairs.find(|(key, _)| key == "id").map(|(_, id)| id.into_owned()).unwrap_or_default()
@@ -38,8 +39,8 @@ fn asked_id(query: Option<String>) -> String {
 
 pub(super) fn add_routes(router: Router, service: Service) -> Router {
     let stopped = || (StatusCode::SERVICE_UNAVAILABLE, "the node has stopped\n").into_response();
-    let theirs = service.clone();
-    let metrics = async move || theirs.metrics().await.unwrap_or_else(stopped);
+    let for_metrics = service.clone();
+    let metrics = async move || for_metrics.metrics().await.unwrap_or_else(stopped);
     let page =
         async move |RawQuery(query)| service.page(asked_id(query)).await.unwrap_or_else(stopped);
     router
@@ -48,10 +49,12 @@ pub(super) fn add_routes(router: Router, service: Service) -> Router {
         .route("/favicon.ico", get(async || StatusCode::NO_CONTENT))
 }
 
+/// Returns the node's links to other nodes, leaving out its link to itself.
 fn links(node: &Node) -> Vec<Link> {
     node.links().skip(1).copied().collect()
 }
 
+/// Describes in a sentence what this node knows about a transaction.
 fn summary(id: TxId, lookup: Lookup) -> String {
     match (lookup.unsettled, lookup.outcome) {
         (Some(tx), _) => {
@@ -65,9 +68,10 @@ fn summary(id: TxId, lookup: Lookup) -> String {
 }
 
 impl Service {
-    /// The nodes that this one should hear, and any others that it does.
+    /// Lists the nodes that this one should be linked to, and any others that it is linked to.
     fn peers(&self, links: &[Link]) -> Vec<PeerRow> {
-        let (me, config) = (self.shared.me, &self.shared.config);
+        let me = self.shared.me;
+        let config = &self.shared.config;
         let listed = self.shared.cluster.settings().nodes.iter().map(|node| (node.name, node.role));
         let etcd = config.witnesses.iter().map(|name| (*name, Role::Etcd));
         let expected = listed.chain(etcd).filter(|(name, role)| {
@@ -84,6 +88,7 @@ impl Service {
         rows
     }
 
+    /// Renders the metrics. Returns `None` if the node has stopped.
     async fn metrics(&self) -> Option<Response> {
         let look = |node: &Node| (node.tables(), links(node), node.is_draining());
         let (tables, links, draining) = self.shared.inspect(look).await?;
@@ -105,6 +110,8 @@ impl Service {
         Some(([(CONTENT_TYPE, OPEN_METRICS)], text).into_response())
     }
 
+    /// Renders the status page, with a look-up of `id` unless that is empty. Returns `None` if the
+    /// node has stopped.
     async fn page(&self, id: String) -> Option<Response> {
         let asked = Some(id.trim()).filter(|id| !id.is_empty()).map(str::parse::<TxId>);
         let look = move |node: &Node| {

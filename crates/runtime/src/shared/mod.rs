@@ -14,7 +14,7 @@ use assent_cluster::Cluster;
 use assent_core::{Config, Input, Link, Message, Name, Node, Peer, Request};
 use tokio::sync::{mpsc, oneshot, watch};
 
-pub(crate) use self::outlet::{Outlet, Queue, queue};
+pub(crate) use self::outlet::{Flush, Framing, Outlet, Queue, queue};
 pub(crate) use self::replies::{Replier, Replies, replies};
 use crate::telemetry::Metrics;
 
@@ -65,14 +65,15 @@ pub(crate) struct Shared {
 /// What a TM knows of the log in etcd.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct EtcdView {
-    /// The latest birth that this TM or another has seen. Two logs in use at once could decide
-    /// one transaction both ways, so an older one counts as lost.
+    /// The birth of the newest log in etcd that this TM or another has seen. Two logs in use at
+    /// once could decide one transaction both ways, so any older log is treated as lost.
     pub(crate) latest_birth: u64,
     /// How many records the last scan found unsettled. `None` while etcd is not linked.
     pub(crate) unsettled: Option<usize>,
 }
 
 impl Shared {
+    /// Notes that some TM has used a log in etcd with this birth.
     pub(crate) fn hear_of_etcd_log(&self, birth: u64) {
         self.etcd.send_if_modified(|view| {
             let later = birth > view.latest_birth;
@@ -81,7 +82,8 @@ impl Shared {
         });
     }
 
-    /// Whether this TM's witness is etcd, and it cannot see what that holds.
+    /// Whether this node is a TM whose witness is etcd, and it has no current scan of etcd's
+    /// records.
     pub(crate) fn lacks_etcd(&self) -> bool {
         let needs = self.me.role.is_tm() && self.cluster.settings().etcd.is_some();
         needs && self.etcd.borrow().unsettled.is_none()
@@ -92,7 +94,7 @@ impl Shared {
         let _ = self.stage.subscribe().wait_for(|now| *now >= stage).await;
     }
 
-    /// Looks at the core, between two of its turns. `None` if the node has stopped.
+    /// Has the event loop run `look` on the core. Returns `None` if the node has stopped.
     pub(crate) async fn inspect<T: Send + 'static>(
         &self,
         look: impl FnOnce(&Node) -> T + Send + 'static,

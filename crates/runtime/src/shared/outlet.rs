@@ -1,4 +1,8 @@
-//! The sending side of a stream: a queue that is bounded in bytes, and never makes the node wait.
+//! The sending side of a link.
+//!
+//! The event loop collects a turn's messages in an [`Outlet`] and flushes them into a [`Queue`],
+//! from which the gRPC stream takes them. Sending never waits. If a peer reads too slowly and its
+//! queue grows past `limits.queue_bytes`, the link is closed instead.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,31 +15,37 @@ use futures_util::Stream;
 use prost::Message;
 use tokio::sync::watch;
 
+/// The contents of a [`Queue`].
 #[derive(Default)]
 struct Waiting {
+    /// Each envelope, with the bytes that it counts for.
     envelopes: VecDeque<(Envelope, usize)>,
     bytes: usize,
+    /// Wakes the gRPC stream when there is something to send.
     writer: Option<Waker>,
     closed: bool,
 }
 
+/// The changes to a [`Queue`] that other tasks wait for.
 #[derive(Clone, Copy, Default)]
 struct Signals {
+    /// Why the queue was closed, once it has been.
     closed: Option<&'static str>,
+    /// The token in the peer's latest Pong.
     pong: u64,
 }
 
 /// The envelopes that wait to go out on one stream.
 #[derive(Clone)]
 pub(crate) struct Queue {
-    /// Tells this stream from a later one to the same peer.
+    /// A number that distinguishes this stream from any other to the same peer.
     pub(crate) stream: u64,
     limit: usize,
     waiting: Arc<Mutex<Waiting>>,
     signals: watch::Sender<Signals>,
 }
 
-/// A queue of at most `limit` bytes, and the stream that empties it.
+/// Creates a queue that holds about `limit` bytes, and the stream that takes envelopes from it.
 pub(crate) fn queue(limit: usize) -> (Queue, impl Stream<Item = Envelope> + Send + 'static) {
     static STREAMS: AtomicU64 = AtomicU64::new(0);
     let stream = STREAMS.fetch_add(1, Ordering::Relaxed);
@@ -68,7 +78,8 @@ impl Queue {
         if waiting.closed {
             return;
         }
-        // The peer is stuck. The protocol repeats what matters once it has reconnected.
+        // The peer is not reading, so drop the link. The protocol sends again whatever still
+        // matters once the peer has reconnected.
         if waiting.bytes > self.limit {
             drop(waiting);
             return self.close("it does not read its stream (limits.queue_bytes)");
@@ -87,6 +98,7 @@ impl Queue {
         self.send([Envelope { kind: Some(kind) }].into_iter());
     }
 
+    /// Discards the waiting envelopes and ends the stream. Only the first `reason` is kept.
     pub(crate) fn close(&self, reason: &'static str) {
         let writer = {
             let mut waiting = self.lock();
@@ -103,32 +115,56 @@ impl Queue {
         closed.ok().and_then(|signals| signals.closed).unwrap_or_default()
     }
 
+    /// Notes that the peer has answered the Ping with this token.
     pub(crate) fn on_pong(&self, token: u64) {
         self.signals.send_modify(|signals| signals.pong = token);
     }
 
-    pub(crate) fn outlet(&self, batches: bool) -> Outlet {
-        let (queue, batch) = (self.clone(), batches.then(Vec::new));
+    /// Creates the event loop's end of this queue.
+    pub(crate) fn outlet(&self, framing: Framing) -> Outlet {
+        let queue = self.clone();
+        let batch = (framing == Framing::Batches).then(Vec::new);
         Outlet { stream: self.stream, queue, envelopes: Vec::new(), batch, urgent: false }
     }
 }
 
-/// The size from which a batch takes no more messages.
+/// How an [`Outlet`] packs messages into envelopes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Framing {
+    /// Each message has its own envelope. Every peer can read this.
+    Single,
+    /// Many messages share an envelope. A peer says in its Hello whether it can read this.
+    Batches,
+}
+
+/// When [`Outlet::flush`] sends the messages that are waiting.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Flush {
+    /// Send them only if at least one is urgent.
+    IfUrgent,
+    /// Send them in any case.
+    All,
+}
+
+/// A batch takes no more messages once it has this many bytes.
 const BATCH_BYTES: usize = 256 << 10;
 
-/// The node's end of a [`Queue`]. Dropping it ends the stream.
+/// The event loop's end of a [`Queue`]. Dropping it ends the stream.
 pub(crate) struct Outlet {
     pub(crate) stream: u64,
     queue: Queue,
+    /// The envelopes that are complete and wait for the next flush.
     envelopes: Vec<Envelope>,
-    /// The messages after those, if the peer reads batches.
+    /// The encoded messages that follow `envelopes`. It is `None` with [`Framing::Single`].
     batch: Option<Vec<u8>>,
+    /// Whether an urgent message was pushed since the last flush.
     urgent: bool,
 }
 
 impl Outlet {
+    /// Adds a message, which waits here until it is flushed.
     pub(crate) fn push(&mut self, message: assent_core::Message) {
-        // No client waits for a Settled, so it rides on the next write.
+        // No client waits for a Settled, so it can wait for another message or for the next tick.
         self.urgent |= !matches!(message, assent_core::Message::Settled { .. });
         match &mut self.batch {
             None => self.envelopes.push(assent_proto::encode_message(message)),
@@ -149,9 +185,9 @@ impl Outlet {
         self.envelopes.extend(batch.map(|batch| Envelope { kind: Some(Kind::Batch(batch)) }));
     }
 
-    /// Sends what was pushed if any of it is urgent, or if `all` must go.
-    pub(crate) fn flush(&mut self, all: bool) {
-        if std::mem::take(&mut self.urgent) || all {
+    /// Moves the pushed messages to the queue, if `flush` calls for it.
+    pub(crate) fn flush(&mut self, flush: Flush) {
+        if std::mem::take(&mut self.urgent) || flush == Flush::All {
             self.close_batch();
             if !self.envelopes.is_empty() {
                 self.queue.send(self.envelopes.drain(..));
@@ -159,10 +195,12 @@ impl Outlet {
         }
     }
 
-    /// Waits until the peer has all that was pushed, or the stream has ended.
+    /// Waits until the peer has received every pushed message, or the stream has ended.
     pub(crate) async fn delivered(&mut self) {
-        self.flush(true);
+        self.flush(Flush::All);
         let mut signals = self.queue.signals.subscribe();
+        // The stream keeps its order, so the Pong shows that everything before the Ping has
+        // arrived. The token must not be 0, which marks a heartbeat and gets no Pong.
         let token = signals.borrow().pong.wrapping_add(1).max(1);
         self.queue.send_one(Kind::Ping(Ping { token, etcd_birth: 0 }));
         let _ = signals.wait_for(|signals| signals.pong == token || signals.closed.is_some()).await;

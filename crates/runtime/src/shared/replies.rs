@@ -1,4 +1,8 @@
-//! The replies that wait for one client. The node never waits for it, and holds only so much for it.
+//! The queue of replies to one client.
+//!
+//! The event loop must never wait for a client. A handler therefore reserves a slot for the reply
+//! before it passes a request on. If the client leaves too many bytes unread, its stream is ended
+//! with an error.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -10,29 +14,34 @@ use prost::Message;
 use tokio::sync::{Notify, mpsc};
 use tonic::Status;
 
+/// Counts the bytes of the replies that a client has not read.
 struct Backlog {
-    /// Never falls back once it has overflowed.
+    /// The unread bytes. An overflow sets this to [`OVERFLOWED`], and it never returns to normal.
     bytes: AtomicUsize,
     limit: usize,
     overflow: Notify,
 }
 
+/// The byte count that marks an overflow. A reply that is being read at that moment still subtracts
+/// its size, so any count above half of this means the same.
 const OVERFLOWED: usize = usize::MAX / 2;
 
-/// Hands out the places for one client's replies.
+/// The sending end of one client's queue, from which slots are reserved.
 pub(crate) struct Replies {
     sender: mpsc::Sender<(v1::Reply, usize)>,
     backlog: Arc<Backlog>,
 }
 
-/// Where one reply goes: a place that is already reserved.
+/// A reserved slot for the reply to one request.
 pub(crate) struct Replier {
+    /// The token that the client gave its request, which the reply must repeat.
     pub(crate) token: u64,
     slot: mpsc::OwnedPermit<(v1::Reply, usize)>,
     backlog: Arc<Backlog>,
 }
 
-/// Room for `count` replies of `limit` bytes in all, and the stream of them.
+/// Creates a queue of `count` slots that overflows past `limit` unread bytes, and the stream that
+/// takes replies from it.
 pub(crate) fn replies(
     count: usize,
     limit: usize,
@@ -54,13 +63,13 @@ pub(crate) fn replies(
 }
 
 impl Replies {
-    /// Waits for a place. `None` if the client has gone.
+    /// Waits for a free slot. Returns `None` if the client has gone.
     pub(crate) async fn reserve(&self, token: u64) -> Option<Replier> {
         let slot = self.sender.clone().reserve_owned().await.ok()?;
         Some(Replier { token, slot, backlog: self.backlog.clone() })
     }
 
-    /// Waits until a reply has been dropped for want of room.
+    /// Waits until a reply has been dropped because the client left too much unread.
     pub(crate) async fn overflowed(&self) {
         self.backlog.overflow.notified().await;
     }

@@ -17,15 +17,15 @@ use crate::wall_clock;
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
-/// How many seconds [`Rates`] look back.
+/// Over how many seconds [`Rates`] are averaged.
 const WINDOW: usize = 10;
 
-/// From 50 µs to 26 s.
+/// Creates a histogram of durations, with buckets from 50 µs to 26 s.
 fn seconds() -> Histogram {
     Histogram::new(exponential_buckets(0.00005, 2.0, 20))
 }
 
-/// Collects the times of a node's syncs, from all its logs.
+/// A histogram of how long syncs take. All of a node's logs report to the same one.
 #[derive(Clone, Debug)]
 pub struct SyncTimer(Histogram);
 
@@ -41,7 +41,7 @@ impl SyncTimer {
     }
 }
 
-/// What a TM has decided per second, lately.
+/// How many transactions per second this node has recently decided.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Rates {
     pub(crate) committed: f64,
@@ -49,16 +49,31 @@ pub(crate) struct Rates {
     pub(crate) takeovers: f64,
 }
 
+/// A phase of a transaction, as its owner times it. The value is an index into `Metrics::phases`.
+#[derive(Clone, Copy)]
+pub(super) enum Phase {
+    /// From sending Prepare until the votes are in.
+    Vote,
+    /// From then until the outcome is decided.
+    Decide,
+    /// From then until the transaction is settled.
+    Settle,
+}
+
+/// A node's counters and histograms. Gauges are not stored, but computed for each scrape.
 pub(crate) struct Metrics {
     registry: Registry,
     outcomes: Family<Labels<2>, Counter>,
     refusals: Family<Labels<1>, Counter>,
     commits: Counter,
+    /// The total over all outcomes other than commit. Only [`Rates`] use it.
     aborts: Counter,
     takeovers: Counter,
     pub(crate) resolutions: Counter,
+    /// One histogram for each [`Phase`].
     pub(super) phases: [Histogram; 3],
     pub(crate) sync: SyncTimer,
+    /// Recent results of [`Metrics::totals`], oldest first.
     samples: Mutex<VecDeque<(Instant, [u64; 3])>>,
 }
 
@@ -67,7 +82,8 @@ impl Metrics {
         let mut registry = Registry::with_prefix("assent");
         let outcomes = Family::<Labels<2>, Counter>::default();
         let refusals = Family::<Labels<1>, Counter>::default();
-        let (takeovers, resolutions) = (Counter::default(), Counter::default());
+        let takeovers = Counter::default();
+        let resolutions = Counter::default();
         let phases = Family::<Labels<1>, Histogram>::new_with_constructor(seconds);
         registry.register("outcomes", "Outcomes that this node decided", outcomes.clone());
         registry.register("refusals", "Requests that started nothing", refusals.clone());
@@ -76,7 +92,8 @@ impl Metrics {
         registry.register("phase_seconds", "Time of each phase, on its owner", phases.clone());
         registry.register("sync_seconds", "Time of a write and its sync", sync.0.clone());
         let phase = |name| phases.get_or_create(&[("phase", name)]).clone();
-        // A series that starts at its first event hides that event from `rate`.
+        // Create each series now, at zero. If a series first appeared with the value 1,
+        // Prometheus's `rate` would miss that first event.
         for reason in ["rejected", "invalid", "conflict", "timeout", "unavailable", "requested"] {
             drop(outcomes.get_or_create(&[("outcome", "aborted"), ("reason", reason)]));
         }
@@ -104,8 +121,8 @@ impl Metrics {
         if outcome == Outcome::Commit {
             self.commits.inc();
         } else {
-            let (outcome, reason) =
-                (State::from(outcome).as_str(), reason.map_or("", |r| r.as_str()));
+            let outcome = State::from(outcome).as_str();
+            let reason = reason.map_or("", |r| r.as_str());
             self.outcomes.get_or_create(&[("outcome", outcome), ("reason", reason)]).inc();
             self.aborts.inc();
         }
@@ -116,6 +133,7 @@ impl Metrics {
         self.refusals.get_or_create(&[("reason", reason)]).inc();
     }
 
+    /// Returns the time, and the numbers of commits, aborts and takeovers so far.
     fn totals(&self) -> (Instant, [u64; 3]) {
         (Instant::now(), [&self.commits, &self.aborts, &self.takeovers].map(Counter::get))
     }
@@ -141,7 +159,8 @@ impl Metrics {
         Rates { committed: rate(0), aborted: rate(1), takeovers: rate(2) }
     }
 
-    /// All metrics as text, with the gauges of this moment.
+    /// Renders all metrics as OpenMetrics text. `peers` says of each peer whether it is linked, and
+    /// `more` gives further gauges as name, help text and value.
     pub(crate) fn render(
         &self,
         tables: &Tables,
@@ -168,7 +187,7 @@ impl Metrics {
             gauge.set(*value);
             now.register(*name, *help, gauge);
         }
-        // A name has no character that a label would need escaped.
+        // A node's name has no characters that would need escaping in a label.
         let up = Family::<[(&'static str, String); 1], Gauge>::default();
         for (name, is_up) in peers {
             up.get_or_create(&[("peer", name.clone())]).set((*is_up).into());

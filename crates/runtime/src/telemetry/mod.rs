@@ -1,4 +1,4 @@
-//! What a node says of its work: log lines, metrics and spans.
+//! How a node reports on its work: log output, metrics and trace spans.
 
 mod metrics;
 mod observer;

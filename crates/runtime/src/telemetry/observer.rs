@@ -1,4 +1,4 @@
-//! Turns what the core does into log lines, metrics and spans.
+//! Turns the core's events, replies and calls into log output, metrics and trace spans.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,15 +9,23 @@ use assent_cluster::trace::{Part, Span, Tracer};
 use assent_core::{Answer, BranchId, Call, Event, RefusalKind, Reply, State, TxId, Vote};
 
 use super::Metrics;
+use super::metrics::Phase;
 
+/// When a round and its current phase began, on the event loop's monotonic clock.
+struct RoundTimes {
+    prepare_sent: Duration,
+    phase_began: Duration,
+}
+
+/// Watches what passes through the event loop. It has no effect on the protocol.
 pub(crate) struct Observer {
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) tracer: Option<Tracer>,
-    /// The most entries that either table holds.
+    /// The most entries that `rounds` or `calls` may hold.
     limit: usize,
-    /// For each of this owner's transactions: when it sent Prepare, and when its phase began.
-    rounds: BTreeMap<TxId, (Duration, Duration)>,
-    /// The resource's running calls, for traced transactions.
+    /// The times of each running transaction that this node owns.
+    rounds: BTreeMap<TxId, RoundTimes>,
+    /// The span name and start time of each running call to the resource, for traced transactions.
     calls: BTreeMap<BranchId, (&'static str, SystemTime)>,
 }
 
@@ -26,27 +34,30 @@ impl Observer {
         Observer { metrics, tracer, limit, rounds: BTreeMap::new(), calls: BTreeMap::new() }
     }
 
-    /// Ends a phase of `tx`, and returns the time since its Prepare.
-    fn lap(&mut self, tx: TxId, phase: usize, now: Duration) -> Option<Duration> {
-        let (prepared, last) = self.rounds.get_mut(&tx)?;
-        self.metrics.phases[phase].observe((now - std::mem::replace(last, now)).as_secs_f64());
-        Some(now - *prepared)
+    /// Records the end of a phase of `tx`, and returns the time since its Prepare was sent. Returns
+    /// `None` if this node is not timing `tx`.
+    fn end_phase(&mut self, tx: TxId, phase: Phase, now: Duration) -> Option<Duration> {
+        let times = self.rounds.get_mut(&tx)?;
+        let began = std::mem::replace(&mut times.phase_began, now);
+        self.metrics.phases[phase as usize].observe((now - began).as_secs_f64());
+        Some(now - times.prepare_sent)
     }
 
     pub(crate) fn event(&mut self, tx: TxId, event: &Event, now: Duration) {
         match event {
             Event::Begin(_) => {
-                self.rounds.insert(tx, (now, now));
-                // A round that another node finishes may end here with no event.
+                self.rounds.insert(tx, RoundTimes { prepare_sent: now, phase_began: now });
+                // If another node finishes a round, no event may come to remove its entry. Drop the
+                // oldest, so that such entries cannot pile up.
                 if self.rounds.len() > self.limit {
                     self.rounds.pop_first();
                 }
             }
-            Event::Voted => _ = self.lap(tx, 0, now),
+            Event::Voted => _ = self.end_phase(tx, Phase::Vote, now),
             Event::Decided { outcome, takeover, cause } => {
                 self.metrics.decided(*outcome, cause.as_ref().map(|cause| cause.kind), *takeover);
                 let outcome = State::from(*outcome).as_str();
-                let took = self.lap(tx, 1, now);
+                let took = self.end_phase(tx, Phase::Decide, now);
                 if let Some(tracer) = &self.tracer {
                     let part =
                         if *takeover && took.is_none() { Part::Takeover } else { Part::Round };
@@ -58,7 +69,7 @@ impl Observer {
                 }
             }
             Event::Settled => {
-                self.lap(tx, 2, now);
+                self.end_phase(tx, Phase::Settle, now);
                 self.rounds.remove(&tx);
             }
             Event::Damaged(reason) => {
@@ -82,6 +93,7 @@ impl Observer {
         }
     }
 
+    /// Starts a span for a call to the resource, if its transaction is traced.
     pub(crate) fn call(&mut self, call: &Call) {
         let Some(tracer) = &self.tracer else { return };
         let (branch, name) = match call {
@@ -95,6 +107,7 @@ impl Observer {
         }
     }
 
+    /// Ends the span of the call that the resource has answered.
     pub(crate) fn answer(&mut self, answer: &Answer) {
         let Some(tracer) = &self.tracer else { return };
         let (branch, outcome) = match answer {

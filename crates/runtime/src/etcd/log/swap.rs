@@ -1,4 +1,8 @@
-//! Answering a TM's messages, many in one compare-and-swap.
+//! Answers a TM's messages on behalf of etcd, with one compare-and-swap for many transactions.
+//!
+//! The TM guesses what etcd holds, works out a witness's answers from that, and writes the new
+//! records on condition that the guess was right. If it was wrong, the same etcd transaction
+//! returns the true records, and the TM tries again with those.
 
 use std::collections::BTreeMap;
 
@@ -7,22 +11,24 @@ use etcd_client::CompareOp::Equal;
 use etcd_client::{Compare, Txn, TxnOp};
 use futures_util::future::try_join_all;
 
-use super::{Meta, Seen, Store, found, lock, records, value};
+use super::{EtcdLog, Meta, Seen, found, lock, records, value};
 use crate::etcd::rules;
 use crate::shared::Shared;
 
-/// Ids in one etcd transaction. Each takes two comparisons and `meta` one, of the 128 that etcd
-/// allows by default.
+/// The most ids in one etcd transaction. By default etcd allows 128 comparisons. Each id needs two,
+/// and `meta` needs one.
 const BATCH: usize = 63;
 
-/// Bytes of values in one etcd transaction, of the 1.5 MiB that etcd allows by default.
+/// The most bytes of values in one etcd transaction. By default etcd allows requests of 1.5 MiB.
 const BATCH_BYTES: usize = 512 << 10;
 
-/// How often a transaction is tried that other TMs keep overtaking. The core repeats what is lost.
+/// How many times a compare-and-swap is tried while other TMs keep changing its keys. After that
+/// the messages go unanswered, and the core sends them again.
 const TRIES: usize = 8;
 
-impl Store {
-    /// Takes messages as a witness does, and returns the answers once etcd has what they rest on.
+impl EtcdLog {
+    /// Handles messages as a witness would. Returns the answers once the records behind them are in
+    /// etcd.
     pub(crate) async fn witness(
         &self,
         shared: &Shared,
@@ -41,6 +47,8 @@ impl Store {
         Ok(answers.into_iter().flatten().collect())
     }
 
+    /// Handles the messages for one batch of ids, and splits the batch if its records are too
+    /// large.
     async fn swap(
         &self,
         shared: &Shared,
@@ -73,6 +81,7 @@ impl Store {
                 self.remember(changed, revision, shared.config.limits.unsettled);
                 return Ok(answers);
             }
+            // The guess was wrong. The reads come back in the order in which `plan` listed them.
             let mut pairs = found(&response);
             meta = self.refresh(pairs.next().flatten())?;
             for seen in seen.values_mut() {
@@ -88,7 +97,8 @@ impl Store {
         Ok(Vec::new())
     }
 
-    /// A transaction that writes what has `changed` if all is as `seen`, and otherwise reads.
+    /// Builds an etcd transaction that writes the `changed` records if the keys are still as in
+    /// `meta` and `seen`, and otherwise reads them. Also returns the size of the values to write.
     fn plan(
         &self,
         meta: &Meta,
@@ -96,8 +106,9 @@ impl Store {
         changed: &BTreeMap<TxId, Vec<Record>>,
     ) -> (Txn, usize) {
         let mut compares = vec![Compare::value(self.key("meta"), Equal, meta.bytes.clone())];
-        let (mut reads, mut writes, mut bytes) =
-            (vec![TxnOp::get(self.key("meta"), None)], vec![], 0);
+        let mut reads = vec![TxnOp::get(self.key("meta"), None)];
+        let mut writes = Vec::new();
+        let mut bytes = 0;
         for (id, seen) in seen {
             let keys = self.keys(*id);
             for (key, revision) in keys.iter().zip(seen.revisions) {
@@ -117,9 +128,12 @@ impl Store {
         (Txn::new().when(compares).and_then(writes).or_else(reads), bytes)
     }
 
-    /// Keeps what was written, so that settling it takes one round trip and not two.
+    /// Remembers the unsettled records that were written. The next guess for them is then right, so
+    /// settling takes one round trip instead of two.
     fn remember(&self, written: BTreeMap<TxId, Vec<Record>>, revision: i64, limit: usize) {
         let mut seen = lock(&self.seen);
+        // Entries stay behind when another TM settles a transaction. Dropping them is safe, because
+        // a wrong guess costs only a retry.
         if seen.len() > limit {
             seen.clear();
         }
