@@ -25,7 +25,7 @@ impl FromStr for CrashAt {
         let (name, visit) = text.split_once(':').unwrap_or((text, "1"));
         let point = Point::ALL.iter().find(|point| point.name() == name);
         let point =
-            *point.ok_or(format!("{name:?} is no crash point: `assent faults` lists them"))?;
+            *point.ok_or(format!("{name:?} is not a crash point: `assent faults` lists them"))?;
         let visit = visit.parse().ok().filter(|visit| *visit > 0);
         Ok(CrashAt { point, visit: visit.ok_or("the count after ':' must be 1 or more")? })
     }
@@ -40,7 +40,10 @@ impl CrashAt {
             false => ("coordinator.", "TM"),
         };
         match self.point.name().starts_with(foreign) {
-            true => Err(format!("--crash-at {}: only a {other} gets there", self.point)),
+            true => Err(format!(
+                "--crash-at {}: only a {other} reaches that point: see `assent faults`",
+                self.point
+            )),
             false => Ok(()),
         }
     }

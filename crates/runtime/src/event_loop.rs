@@ -70,7 +70,10 @@ pub(crate) struct State {
 /// it waits for ever.
 async fn next_durable(durable: &mut Option<Durable>) -> Result<u64, Error> {
     let Some(durable) = durable else { return std::future::pending().await };
-    durable.changed().await.map_err(|_| Error("the log's thread has ended".into()))?;
+    durable
+        .changed()
+        .await
+        .map_err(|_| Error("the log's thread has ended unexpectedly: restart the node".into()))?;
     durable.borrow_and_update().clone()
 }
 
@@ -287,7 +290,10 @@ impl EventLoop {
         }
         // Put the empty vector back, to reuse its allocation.
         self.state.effects = effects;
-        if let (Some(log), Some(witness), true) = (&self.log, self.node.witness(), appended) {
+        if appended
+            && let Some(log) = &self.log
+            && let Some(witness) = self.node.witness()
+        {
             if sync {
                 log.journal.sync_soon();
             }
@@ -313,7 +319,9 @@ impl EventLoop {
     /// crash "after" a message or a commit could otherwise happen before it.
     async fn prepare_to_crash(&mut self, point: Point) -> Result<(), Error> {
         self.flush(Flush::All)?;
-        if let (Point::ParticipantAfterCommit, Some(host)) = (point, &self.host) {
+        if point == Point::ParticipantAfterCommit
+            && let Some(host) = &self.host
+        {
             let _ = timeout(CRASH_WAIT, host.sync()).await;
         }
         self.await_delivery(CRASH_WAIT).await;

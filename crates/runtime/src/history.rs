@@ -148,7 +148,11 @@ fn end_last_line(file: &File) -> io::Result<u64> {
         // The event was cut short, so remove it.
         Err(error) if error.is_eof() && last[0] == b'{' => file.set_len(start + whole as u64)?,
         // This is probably not a history at all, so leave the file as it is.
-        _ => return Err(io::Error::other("its last line is no history event: name another file")),
+        _ => {
+            return Err(io::Error::other(
+                "its last line is not a history event: name another file",
+            ));
+        }
     }
     Ok(length)
 }

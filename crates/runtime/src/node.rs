@@ -89,15 +89,16 @@ impl Starting {
         // would trust that log and report that it had never heard of those transactions.
         if !config.has_log(name) && data_dir.join(WITNESS_DIR).join("manifest").exists() {
             return Err(Error(format!(
-                "{name} is no witness in this cluster file, but has a witness's log. Restore the \
-                 file; or, if `assent drain --all` ended on the old one, move {} away",
+                "{name} is no witness in this cluster file, but it has a witness's log. Restore \
+                 the old cluster file. Or, if `assent drain --all` finished under the old file, \
+                 move {} away",
                 data_dir.join(WITNESS_DIR).display()
             )));
         }
         if role.is_tm() && settings.etcd.is_some() && !cfg!(feature = "etcd") {
             let fix = "install protoc, and build it with `--features etcd`";
             return Err(Error(format!(
-                "the cluster file has `[etcd]`, which this build lacks: {fix}"
+                "the cluster file has `[etcd]`, but this build has no etcd support: {fix}"
             )));
         }
         let history =

@@ -162,7 +162,7 @@ impl Owner {
         let Owner { format, cluster, node } = self;
         if *format > expected.format {
             Err(format!(
-                "it has format {format}, and this Assent reads {}: upgrade",
+                "it has format {format}, but this Assent reads only up to {}: upgrade Assent",
                 expected.format
             ))
         } else if (cluster, node) != (&expected.cluster, &expected.node) {

@@ -106,8 +106,8 @@ async fn answer(
         let _ = shared.mail.send(Mail::Messages(peer, answers)).await;
         ping.inspect(|token| queue.on_pong(*token));
     }
-    // While the link is in use, its queue ends only when it overflows.
-    Err("it is too slow for the load (limits.queue_bytes)".into())
+    // The queue has closed. Unless the node is stopping, that means that it overflowed.
+    Err("it is too slow for the load: its queue grew past `limits.queue_bytes`".into())
 }
 
 /// Scans etcd periodically. Each scan forgets old outcomes, and reports to the core the unsettled

@@ -77,7 +77,10 @@ async fn open(
     let mut input = client.link(output).await.map_err(|status| root_cause(&status))?.into_inner();
     let greeting = read_hello(shared, &mut input, None).await?;
     if greeting.link.peer.name != node.name {
-        return Err(format!("its address belongs to {}", greeting.link.peer.name));
+        return Err(format!(
+            "its address belongs to {}: check the cluster file",
+            greeting.link.peer.name
+        ));
     }
     Ok((greeting, input))
 }

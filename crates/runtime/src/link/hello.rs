@@ -54,7 +54,7 @@ pub(crate) async fn read_hello(
         }),
         Ok(Ok(_)) => Err("the stream did not begin with a Hello".into()),
         Ok(Err(status)) => Err(root_cause(&status)),
-        Err(_) => Err("no Hello came in time".into()),
+        Err(_) => Err("no Hello arrived within `timeouts.connect`".into()),
     }
 }
 
@@ -78,7 +78,10 @@ fn check(shared: &Shared, hello: &Hello, proven: Option<Name>) -> Result<Link, S
     let listed = settings.node(name).map(|node| node.role);
     if name == me || listed.map_or(role.is_tm() || shared.config.has_log(name), |l| l != role) {
         let role = role_name(role);
-        return Err(format!("the cluster file of {me} has no other {role} called {name}"));
+        return Err(format!(
+            "the cluster file of {me} has no other {role} called {name}: \
+             give both the same cluster file"
+        ));
     }
     if !role.is_tm() && !shared.me.role.is_tm() && !shared.config.has_log(name) {
         return Err(format!("{me} is a participant, and {name} should connect to the TMs"));

@@ -148,13 +148,18 @@ impl Admin for Service {
         let seen = self.inspect(move |node| node.look_up(id)).await?;
         if let Some(known) = seen.outcome.filter(|known| *known != outcome) {
             let known = State::from(known);
-            return Err(Status::failed_precondition(format!("{name} has seen it {known}")));
+            return Err(Status::failed_precondition(format!(
+                "{name} has seen it {known}, and a known outcome cannot be changed"
+            )));
         } else if seen.decidable {
-            let message =
-                format!("{name} hears enough witnesses to decide it: see `assent status`");
+            let message = format!(
+                "{name} is connected to enough witnesses to decide it: see `assent status`"
+            );
             return Err(Status::failed_precondition(message));
         } else if seen.outcome.is_none() && id.stamp().time > wall_clock() {
-            return Err(Status::invalid_argument(format!("{id} is dated in the future")));
+            return Err(Status::invalid_argument(format!(
+                "{id} is dated in the future: check the id, and the clock of {name}"
+            )));
         }
         let resolution = Resolution::new(id, outcome, by, request.reason);
         // Write the record first, so that no outcome is ever imposed without one. Only a witness,

@@ -136,7 +136,7 @@ impl Gate {
                 let roles: Vec<_> = right.holders().iter().map(|kind| kind.as_str()).collect();
                 let roles = roles.join(" or ");
                 return Err(Status::permission_denied(format!(
-                    "{identity} may not do this: it takes a credential with the role {roles}"
+                    "{identity} may not do this: use a credential with the role {roles}"
                 )));
             }
             caller = Some(identity);

@@ -27,7 +27,10 @@ impl Nodes for Service {
         // A recovering node takes no links. It is often nearly ready, so wait before refusing.
         let ready = shared.reached(Stage::Ready);
         if tokio::time::timeout(shared.config.timeouts.connect, ready).await.is_err() {
-            return Err(Status::unavailable(format!("{} is recovering", shared.me.peer.name)));
+            return Err(Status::unavailable(format!(
+                "{} is recovering, and accepts no links yet",
+                shared.me.peer.name
+            )));
         }
         if shared.mail.is_closed() {
             return Err(self.stopped());

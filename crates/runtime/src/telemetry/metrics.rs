@@ -151,9 +151,8 @@ impl Metrics {
 
     pub(crate) fn rates(&self) -> Rates {
         let samples = self.samples.lock().unwrap_or_else(PoisonError::into_inner);
-        let (Some((then, before)), (now, after)) = (samples.front(), self.totals()) else {
-            return Rates::default();
-        };
+        let Some((then, before)) = samples.front() else { return Rates::default() };
+        let (now, after) = self.totals();
         let rate =
             |at: usize| (after[at] - before[at]) as f64 / (now - *then).as_secs_f64().max(1.0);
         Rates { committed: rate(0), aborted: rate(1), takeovers: rate(2) }

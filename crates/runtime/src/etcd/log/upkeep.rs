@@ -76,7 +76,9 @@ impl EtcdLog {
         let old = self.range(start.as_bytes(), old).await?;
         let Some(last) = old.last().map(KeyValue::key) else { return Ok(None) };
         let id = String::from_utf8_lossy(&last[start.len()..]).parse::<TxId>();
-        let floor = id.map_err(|error| format!("{start} has a foreign key: {error}"))?.stamp();
+        let floor = id
+            .map_err(|error| format!("a key under {start} is not a transaction id: {error}"))?
+            .stamp();
         let range = DeleteOptions::new().with_range([last, b"\0"].concat());
         let meta =
             self.raise_floor(meta, floor, vec![], vec![TxnOp::delete(start, Some(range))]).await?;
