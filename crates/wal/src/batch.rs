@@ -1,4 +1,4 @@
-//! Records laid end to end, each after its length in LEB128.
+//! A batch of records, and its encoding: each record follows its length, which is in LEB128.
 
 /// Records that become durable together or not at all.
 #[derive(Clone, Debug, Default)]
@@ -73,7 +73,8 @@ impl Splitter {
                 self.record.clear();
             }
             *piece = rest;
-            // An absurd length saturates, and so shows as a record that its group never finishes.
+            // An impossibly large length saturates. It is then reported as a record that overruns
+            // its group.
             let part = u64::from(byte & 0x7f).saturating_mul(2u64.saturating_pow(self.shift));
             self.length = self.length.saturating_add(part);
             self.shift = self.shift.saturating_add(7);
@@ -90,7 +91,7 @@ impl Splitter {
         Some((self.start.take()?, &self.record))
     }
 
-    /// The offset of a record that has begun and not ended.
+    /// Returns the offset of the record that has begun but not ended, if there is one.
     pub fn unfinished(&self) -> Option<u64> {
         self.start
     }

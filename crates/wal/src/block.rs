@@ -7,11 +7,14 @@ use std::ops::Range;
 
 use crate::FORMAT;
 
-/// One disk sector, so that no write touches a sector that holds an earlier group.
+/// The size of a block in bytes. It is one disk sector, so that no write touches a sector that
+/// holds an earlier group.
 pub(crate) const BLOCK: u64 = 512;
+/// The size of a block's header: checksum, format, kind, payload length and group.
 pub(crate) const HEADER: usize = 16;
 const PAYLOAD: usize = BLOCK as usize - HEADER;
 
+/// What a block means for its group.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     /// The group goes on in the next block.
@@ -22,6 +25,7 @@ pub(crate) enum Kind {
     Seal = 3,
 }
 
+/// One block: the fields of its header, and a piece of a group's records.
 pub(crate) struct Block<'a> {
     pub kind: Kind,
     /// The index of the group's first block. All earlier blocks were synced before this was written.
@@ -44,7 +48,8 @@ impl<'a> Block<'a> {
         bytes[..4].copy_from_slice(&sum);
     }
 
-    /// The block in `bytes`, if it is intact and was written for this very place.
+    /// Decodes a block. Returns `None` unless it is intact and was written as block `index` of file
+    /// number `file`.
     pub fn decode(file: u64, index: u64, bytes: &'a [u8]) -> Option<Self> {
         let (header, rest) = bytes.split_first_chunk::<HEADER>()?;
         let kind = match header[4..6] {
@@ -60,6 +65,7 @@ impl<'a> Block<'a> {
     }
 }
 
+/// The checksum also covers the block's position, so a block in the wrong place does not pass.
 fn checksum(file: u64, index: u64, bytes: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(&file.to_le_bytes());
@@ -68,7 +74,7 @@ fn checksum(file: u64, index: u64, bytes: &[u8]) -> [u8; 4] {
     hasher.finalize().to_le_bytes()
 }
 
-/// How many blocks `batch` takes.
+/// Returns how many blocks `batch` needs.
 pub(crate) fn count(batch: &[u8]) -> u64 {
     batch.len().div_ceil(PAYLOAD) as u64
 }

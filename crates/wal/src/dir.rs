@@ -1,4 +1,4 @@
-//! A [`Disk`] whose errors name their file.
+//! A wrapper around a [`Disk`] that adds the operation and the file's path to each error.
 
 use std::io;
 use std::path::PathBuf;

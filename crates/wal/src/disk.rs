@@ -9,20 +9,21 @@ use crate::Error;
 
 const LOCK: &str = "lock";
 
-/// One flat directory. Contents are durable only after `sync`, and names only after `sync_dir`.
+/// A directory with no subdirectories. A file's contents are durable only after `sync`, and its
+/// name only after `sync_dir`.
 pub trait Disk: Send + 'static {
     /// An open file.
     type File: Send + 'static;
 
-    /// The directory, for messages.
+    /// Returns the directory's path, for use in error messages.
     fn path(&self) -> &Path;
-    /// The names in the directory.
+    /// Lists the names of the files in the directory.
     fn list(&self) -> io::Result<Vec<String>>;
     /// Makes an empty file, or empties an existing one.
     fn create(&self, name: &str) -> io::Result<Self::File>;
     /// Opens an existing file.
     fn open_file(&self, name: &str) -> io::Result<Self::File>;
-    /// A file's length in bytes.
+    /// Returns a file's length in bytes.
     fn size(&self, file: &Self::File) -> io::Result<u64>;
     /// Fills all of `buffer` from `offset`.
     fn read(&self, file: &Self::File, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
@@ -69,14 +70,16 @@ impl FsDisk {
     }
 }
 
-/// Syncs every ancestor, new or not: an earlier start may have died between making and syncing one.
+/// Syncs every directory above the log, even one that already existed. An earlier start may have
+/// created it and then died before syncing it.
 fn sync_ancestors(dir: &Path) -> Result<(), Error> {
     use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
     let dir = dir.canonicalize().map_err(|cause| Error::io("open", dir, cause))?;
     for parent in dir.ancestors().skip(1) {
         match File::open(parent).and_then(|parent| parent.sync_all()) {
             Ok(()) => {}
-            // Someone else's directory, or a read-only image: we made nothing here or above.
+            // This directory is another user's, or on a read-only image. Assent cannot have created
+            // anything in it or above it.
             Err(e) if matches!(e.kind(), PermissionDenied | ReadOnlyFilesystem | InvalidInput) => {
                 break;
             }
@@ -101,7 +104,8 @@ fn locked(dir: &Path, attempt: Result<(), TryLockError>) -> Result<(), Error> {
 
 impl Drop for FsDisk {
     fn drop(&mut self) {
-        // Closing is not enough while a child, between fork and exec, shares the descriptor.
+        // Unlock explicitly. Closing the file does not release the lock while a child process,
+        // between fork and exec, shares the descriptor.
         if let Some(lock) = &self.lock {
             let _ = lock.unlock();
         }

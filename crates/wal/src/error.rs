@@ -1,4 +1,4 @@
-//! What can go wrong with a log.
+//! The errors that a log can return.
 
 use std::io;
 use std::path::PathBuf;
@@ -11,11 +11,11 @@ pub enum Error {
     /// The disk refused an operation. Whether a write in progress is durable is unknown.
     #[error("cannot {action} {}: {cause}; {}", file.display(), remedy(cause))]
     Io {
-        /// What was tried.
+        /// The operation that failed.
         action: &'static str,
         /// The file or directory.
         file: PathBuf,
-        /// What the system said.
+        /// The error from the operating system.
         cause: Arc<io::Error>,
     },
     /// Another process has the log open.
@@ -46,7 +46,7 @@ pub enum Error {
     UnknownFormat {
         /// The manifest.
         file: PathBuf,
-        /// Its version.
+        /// The format version that the manifest gives.
         found: u8,
     },
     /// The caller refused an intact record.
@@ -56,7 +56,7 @@ pub enum Error {
         file: PathBuf,
         /// Where the record starts.
         offset: u64,
-        /// What the caller said.
+        /// The reason that the caller gave.
         reason: String,
     },
     /// There is no log to inspect.
@@ -65,7 +65,7 @@ pub enum Error {
         /// The directory.
         dir: PathBuf,
     },
-    /// An earlier operation failed, so the log takes no more.
+    /// An earlier operation failed, so the log refuses all later ones.
     #[error("the log has stopped after an earlier failure: {0}")]
     Poisoned(Box<Error>),
     /// The writer's thread could not start, or panicked.
@@ -79,6 +79,7 @@ impl Error {
     }
 }
 
+/// Returns advice on what to do about an I/O error.
 fn remedy(cause: &io::Error) -> &'static str {
     use io::ErrorKind::*;
     match cause.kind() {

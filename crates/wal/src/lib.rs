@@ -3,6 +3,12 @@
 //! [`Log`] is synchronous and runs on any [`Disk`]: [`FsDisk`] in a server, [`MemDisk`] in the
 //! simulator. [`Writer`] puts a log on its own thread and commits records in groups.
 //!
+//! A *group* is the records of one write and one sync. Groups are appended to *segment* files. A
+//! *snapshot* file replaces all the segments before it, and the *manifest* lists the files that
+//! make up the log. A *torn tail* is what a crash leaves of an unfinished group, and recovery
+//! discards it. A *seal* marks the last group as synced, so that later damage to it is not mistaken
+//! for a torn tail.
+//!
 //! ```
 //! use assent_wal::{Batch, Log, MemDisk, Options};
 //!

@@ -1,4 +1,5 @@
-//! The log itself: recovery, groups, rotation and compaction.
+//! The synchronous log. It recovers after a crash, writes groups, moves on to a new segment when
+//! one is full, and replaces old segments with a snapshot.
 
 use std::ops::Range;
 
@@ -10,6 +11,16 @@ use crate::{Batch, CrashPoint, Disk, Error, Options};
 
 /// The size of the first segment after a start, in blocks: 64 KiB.
 const FIRST_SEGMENT: u64 = 128;
+
+/// The most blocks of a snapshot that are written and synced at once: 1 MiB.
+const SNAPSHOT_STEP: u64 = 4 * STEP;
+
+/// Whether the write of a group may stop at a [`CrashPoint`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum CrashPoints {
+    Check,
+    Skip,
+}
 
 /// A file being written, and its manifest entry, whose `blocks` counts what is on disk so far.
 struct Open<D: Disk> {
@@ -42,11 +53,11 @@ impl<D: Disk> Open<D> {
     }
 }
 
-/// A compaction under way. It goes in short steps, so that groups can be synced between them.
+/// A compaction in progress. It runs in short steps, so that groups can be synced between them.
 pub(crate) struct Compaction<D: Disk> {
     /// The snapshot, until the manifest lists it.
     snapshot: Option<Open<D>>,
-    /// The files it replaces that are still there.
+    /// The files that the snapshot replaces, and that have not been removed yet.
     replaced: Vec<Entry>,
 }
 
@@ -59,12 +70,15 @@ pub struct Log<D: Disk> {
     active: Open<D>,
     /// The block of the active segment where the next group starts.
     tail: u64,
+    /// Whether the active segment needs no seal, because it is empty or already ends in one.
     sealed: bool,
     /// The next segment, while it is being zero-filled.
     spare: Option<Open<D>>,
     next_number: u64,
+    /// Space for encoding blocks, which is reused between writes.
     buffer: Vec<u8>,
     recovered: Summary,
+    /// The first error from the disk. Once it is set, every operation fails.
     poison: Option<Error>,
 }
 
@@ -81,14 +95,16 @@ impl<D: Disk> Log<D> {
         let names = dir.list()?;
         let mut closed = match manifest::load(&dir, &names)? {
             Some(entries) => entries,
-            // The manifest comes first, so that a segment without one always means damage.
+            // A new log gets its manifest before any segment. A segment without a manifest
+            // therefore always means damage.
             None => manifest::store(&dir, &[]).map(|()| Vec::new())?,
         };
         let (recovered, last_group) =
             read::walk(&dir, &closed, &names, &mut |_, record| replay(record))?;
 
-        // A killed process may have renamed the manifest without syncing. Until that is durable,
-        // the files that only the old manifest lists must stay.
+        // A killed process may have renamed a new manifest into place without syncing the
+        // directory. Sync it before removing unlisted files, or a power cut could bring back the
+        // old manifest without the files that it lists.
         dir.sync_dir()?;
         for name in &names {
             if manifest::number_of(name)
@@ -130,14 +146,14 @@ impl<D: Disk> Log<D> {
         Ok(log)
     }
 
-    /// What [`Log::open`] found, including any torn tail that it cut.
+    /// Returns what [`Log::open`] found, including any torn tail that it discarded.
     pub fn recovered(&self) -> &Summary {
         &self.recovered
     }
 
     /// Makes `batch` durable. After an error or a crash, recovery finds all of it or none.
     pub fn write(&mut self, batch: &Batch) -> Result<(), Error> {
-        self.write_group(batch, true)?;
+        self.write_group(batch, CrashPoints::Check)?;
         self.fill_ahead()
     }
 
@@ -157,8 +173,8 @@ impl<D: Disk> Log<D> {
         since > self.options.compact_after_bytes.max(blocks(Role::Snapshot) * BLOCK)
     }
 
-    /// Notes on disk that the last group was synced, so that damage to it is not taken for a torn
-    /// tail. One write and no sync; call it when idle.
+    /// Notes on disk that the last group was synced, so that damage to it is not mistaken for a
+    /// torn tail. It costs one write and no sync. Call it when the log is idle.
     pub fn seal(&mut self) -> Result<(), Error> {
         self.guarded(|log| {
             if log.sealed {
@@ -172,7 +188,8 @@ impl<D: Disk> Log<D> {
         })
     }
 
-    /// Seals the log durably. Merely dropping a log writes nothing, and loses nothing.
+    /// Seals the log and syncs the seal. Dropping a log instead writes no seal, but loses no
+    /// records.
     pub fn close(mut self) -> Result<(), Error> {
         self.seal()?;
         self.dir.sync(&self.active.file)
@@ -182,8 +199,13 @@ impl<D: Disk> Log<D> {
         self.sealed
     }
 
-    /// The hot path: one write and one sync.
-    pub(crate) fn write_group(&mut self, batch: &Batch, with_faults: bool) -> Result<(), Error> {
+    /// Makes `batch` durable as one group. That takes one write and one sync, unless the segment is
+    /// full.
+    pub(crate) fn write_group(
+        &mut self,
+        batch: &Batch,
+        crash_points: CrashPoints,
+    ) -> Result<(), Error> {
         self.guarded(|log| {
             if batch.is_empty() {
                 return Ok(());
@@ -201,9 +223,11 @@ impl<D: Disk> Log<D> {
                 &mut log.buffer,
             );
             let write = |bytes| log.dir.write(&log.active.file, log.tail * BLOCK, bytes);
-            let faults = log.options.faults.as_deref().filter(|_| with_faults);
+            let faults =
+                log.options.faults.as_deref().filter(|_| crash_points == CrashPoints::Check);
             if let Some(faults) = faults.filter(|faults| faults.due(CrashPoint::TornWrite)) {
-                // Leaving out only zeros would tear nothing.
+                // The segment is already filled with zeros, so leaving out only the padding would
+                // tear nothing. Stop halfway to the last byte that is not zero.
                 let end = log.buffer.iter().rposition(|&byte| byte != 0).unwrap_or(0);
                 write(&log.buffer[..end / 2])?;
                 faults.crash();
@@ -235,7 +259,8 @@ impl<D: Disk> Log<D> {
         })
     }
 
-    /// Starts a new segment. The coming snapshot stands for everything before it.
+    /// Starts a new segment and an empty snapshot, which will replace everything before that
+    /// segment.
     pub(crate) fn begin_compaction(&mut self) -> Result<Compaction<D>, Error> {
         self.guarded(|log| {
             log.rotate(0)?;
@@ -244,7 +269,9 @@ impl<D: Disk> Log<D> {
         })
     }
 
-    /// Does a bounded piece of the work, and says whether the compaction is done.
+    /// Does one step of a compaction, and returns whether the compaction is complete. The steps
+    /// write the snapshot piece by piece, list it in the manifest, and then remove the replaced
+    /// files one at a time.
     pub(crate) fn step_compaction(
         &mut self,
         compaction: &mut Compaction<D>,
@@ -254,7 +281,7 @@ impl<D: Disk> Log<D> {
             let blocks = block::count(batch.bytes());
             match &mut compaction.snapshot {
                 Some(Open { file, entry }) if entry.blocks < blocks => {
-                    let parts = entry.blocks..blocks.min(entry.blocks + 4 * STEP);
+                    let parts = entry.blocks..blocks.min(entry.blocks + SNAPSHOT_STEP);
                     block::encode_group(
                         entry.number,
                         0,
@@ -263,7 +290,7 @@ impl<D: Disk> Log<D> {
                         &mut log.buffer,
                     );
                     log.dir.write(file, parts.start * BLOCK, &log.buffer)?;
-                    // Step by step, or a group's sync could queue behind the whole snapshot.
+                    // Sync each piece, or a group's sync could have to wait for the whole snapshot.
                     log.dir.sync(file)?;
                     entry.blocks = parts.end;
                 }
@@ -287,16 +314,19 @@ impl<D: Disk> Log<D> {
         })
     }
 
-    /// Moves to the next segment. One that is only partly filled is used at the size it has reached.
+    /// Closes the active segment and moves to a new one of at least `blocks` blocks. If the spare
+    /// segment is only partly zero-filled, it is used at the size that it has reached.
     fn rotate(&mut self, blocks: u64) -> Result<(), Error> {
         let next =
             self.take_spare(blocks.max(FIRST_SEGMENT.min(largest_segment(&self.options))))?;
         let old = std::mem::replace(&mut self.active, next);
         self.closed.push(Entry { role: Role::Closed, blocks: self.tail, ..old.entry });
-        (self.tail, self.sealed) = (0, true);
+        self.tail = 0;
+        self.sealed = true;
         self.store_manifest()
     }
 
+    /// Takes or creates the spare segment, and zero-fills it to at least `blocks` blocks.
     fn take_spare(&mut self, blocks: u64) -> Result<Open<D>, Error> {
         let mut spare = match self.spare.take() {
             Some(spare) => spare,
@@ -310,7 +340,9 @@ impl<D: Disk> Log<D> {
         manifest::store(&self.dir, &[&self.closed[..], &[self.active.entry]].concat())
     }
 
-    /// Nothing is ever retried: a second sync can report success with the data gone.
+    /// Runs `work` unless an earlier operation has failed, and remembers its error. Nothing is ever
+    /// retried, because after a failed sync a second one can report success although the data is
+    /// lost.
     fn guarded<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, Error>) -> Result<T, Error> {
         if let Some(first) = &self.poison {
             return Err(Error::Poisoned(Box::new(first.clone())));
@@ -319,13 +351,14 @@ impl<D: Disk> Log<D> {
     }
 }
 
-/// In blocks. The least is one for a group and one for its seal.
+/// Returns the size up to which segments grow, in blocks. It is at least 2: one block for a group,
+/// and one for its seal.
 fn largest_segment(options: &Options) -> u64 {
     (options.segment_bytes / BLOCK).max(2)
 }
 
-/// Makes a recovered group durable. Syncing is not enough: after a failed sync Linux still serves
-/// the pages from its cache, but counts them as written.
+/// Makes a recovered group durable by writing it again. A sync alone is not enough. After a failed
+/// sync, Linux still serves the pages from its cache but treats them as already written.
 fn write_again<D: Disk>(dir: &Dir<D>, entry: &Entry, group: Range<u64>) -> Result<(), Error> {
     let file = dir.open(entry.name())?;
     for first in group.clone().step_by(STEP as usize) {

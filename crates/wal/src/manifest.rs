@@ -1,4 +1,5 @@
-//! The list of files that make up the log. Replacing it is what commits a rotation or a compaction.
+//! The manifest, which lists the files that make up the log. A move to a new segment, or a
+//! compaction, takes effect at the moment when the manifest is replaced.
 
 use crate::block::BLOCK;
 use crate::dir::Dir;
@@ -8,7 +9,8 @@ pub(crate) const MANIFEST: &str = "manifest";
 const DRAFT: &str = "manifest.new";
 const MAGIC: &[u8; 8] = b"ASSENTWL";
 const ENTRY_BYTES: usize = 17;
-/// Room for millions of segments; keeps a stray huge file from being read into memory.
+/// The largest manifest that is read. It has room for millions of segments, and keeps a huge stray
+/// file from being read into memory.
 const MAX_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,7 +26,7 @@ pub(crate) enum Role {
 pub(crate) struct Entry {
     pub role: Role,
     pub number: u64,
-    /// Blocks in use; for the active segment, blocks zero-filled.
+    /// How many blocks are in use. For the active segment, it is how many are zero-filled.
     pub blocks: u64,
 }
 
@@ -48,7 +50,8 @@ impl Entry {
     }
 }
 
-/// The number in the name of a segment or snapshot. Other files are not ours to touch.
+/// Returns the number in the name of a segment or snapshot. It returns `None` for any other name,
+/// so that recovery leaves other files alone.
 pub(crate) fn number_of(name: &str) -> Option<u64> {
     let digits = name.strip_suffix(".wal").or_else(|| name.strip_suffix(".snap"))?;
     u64::from_str_radix(digits, 16).ok().filter(|_| digits.len() == 16)
@@ -71,7 +74,8 @@ pub(crate) fn store<D: Disk>(dir: &Dir<D>, entries: &[Entry]) -> Result<(), Erro
     dir.sync_dir()
 }
 
-/// Reads the manifest, or finds that `names`, the directory's listing, holds no log at all.
+/// Reads the manifest. Returns `None` if `names`, the directory's listing, shows that there is no
+/// log at all.
 pub(crate) fn load<D: Disk>(dir: &Dir<D>, names: &[String]) -> Result<Option<Vec<Entry>>, Error> {
     if !names.iter().any(|name| name == MANIFEST || number_of(name).is_some()) {
         return Ok(None);
@@ -79,7 +83,8 @@ pub(crate) fn load<D: Disk>(dir: &Dir<D>, names: &[String]) -> Result<Option<Vec
     let damaged = |offset: usize, problem| dir.damaged(MANIFEST, offset as u64, problem);
     let file = dir.open(MANIFEST.into())?;
     let bytes = dir.read(&file, 0, dir.size(&file)?.min(MAX_BYTES))?;
-    // Every format keeps this envelope, so that damage is never mistaken for a newer release.
+    // Every format keeps the version and the checksum in the same places, so that damage is never
+    // mistaken for a newer format.
     let (&found, body) = bytes
         .split_last_chunk()
         .filter(|(body, sum)| crc32fast::hash(body).to_le_bytes() == **sum)

@@ -1,4 +1,5 @@
-//! A deterministic disk in memory that loses whatever a real one may lose.
+//! A deterministic disk in memory, for tests and the simulator. In a crash it can lose anything
+//! that a real disk could lose.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -11,11 +12,12 @@ const SECTOR: usize = 512;
 
 /// A simulated directory. Clones are handles to the same one. It has no lock.
 ///
-/// Dropping a log and opening another is a killed process; [`MemDisk::crash`] is a power cut.
+/// To simulate a killed process, drop the log and open another. To simulate a power cut, call
+/// [`MemDisk::crash`].
 #[derive(Clone, Default)]
 pub struct MemDisk(Arc<Mutex<State>>);
 
-/// An open file on a [`MemDisk`]. A crash makes it useless.
+/// An open file on a [`MemDisk`]. It cannot be used after a crash.
 pub struct MemFile {
     inode: u64,
     boot: u64,
@@ -34,7 +36,7 @@ struct State {
     capacity: Option<u64>,
 }
 
-/// A creation, a removal, or both at once for a rename.
+/// A change to the directory: a creation, a removal, or both at once for a rename.
 #[derive(Clone)]
 struct NameChange {
     remove: Option<String>,
@@ -45,19 +47,20 @@ struct NameChange {
 struct Inode {
     bytes: Vec<u8>,
     durable_length: usize,
-    /// Sectors whose contents on the platter differ from `bytes`.
+    /// The sectors whose durable contents differ from `bytes`.
     unsynced: BTreeMap<usize, Sector>,
 }
 
 #[derive(Clone)]
 struct Sector {
-    /// What the platter holds. Zeros beyond its length.
+    /// The sector's durable contents. Any bytes beyond this length are zeros.
     old: Vec<u8>,
-    /// A sync failed. As on Linux, later syncs skip this sector until it is written again.
+    /// Whether a sync of this sector failed. As on Linux, later syncs then skip it until it is
+    /// written again.
     abandoned: bool,
 }
 
-/// SplitMix64, spelled out so that a seed means the same in every release.
+/// The SplitMix64 generator. It is written out here so that a seed means the same in every release.
 struct Random(u64);
 
 impl Random {
@@ -114,7 +117,7 @@ impl MemDisk {
         self.state().used()
     }
 
-    /// An independent copy, unsynced state included.
+    /// Returns an independent copy of the disk, including what is not yet synced.
     pub fn fork(&self) -> MemDisk {
         MemDisk(Arc::new(Mutex::new(self.state().clone())))
     }
@@ -151,7 +154,8 @@ impl Inode {
     }
 
     fn crash(&mut self, random: &mut Random) {
-        // Sector by sector, a long write would almost never be kept or lost whole.
+        // Sometimes treat all of a file's sectors alike. If each were always chosen separately, a
+        // long write would almost never be kept or lost whole.
         let fate = random.below(4);
         for (index, Sector { mut old, .. }) in std::mem::take(&mut self.unsynced) {
             let Some(sector) = self.bytes.chunks_mut(SECTOR).nth(index) else { continue };

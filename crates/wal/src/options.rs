@@ -18,17 +18,17 @@ pub enum CrashPoint {
 /// `BeforeSync` and `TornWrite` are consulted by [`Log::write`](crate::Log::write), and by a
 /// [`Writer`](crate::Writer) only for groups that somebody asked it to sync.
 pub trait Faults: Send + Sync {
-    /// Whether to crash on this pass through `point`.
+    /// Returns whether to crash on this visit to `point`.
     fn due(&self, point: CrashPoint) -> bool;
-    /// Dies without cleaning up.
+    /// Ends the process without cleaning up.
     fn crash(&self) -> !;
 }
 
 /// A log's settings. They may differ from one start to the next.
 #[derive(Clone)]
 pub struct Options {
-    /// The size that segments double up to, from at most 64 KiB. A segment always has room for one
-    /// whole group, however small this is.
+    /// The largest size of a segment. The first is at most 64 KiB, and later ones double up to
+    /// this. A segment always has room for one whole group, however small this setting is.
     pub segment_bytes: u64,
     /// The log asks for no snapshot until it has used this much disk since the last one.
     pub compact_after_bytes: u64,

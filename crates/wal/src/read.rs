@@ -1,4 +1,9 @@
-//! Walks a log without changing it, and tells a torn tail from damage.
+//! Reads a log without changing it, for recovery and for [`inspect`].
+//!
+//! A bad block may be part of a torn tail, which is harmless, or damage to synced data, which must
+//! stop the node. A group or seal is written only after all before it is synced. So a bad block
+//! counts as damage if an intact block of a later group or seal follows it, or if it is in any file
+//! but the active segment.
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -9,7 +14,7 @@ use crate::dir::{Dir, File};
 use crate::manifest::{self, Entry, MANIFEST, Role};
 use crate::{Disk, Error, FORMAT, FsDisk};
 
-/// The most blocks that are read, zero-filled or added to a snapshot at once: 256 KiB.
+/// The most blocks that are read, rewritten or zero-filled at once: 256 KiB.
 pub(crate) const STEP: u64 = 512;
 
 /// Where a record starts.
@@ -36,23 +41,23 @@ pub struct TornTail {
     pub bytes: u64,
 }
 
-/// What a walk through a log found.
+/// What was found by reading a whole log.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Summary {
     /// The stored format's version.
     pub format: u8,
-    /// Records, including the snapshot's.
+    /// The number of records, including those in the snapshot.
     pub records: u64,
-    /// Segments, not counting the snapshot.
+    /// The number of segments. The snapshot does not count as one.
     pub segments: u64,
-    /// The snapshot's size on disk, or 0.
+    /// The snapshot's size on disk, or 0 if there is no snapshot.
     pub snapshot_bytes: u64,
-    /// The disk used by groups since the snapshot.
+    /// The disk space that the groups after the snapshot use.
     pub segment_bytes: u64,
     /// Whether the last group is known to be synced, so that damage to it would be noticed.
     pub sealed: bool,
-    /// What recovery cuts off.
+    /// The unfinished write that recovery discards, if there is one.
     pub torn_tail: Option<TornTail>,
 }
 
@@ -70,9 +75,11 @@ pub fn inspect(dir: &Path, mut each: impl FnMut(&Position, &[u8])) -> Result<Sum
     Ok(walked?.0)
 }
 
+/// A function that is called on each record. It returns an error to refuse the record.
 type Visit<'a> = dyn FnMut(&Position, &[u8]) -> Result<(), String> + 'a;
 
-/// Visits every record. Also returns the blocks of the active segment's last whole group.
+/// Visits every record in the files that the manifest's `entries` list. Returns a summary, and the
+/// range of blocks that holds the active segment's last whole group.
 pub(crate) fn walk<D: Disk>(
     dir: &Dir<D>,
     entries: &[Entry],
@@ -90,7 +97,7 @@ pub(crate) fn walk<D: Disk>(
         }
         let mut used = entry.blocks;
         if entry.role == Role::Active {
-            // A pass of its own, so that no record of a torn group is ever visited.
+            // Find the end in a separate pass, so that no record of a torn group is ever visited.
             last_group = reader.find_tail(&mut summary)?;
             used = last_group.end;
         }
@@ -105,8 +112,11 @@ pub(crate) fn walk<D: Disk>(
     Ok((summary, last_group))
 }
 
-/// A segment is listed before it is written to, so a written one past the end of the list means
-/// that an old manifest was put back. Recovery would otherwise delete it as a leftover.
+/// Fails if the manifest is older than the segments.
+///
+/// A segment is listed before any group is written to it. So if a segment past the end of the list
+/// has data, somebody has restored an old manifest. Recovery would otherwise delete that segment as
+/// a leftover.
 fn check_nothing_newer<D: Disk>(
     dir: &Dir<D>,
     entries: &[Entry],
@@ -127,6 +137,7 @@ fn check_nothing_newer<D: Disk>(
     Ok(())
 }
 
+/// Reads one segment or snapshot.
 struct Reader<'a, D: Disk> {
     dir: &'a Dir<D>,
     file: File<D>,
@@ -134,6 +145,7 @@ struct Reader<'a, D: Disk> {
 }
 
 impl<D: Disk> Reader<'_, D> {
+    /// Calls `each` with the index and the bytes of each of the file's first `count` blocks.
     fn blocks(
         &self,
         count: u64,
@@ -156,6 +168,7 @@ impl<D: Disk> Reader<'_, D> {
     /// Finds the last whole group, and checks that nothing beyond it was ever synced.
     fn find_tail(&self, summary: &mut Summary) -> Result<Range<u64>, Error> {
         let mut last = 0..0;
+        // The block at which the run of intact groups ended, once it has.
         let mut stop = None;
         let mut torn_until = None;
         let mut sealed = false;
@@ -166,17 +179,20 @@ impl<D: Disk> Reader<'_, D> {
                 {
                     Some(Kind::More) => {}
                     Some(Kind::Last) => {
-                        (last, torn_until) = (last.end..index + 1, None);
+                        last = last.end..index + 1;
+                        torn_until = None;
                         return Ok(());
                     }
                     Some(Kind::Seal) if index == last.end => {
-                        (stop, sealed) = (Some(index), true);
+                        stop = Some(index);
+                        sealed = true;
                         return Ok(());
                     }
                     _ => stop = Some(index),
                 }
             }
-            // A later group or seal is written only after this group's sync has returned.
+            // A later group or seal is written only after this group's sync has returned. Finding
+            // one shows that the bad block was once durable, so this is damage.
             if block.is_some_and(|block| block.group > last.end) {
                 return Err(self.bad_block(stop.unwrap_or(index)));
             }
@@ -200,7 +216,8 @@ impl<D: Disk> Reader<'_, D> {
         let mut position =
             Position { file: self.dir.path(&self.file.name), offset: 0, in_snapshot };
         let mut splitter = Splitter::default();
-        let (mut group, mut records) = (0, 0);
+        let mut group = 0;
+        let mut records = 0;
         self.blocks(used, |index, bytes| {
             let Block { kind, mut payload, .. } = Block::decode(self.entry.number, index, bytes)
                 .filter(|block| block.group == group)

@@ -1,4 +1,5 @@
-//! Group commit: one thread that owns a log, and a queue in front of it.
+//! Group commit. One thread owns the log, and other threads put records in its queue. All the
+//! records that arrive during one sync are written together by the next.
 
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -7,59 +8,68 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle, ThreadId};
 use std::time::{Duration, Instant};
 
-use crate::log::Compaction;
+use crate::log::{Compaction, CrashPoints};
 use crate::{Batch, Disk, Error, Log};
 
-/// How long the log is idle before it is sealed. A busy log needs no seal: each group vouches for
-/// the one before.
+/// How long the log must be idle before it is sealed. A busy log needs no seal, because each group
+/// shows that the one before it was synced.
 const SEAL_AFTER: Duration = Duration::from_millis(10);
-/// The longest single wait, which also keeps deadlines from overflowing.
+/// The longest that the thread sleeps at a time. It also keeps deadlines from overflowing.
 const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Appends records to a [`Log`] from any thread, without waiting for the disk.
 pub struct Writer {
     shared: Arc<Shared>,
+    /// The longest that a record waits for its sync to start.
     lazy: Duration,
     thread_id: ThreadId,
-    /// The thread until it is joined, and how it ended.
+    /// The thread's handle until it is joined, and its result after that.
     thread: Mutex<(Option<JoinHandle<Ending>>, Ending)>,
 }
 
 type Ending = Result<(), Error>;
 
+/// The state that a [`Writer`] shares with its thread.
 #[derive(Default)]
 struct Shared {
     queue: Mutex<Queue>,
     wake: Condvar,
+    /// The bytes that are appended and not yet durable.
     backlog: AtomicUsize,
-    /// Written only under the queue's lock, so a stale `true` cannot land after `snapshot`.
+    /// This is written only under the queue's lock, so an outdated `true` cannot overwrite the
+    /// `false` that [`Writer::snapshot`] stores.
     wants_snapshot: AtomicBool,
     timer: OnceLock<Box<dyn Fn(Duration) + Send + Sync>>,
 }
 
+/// The work that waits for the thread.
 #[derive(Default)]
 struct Queue {
     records: Batch,
-    /// The number of the last record taken.
+    /// The number of the last record that was accepted.
     appended: u64,
-    /// Records that came after the stop.
+    /// How many records were discarded because they came after the stop.
     dropped: u64,
     /// When the oldest of `records` must be synced.
     due: Option<Instant>,
+    /// Whether [`Writer::sync_soon`] has asked for a sync now.
     urgent: bool,
     snapshot: Option<Snapshot>,
-    /// Closing or failed: no more records are taken.
+    /// Whether the log is closing or has failed. It then accepts no more records.
     stopped: bool,
     /// When the thread will wake by itself, if it sleeps and nobody has woken it.
     asleep_until: Option<Instant>,
 }
 
+/// A snapshot that waits to be written.
 #[derive(Default)]
 struct Snapshot {
+    /// The snapshot's own records.
     state: Batch,
-    /// Queued records that the snapshot stands for. They are still written, ahead of it, so that
-    /// they need not wait for a long compaction.
+    /// The records that were still queued when the snapshot was taken. It replaces them, but they
+    /// are written first anyway, so that they need not wait for a long compaction.
     earlier: Batch,
+    /// The number of the last record that the snapshot replaces.
     through: u64,
 }
 
@@ -77,13 +87,13 @@ impl Writer {
     ) -> Result<Writer, Error> {
         let shared =
             Arc::new(Shared { wants_snapshot: log.wants_compaction().into(), ..Shared::default() });
-        let theirs = shared.clone();
+        let for_thread = shared.clone();
         let body = move || {
-            let worker = Worker { log, shared: &theirs, synced: &mut synced, compaction: None };
+            let worker = Worker { log, shared: &for_thread, synced: &mut synced, compaction: None };
             catch_unwind(AssertUnwindSafe(|| worker.run()))
                 .unwrap_or_else(|_| Err(panicked()))
                 .inspect_err(|error| {
-                    theirs.stop();
+                    for_thread.stop();
                     synced(Err(error.clone()));
                 })
         };
@@ -102,12 +112,13 @@ impl Writer {
         let _ = self.shared.timer.set(Box::new(timer));
     }
 
-    /// Queues a record and returns its number, counting from 1. It rides on the next sync, which
-    /// starts after `lazy` at the latest. After a failure or `close` it is never reported durable.
+    /// Queues a record and returns its number, counting from 1. The record is written by the next
+    /// sync, which is due after `lazy` at the latest. A record that is appended after a failure or
+    /// after `close` is never reported as durable.
     pub fn append(&self, record: &[u8]) -> u64 {
         let mut queue = lock(&self.shared.queue);
         if queue.stopped {
-            // Counted apart, or the closing group would report this record as durable.
+            // Count it separately, or the last group would report this record as durable.
             queue.dropped += 1;
             return queue.appended + queue.dropped;
         }
@@ -134,12 +145,14 @@ impl Writer {
         }
     }
 
-    /// Bytes appended and not yet durable. The queue's bound is the caller pushing back on this.
+    /// Returns how many bytes are appended and not yet durable. The queue has no limit of its own,
+    /// so the caller must stop appending while this is too high.
     pub fn backlog_bytes(&self) -> usize {
         self.shared.backlog.load(Relaxed)
     }
 
-    /// Whether the log wants compaction. False from [`Writer::snapshot`] until that one is done.
+    /// Whether the log has grown enough to need a snapshot. It is false from a call of
+    /// [`Writer::snapshot`] until that compaction is complete.
     pub fn wants_snapshot(&self) -> bool {
         self.shared.wants_snapshot.load(Relaxed)
     }
@@ -187,7 +200,7 @@ fn panicked() -> Error {
 }
 
 impl Shared {
-    /// Costs a system call only if the thread sleeps, and then only once.
+    /// Wakes the thread if it is asleep. Only the first call during a sleep costs a system call.
     fn wake(&self, mut queue: MutexGuard<Queue>) {
         if queue.asleep_until.take().is_some() {
             drop(queue);
@@ -206,12 +219,16 @@ impl Shared {
 /// What the thread takes from the queue in one turn, besides the records.
 #[derive(Default)]
 struct Turn {
+    /// The number of the last record that was taken.
     through: u64,
+    /// Whether somebody asked for this sync.
     urgent: bool,
     snapshot: Option<Snapshot>,
+    /// Whether the log is closing, so that no turn follows this one.
     last: bool,
 }
 
+/// The state of the writer's thread.
 struct Worker<'a, D: Disk> {
     log: Log<D>,
     shared: &'a Shared,
@@ -224,12 +241,19 @@ impl<D: Disk> Worker<'_, D> {
         let mut records = Batch::default();
         loop {
             let turn = self.next_turn(&mut records);
+            let crash_points = if turn.urgent { CrashPoints::Check } else { CrashPoints::Skip };
             if let Some(Snapshot { state, earlier, through }) = turn.snapshot {
-                self.commit(&earlier, through, turn.urgent, true)?;
+                // Unlike below, `wants_snapshot` stays false, since this snapshot comes next.
+                if self.write(&earlier, crash_points)? {
+                    (self.synced)(Ok(through));
+                }
                 self.finish_compaction()?;
                 self.compaction = Some((self.log.begin_compaction()?, state));
             }
-            self.commit(&records, turn.through, turn.urgent, false)?;
+            if self.write(&records, crash_points)? {
+                self.update_wants_snapshot();
+                (self.synced)(Ok(turn.through));
+            }
             if turn.last {
                 self.finish_compaction()?;
                 return self.log.close();
@@ -254,8 +278,12 @@ impl<D: Disk> Worker<'_, D> {
             if due || queue.urgent || queue.stopped || queue.snapshot.is_some() {
                 mem::swap(records, &mut queue.records);
                 queue.due = None;
-                let (urgent, snapshot) = (mem::take(&mut queue.urgent), queue.snapshot.take());
-                return Turn { through: queue.appended, urgent, snapshot, last: queue.stopped };
+                return Turn {
+                    through: queue.appended,
+                    urgent: mem::take(&mut queue.urgent),
+                    snapshot: queue.snapshot.take(),
+                    last: queue.stopped,
+                };
             }
             if self.compaction.is_some() || idle_at <= now {
                 return Turn::default();
@@ -272,27 +300,18 @@ impl<D: Disk> Worker<'_, D> {
         }
     }
 
-    fn commit(
-        &mut self,
-        records: &Batch,
-        through: u64,
-        urgent: bool,
-        snapshot_next: bool,
-    ) -> Ending {
+    /// Makes `records` durable as one group. Returns whether there were any.
+    fn write(&mut self, records: &Batch, crash_points: CrashPoints) -> Result<bool, Error> {
         if records.is_empty() {
-            return Ok(());
+            return Ok(false);
         }
         let began = Instant::now();
-        self.log.write_group(records, urgent)?;
+        self.log.write_group(records, crash_points)?;
         if let Some(timer) = self.shared.timer.get() {
             timer(began.elapsed());
         }
         self.shared.backlog.fetch_sub(records.size(), Relaxed);
-        if !snapshot_next {
-            self.publish_wish();
-        }
-        (self.synced)(Ok(through));
-        Ok(())
+        Ok(true)
     }
 
     fn step_compaction(&mut self) -> Ending {
@@ -300,7 +319,7 @@ impl<D: Disk> Worker<'_, D> {
             && self.log.step_compaction(compaction, state)?
         {
             self.compaction = None;
-            self.publish_wish();
+            self.update_wants_snapshot();
         }
         Ok(())
     }
@@ -312,7 +331,8 @@ impl<D: Disk> Worker<'_, D> {
         Ok(())
     }
 
-    fn publish_wish(&self) {
+    /// Asks for a snapshot if the log needs one, and none is queued or being written.
+    fn update_wants_snapshot(&self) {
         if self.compaction.is_none() && self.log.wants_compaction() {
             let queue = lock(&self.shared.queue);
             self.shared.wants_snapshot.store(queue.snapshot.is_none() && !queue.stopped, Relaxed);
