@@ -1,4 +1,8 @@
-//! The branches that hold or await one of this process's connections, and what each is doing.
+//! The table of branches that hold or wait for one of this process's database connections.
+//!
+//! The deadlock check reads the table to see what each branch is doing, and uses it to interrupt a
+//! branch. While rows are contended, the table also makes branches that seem to change the same row
+//! take turns, oldest first. [`rows`] explains why.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
@@ -11,7 +15,8 @@ use super::{Step, Task, lock, rows};
 use crate::resource::Interruption;
 use crate::{Age, BranchId, CauseKind, Error, NewBranch, Revoker};
 
-/// How long branches go on taking turns after one last had to yield or to wait for its turn.
+/// How long branches keep taking turns after the last sign of contention, which is a branch that
+/// had to give way or to wait for its turn.
 const TAKING_TURNS: Duration = Duration::from_secs(3);
 
 /// What a branch is doing.
@@ -23,7 +28,7 @@ pub(crate) enum Activity {
     Queued,
     /// One of its statements is under way.
     Running,
-    /// A service has its connection, and may or may not be running a statement on it.
+    /// A service has borrowed its connection, and may or may not be running a statement on it.
     #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     Lent,
     /// It holds its connection and its locks, and runs nothing.
@@ -34,7 +39,7 @@ pub(crate) enum Activity {
     Prepared,
 }
 
-/// One branch at one moment.
+/// The state of one branch at one moment.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Snapshot {
     pub(crate) id: BranchId,
@@ -42,30 +47,37 @@ pub(crate) struct Snapshot {
     pub(crate) activity: Activity,
     /// When that activity began.
     pub(crate) since: Instant,
-    /// The server's number for its session, once it has one.
+    /// The database server's number for the branch's session, or 0 until it has a connection.
     pub(crate) session: u64,
 }
 
-/// The table of branches. It is bounded by the core's own table.
+/// The table of branches. It needs no limit of its own, because the core limits the branches.
 #[derive(Default)]
 pub(crate) struct Branches {
     all: Mutex<HashMap<BranchId, (Snapshot, Closer)>>,
     turns: Mutex<Turns>,
 }
 
-/// A branch's place in the line for one [guessed](rows::guess) row.
-type Place = (u64, Age, BranchId);
+/// A branch's place in the queue for one row. Places sort by row, and then oldest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    /// The hash from [`rows::guess`].
+    row: u64,
+    age: Age,
+    id: BranchId,
+}
 
-/// The lines for rows. Branches join them only while rows are contended.
+/// The queues for all rows. Branches join them only while rows are contended.
 #[derive(Default)]
 struct Turns {
+    /// Until when new branches join the queues.
     until: Option<Instant>,
     /// Dropping a place's sender wakes the branch behind it.
     places: BTreeMap<Place, watch::Sender<()>>,
 }
 
 impl Branches {
-    /// Adds a branch, which is interrupted at its deadline.
+    /// Adds a branch to the table. It is interrupted at its deadline unless it has voted yes.
     pub(crate) fn enter(self: &Arc<Self>, branch: &NewBranch) -> Entry {
         let NewBranch { id, age, deadline } = *branch;
         let snapshot =
@@ -82,7 +94,7 @@ impl Branches {
         Entry { id, age, branches: self.clone(), closer, places: Vec::new(), _deadline }
     }
 
-    /// Has branches take turns at rows, for a while from now.
+    /// Makes new branches take turns at rows, for [`TAKING_TURNS`] from now.
     pub(crate) fn take_turns(&self) {
         lock(&self.turns).until = Some(Instant::now() + TAKING_TURNS);
     }
@@ -91,8 +103,9 @@ impl Branches {
         lock(&self.all).values().map(|(snapshot, _)| *snapshot).collect()
     }
 
-    /// Closes the connection of a branch that has not voted. A connection returns to the pool only
-    /// after its branch has left the table, so this never hits the next branch.
+    /// Closes a branch's connection, unless the branch has voted yes. A connection returns to the
+    /// pool only after its branch has left the table, so this cannot close it under the next branch
+    /// that uses it.
     pub(crate) fn interrupt(&self, id: BranchId, reason: Error) {
         if let Some((snapshot, closer)) = lock(&self.all).get(&id)
             && snapshot.activity != Activity::Prepared
@@ -102,7 +115,7 @@ impl Branches {
     }
 }
 
-/// A branch's row in the table. Dropping it removes the row.
+/// A branch's entry in the table. Dropping it removes the branch from the table and the queues.
 pub(crate) struct Entry {
     pub(crate) id: BranchId,
     age: Age,
@@ -113,14 +126,14 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
-    /// Waits for its turn at the rows of `steps` and then for `connection`, unless the branch is
-    /// interrupted first.
+    /// Waits for the branch's turn at the rows that `steps` change, and then for `connection`.
+    /// Fails if the branch is interrupted first.
     pub(crate) async fn queue<C>(
         &mut self,
         steps: &[Step<'_>],
         connection: impl Future<Output = Result<C, Error>>,
     ) -> Result<C, Error> {
-        self.join_lines(steps);
+        self.join_queues(steps);
         let connection = async {
             while let Some(mut ahead) = self.ahead() {
                 self.branches.take_turns();
@@ -137,26 +150,31 @@ impl Entry {
         }
     }
 
-    fn join_lines(&mut self, steps: &[Step<'_>]) {
+    fn join_queues(&mut self, steps: &[Step<'_>]) {
         if lock(&self.branches.turns).until.is_some_and(|until| Instant::now() < until) {
-            self.places =
-                steps.iter().filter_map(rows::guess).map(|row| (row, self.age, self.id)).collect();
+            self.places = steps
+                .iter()
+                .filter_map(rows::guess)
+                .map(|row| Place { row, age: self.age, id: self.id })
+                .collect();
             let places = self.places.iter().map(|place| (*place, watch::Sender::new(())));
             lock(&self.branches.turns).places.extend(places);
         }
     }
 
-    /// Tells when the next older branch in one of this branch's lines has left it. A branch never
-    /// waits here for a younger or equally old one, so these waits add no deadlock.
+    /// Finds an older branch that is ahead in one of this branch's queues, and returns a channel
+    /// that closes when it leaves. A branch never waits here for a younger or equally old one, so
+    /// these waits cannot add a deadlock.
     fn ahead(&self) -> Option<watch::Receiver<()>> {
         self.places.iter().find_map(|place| {
             let turns = lock(&self.branches.turns);
-            let mut line = turns.places.range(..place).rev().take_while(|(p, _)| p.0 == place.0);
-            line.find(|(p, _)| p.1 < self.age).map(|(_, sender)| sender.subscribe())
+            let mut queue =
+                turns.places.range(..place).rev().take_while(|(p, _)| p.row == place.row);
+            queue.find(|(p, _)| p.age < self.age).map(|(_, sender)| sender.subscribe())
         })
     }
 
-    fn leave_lines(&self) {
+    fn leave_queues(&self) {
         for place in &self.places {
             lock(&self.branches.turns).places.remove(place);
         }
@@ -165,6 +183,7 @@ impl Entry {
     /// Records the branch's connection, which later interruptions close.
     pub(crate) fn connected(&mut self, session: u64, closer: &Closer, activity: Activity) {
         if let Some(row) = lock(&self.branches.all).get_mut(&self.id) {
+            // The branch may have been interrupted just as it got its connection.
             if let Some(reason) = self.closer.reason() {
                 closer.close(reason);
             }
@@ -173,20 +192,24 @@ impl Entry {
         self.closer = closer.clone();
     }
 
+    /// Records what the branch is doing now. A prepared branch lets the next one take its turn.
     pub(crate) fn set(&self, activity: Activity) {
         if activity == Activity::Prepared {
-            self.leave_lines();
+            self.leave_queues();
         }
         if let Some((snapshot, _)) = lock(&self.branches.all).get_mut(&self.id) {
             *snapshot = Snapshot { activity, since: Instant::now(), ..*snapshot };
         }
     }
 
+    /// Returns a function that interrupts the branch when its transaction aborts.
     pub(crate) fn revoker(&self) -> Revoker {
-        let (branches, id) = (self.branches.clone(), self.id);
+        let branches = self.branches.clone();
+        let id = self.id;
         Box::new(move || branches.interrupt(id, Error::unavailable("the transaction has aborted")))
     }
 
+    /// Returns a function that tells why the branch was interrupted, if it was.
     pub(crate) fn interruption(&self) -> Interruption {
         let closer = self.closer.clone();
         Box::new(move || closer.reason())
@@ -195,7 +218,7 @@ impl Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        self.leave_lines();
+        self.leave_queues();
         lock(&self.branches.all).remove(&self.id);
     }
 }
@@ -210,8 +233,8 @@ mod tests {
 
     #[tokio::test]
     async fn branches_take_turns_at_a_contended_row_oldest_first() {
-        let (branches, database) =
-            (Arc::<Branches>::default(), Database::new("").allow_raw_sql(true));
+        let branches = Arc::<Branches>::default();
+        let database = Database::new("").allow_raw_sql(true);
         let enter = |time| {
             let stamp = Stamp { time, ..Stamp::default() };
             let id = BranchId::new(TxId::new(stamp, Protocol::TwoPhase), 0);

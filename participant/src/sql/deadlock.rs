@@ -1,12 +1,16 @@
-//! Ending deadlocks that no single server can see, and keeping waiters from filling the pool.
+//! Breaks deadlocks that span several servers, which no single server can see. It also keeps
+//! branches that wait for locks from occupying the whole connection pool.
 //!
-//! The rule is that of the built-in store, since a cycle may run through both: a branch waits
-//! without limit only for older transactions. Every cycle has at least one branch that waits for a
-//! younger transaction. That one may be prepared and cannot be made to yield, so the waiter yields
-//! after a grace, as a conflict. The youngest transaction of a cycle never yields, so work goes on.
+//! The rule is that a branch may wait without limit only for an older transaction. The built-in
+//! store has the same rule, because a cycle may run through both kinds of resource. Every cycle has
+//! at least one branch that waits for a younger transaction. The younger one may be prepared, and
+//! then it cannot be aborted. So it is the waiter that *yields*: after a grace period, it aborts
+//! with a conflict. The youngest transaction in a cycle waits for an older one, so this rule never
+//! makes it yield, and some work always goes on.
 //!
-//! Most waits for a younger transaction are no deadlock, and end by themselves. So the grace is
-//! long, and shrinks to `timeouts.lock_grace` only while branches keep having to yield.
+//! Most waits for a younger transaction are not deadlocks, and end by themselves. The grace period
+//! is therefore long, and shrinks to `timeouts.lock_grace` only while branches keep having to
+//! yield.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -14,16 +18,20 @@ use std::time::{Duration, Instant};
 use super::branches::{Activity, Snapshot};
 use crate::{BranchId, CauseKind, Error};
 
-/// The grace when no branch has yielded lately.
+/// The grace period when no branch has yielded recently.
 const LONG_GRACE: Duration = Duration::from_millis(500);
 
-/// How long the grace stays short after a branch has yielded.
+/// How long the grace period stays short after a branch has yielded.
 const CONTENDED: Duration = Duration::from_secs(3);
 
-/// The shortest and the longest time between two looks at the server's locks.
-const PERIOD: (Duration, Duration) = (Duration::from_millis(5), Duration::from_millis(100));
+/// The shortest time between two checks of the server's locks.
+const MIN_PERIOD: Duration = Duration::from_millis(5);
 
-/// What a branch waits for. The number tells one holder from the next.
+/// The longest time between two checks of the server's locks.
+const MAX_PERIOD: Duration = Duration::from_millis(100);
+
+/// Who holds the lock that a branch waits for. The number identifies the holder, so that the grace
+/// period starts again when the lock changes hands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Holder {
     /// A transaction that is not older than the waiter.
@@ -40,11 +48,12 @@ pub(crate) enum Holder {
 pub(crate) struct Wait {
     pub(crate) branch: Snapshot,
     pub(crate) holder: Holder,
-    /// False if the server's answer also fits a statement that is merely slow.
+    /// Whether the branch is certainly waiting. It is false if the server's answer also fits a
+    /// statement that is merely slow.
     pub(crate) certain: bool,
 }
 
-/// Applies the rule to one look at the server after another.
+/// Decides which branches must yield, from repeated checks of the server's locks.
 pub(crate) struct Arbiter {
     pool_size: usize,
     short_grace: Duration,
@@ -67,12 +76,13 @@ impl Arbiter {
         if contended { self.short_grace } else { self.long_grace() }
     }
 
-    /// How long to pause before the next look.
+    /// Returns how long to pause before the next check.
     pub(crate) fn period(&self, now: Instant) -> Duration {
-        (self.grace(now) / 2).clamp(PERIOD.0, PERIOD.1)
+        (self.grace(now) / 2).clamp(MIN_PERIOD, MAX_PERIOD)
     }
 
-    /// The branches that must yield now, each with its reason.
+    /// Takes the result of one check, and returns the branches that must yield now, each with its
+    /// reason.
     pub(crate) fn judge(
         &mut self,
         branches: &[Snapshot],
@@ -82,6 +92,7 @@ impl Arbiter {
         let earlier = std::mem::take(&mut self.seen);
         let mut victims = Vec::new();
         let mut yields = |id, reason| victims.push((id, Error::new(CauseKind::Conflict, reason)));
+        // The branches that may keep waiting, and that had the same holder at the previous check.
         let mut staying = Vec::new();
         for wait in waits {
             let same = earlier.get(&wait.branch.id).filter(|(holder, _)| *holder == wait.holder);
@@ -102,14 +113,17 @@ impl Arbiter {
             .partition(|branch| branch.activity == Activity::Queued);
         let lasted = |branch: &Snapshot| now >= branch.since + self.long_grace();
         if connected.len() >= self.pool_size && queued.iter().any(|branch| lasted(branch)) {
-            // Work on other rows may be behind these. The older half keep their place.
+            // The pool is full, and a branch has waited long for a connection. It may need quite
+            // different rows, so free the connections of the younger half of the lock waiters.
             staying.sort_by_key(|branch| branch.age);
             for branch in &staying[staying.len() / 2..] {
                 let reason = "it waited for a lock while other transactions waited for a \
                               connection (pool_size), and gave way to them";
                 yields(branch.id, reason);
             }
-            // A connection is a lock too: its holders may wait for this transaction elsewhere.
+            // A connection acts as a lock too, because its holder may be waiting for the queued
+            // transaction on another server. So a queued branch yields if every connection is held
+            // by a transaction that is no older and has long run no statement here.
             let at_rest =
                 |holder: &Snapshot| holder.activity != Activity::Running && lasted(holder);
             for branch in queued.iter().filter(|branch| staying.is_empty() && lasted(branch)) {
@@ -126,12 +140,13 @@ impl Arbiter {
         victims
     }
 
-    /// How long this wait may last, if the rule limits it.
+    /// Returns how long this wait may last, or `None` if it has no limit.
     fn limit(&self, wait: &Wait, now: Instant) -> Option<Duration> {
         match wait.holder {
             Holder::Younger(_) if wait.certain => Some(self.grace(now)),
             Holder::Younger(_) => Some(self.long_grace()),
-            // Both sides of a cycle see such a holder. The spread lets one of them survive.
+            // In a cycle between processes, each waiter sees such a holder. Their limits differ by
+            // age, so that usually one yields first and the other survives.
             Holder::Unordered(_) => {
                 let spread = Duration::from_millis(wait.branch.age.0.time % 7 * 100);
                 Some(self.long_grace() + spread)
@@ -162,7 +177,8 @@ mod tests {
 
     #[test]
     fn only_a_lasting_wait_for_one_younger_holder_yields() {
-        let (start, mut arbiter) = (Instant::now(), Arbiter::new(16, SHORT));
+        let start = Instant::now();
+        let mut arbiter = Arbiter::new(16, SHORT);
         let waiter = branch(5, Activity::Running, start);
         let mut look = |holder, millis| {
             let waits = [Wait { branch: waiter, holder, certain: true }];
@@ -186,12 +202,13 @@ mod tests {
 
     #[test]
     fn a_full_pool_sheds_its_younger_waiters_once_others_queue() {
-        let (start, mut arbiter) = (Instant::now(), Arbiter::new(4, SHORT));
+        let start = Instant::now();
+        let mut arbiter = Arbiter::new(4, SHORT);
         let mut branches = [3, 1, 4, 2].map(|age| branch(age, Activity::Running, start)).to_vec();
         let wait =
             |branch: &Snapshot| Wait { branch: *branch, holder: Holder::Other, certain: true };
-        let (waits, later) =
-            (branches.iter().map(wait).collect::<Vec<_>>(), start + 2 * LONG_GRACE);
+        let waits: Vec<_> = branches.iter().map(wait).collect();
+        let later = start + 2 * LONG_GRACE;
         assert_eq!(ages(arbiter.judge(&branches, &waits, later)), [0u64; 0]);
         assert_eq!(ages(arbiter.judge(&branches, &waits, later)), [0u64; 0]);
         branches.push(branch(9, Activity::Queued, start));
@@ -200,7 +217,8 @@ mod tests {
 
     #[test]
     fn a_branch_queues_without_limit_only_behind_older_or_busy_ones() {
-        let (start, mut arbiter) = (Instant::now(), Arbiter::new(1, SHORT));
+        let start = Instant::now();
+        let mut arbiter = Arbiter::new(1, SHORT);
         let mut behind = |age, activity| {
             let branches = [branch(5, Activity::Queued, start), branch(age, activity, start)];
             ages(arbiter.judge(&branches, &[], start + 2 * LONG_GRACE))

@@ -1,17 +1,19 @@
-//! A guess at which rows a branch's commands will change.
+//! Guesses from the text of a SQL statement which row it will change.
 //!
-//! A server hands a row's lock to its waiters in no fixed order. So when many transactions change
-//! one row on each of two servers, nearly every hand-over makes a deadlock. Branches with the same
-//! guess therefore go to the server one by one, oldest first. A wrong guess costs only time.
+//! A database server gives a row's lock to its waiters in no fixed order. When many transactions
+//! change one row on each of two servers, the servers nearly always choose different transactions,
+//! which then deadlock. Branches with the same guess are therefore sent to the server one at a
+//! time, oldest first. A wrong guess costs only time.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::Step;
 
-/// Words, placeholders and single signs, without the spaces between them.
+/// Splits SQL into words, placeholders and single punctuation characters, and drops the whitespace.
 fn tokens(sql: &str) -> Vec<&str> {
     let in_word = |c: char| c.is_alphanumeric() || matches!(c, '_' | '$' | '.' | '"' | '`');
-    let (mut tokens, mut rest) = (Vec::new(), sql.trim_start());
+    let mut tokens = Vec::new();
+    let mut rest = sql.trim_start();
     while let Some(first) = rest.chars().next() {
         let word = rest.find(|c| !in_word(c)).unwrap_or(rest.len());
         let (token, tail) = rest.split_at(word.max(first.len_utf8()));
@@ -21,13 +23,17 @@ fn tokens(sql: &str) -> Vec<&str> {
     tokens
 }
 
-/// For an UPDATE or DELETE, a hash of its table and of each `COLUMN = VALUE` after its WHERE. Two
-/// statements on one row thus agree whatever they write there. If it has no argument in such a
-/// condition, all its text and arguments count.
+/// Returns a hash that stands for the row which an UPDATE or DELETE changes, or `None` if the
+/// statement does not look like either.
+///
+/// The hash covers the table, and each `COLUMN = PLACEHOLDER` after WHERE with its argument. Two
+/// statements on the same row thus get the same hash, whatever they write. If there is no such
+/// condition, the hash covers the statement's whole text and all its arguments.
 pub(super) fn guess(step: &Step) -> Option<u64> {
     let tokens = tokens(step.sql);
     let find = |word: &str| tokens.iter().position(|token| token.eq_ignore_ascii_case(word));
     let table = match (find("UPDATE"), find("DELETE")) {
+        // An upsert has the word UPDATE but no table after it, and SKIP LOCKED never waits.
         _ if find("INSERT").is_some() || find("SKIP").is_some() => return None,
         (_, Some(delete)) => tokens.get(delete + 2)?,
         (Some(update), None) => tokens.get(update + 1)?,
@@ -36,6 +42,7 @@ pub(super) fn guess(step: &Step) -> Option<u64> {
     let mut conditions = Vec::new();
     for at in find("WHERE").unwrap_or(tokens.len())..tokens.len() {
         let [column, "=", value, ..] = tokens[at..] else { continue };
+        // The `=` is the second half of `<=`, `>=` or `!=`.
         if matches!(column, "<" | ">" | "!") {
             continue;
         }
