@@ -1,7 +1,8 @@
 //! The backup TM as a program.
 //!
-//! It is a coordinator in all but one rule: while it hears a coordinator, it passes new work on to
-//! that. It witnesses outcomes, and finishes the transactions of any TM that is lost.
+//! A backup TM differs from a coordinator in one rule: while it is connected to a coordinator, it
+//! passes new transactions on instead of accepting them. Like a coordinator, it can witness
+//! outcomes, and it finishes the transactions of a TM that has failed.
 //!
 //! This crate is internal to Assent: run `assent-backup-tm` or `assent backup-tm`.
 

@@ -1,4 +1,4 @@
-//! `assent-backup-tm`
+//! The `assent-backup-tm` program, which does the same as `assent backup-tm`.
 
 #[global_allocator]
 static ALLOCATOR: assent_program::Allocator = assent_program::Allocator;

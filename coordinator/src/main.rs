@@ -1,4 +1,4 @@
-//! `assent-coordinator`
+//! The `assent-coordinator` program, which does the same as `assent coordinator`.
 
 #[global_allocator]
 static ALLOCATOR: assent_program::Allocator = assent_program::Allocator;

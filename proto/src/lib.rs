@@ -19,13 +19,13 @@ pub mod v1 {
 /// The contract's encoded descriptors, for reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!("generated/descriptors.bin");
 
-/// The metadata key that names the cluster that a caller means.
+/// The metadata key in which a caller names the cluster that it expects to reach.
 pub const CLUSTER_HEADER: &str = "assent-cluster";
 
-/// The largest request that a TM reads from a client.
+/// The size of the largest request that a TM reads from a client, in bytes.
 pub const MAX_REQUEST: usize = 16 << 20;
 
-/// The largest of any other message.
+/// The size limit for messages other than clients' requests, such as those on a link, in bytes.
 pub const MAX_MESSAGE: usize = 64 << 20;
 
 /// A message that breaks the contract. The text says how.

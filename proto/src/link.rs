@@ -1,4 +1,4 @@
-//! Conversions of the messages between nodes.
+//! Converts the messages between nodes to and from their protobuf form.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::v1::finished::Progress;
 use crate::v1::{enlisted, vote};
 use crate::{Malformed, Result, decode_reply, decode_request, encode_reply, encode_request, v1};
 
-/// The longest receipt; every witness logs it.
+/// The maximum length of a receipt. It is small because every witness logs each receipt.
 const RECEIPT_BYTES: usize = 256;
 
 fn tx(id: TxId) -> Option<v1::TxId> {
@@ -21,7 +21,7 @@ fn at(stamp: Stamp) -> Option<v1::Stamp> {
     Some(stamp.into())
 }
 
-/// A message as it goes on the wire.
+/// Converts a message to its protobuf form.
 pub fn encode_message(message: Message) -> v1::Envelope {
     let notice = |id, text| v1::Notice { id: tx(id), reason: reason(text), kind: 0 };
     let kind = match message {
@@ -92,7 +92,9 @@ pub fn encode_message(message: Message) -> v1::Envelope {
                 Ack::Done => (Progress::Done, String::new()),
                 Ack::Failed(error) => (Progress::Failed, reason(error)),
             };
-            let (id, branch, progress) = (tx(branch.tx), branch.number, progress.into());
+            let id = tx(branch.tx);
+            let branch = branch.number;
+            let progress = progress.into();
             Kind::Finished(v1::Finished { id, branch, progress, error })
         }
         Message::Settled { id, outcome, ballot } => Kind::Settled(v1::Settled {
@@ -143,7 +145,7 @@ fn decode_vote(answer: Option<vote::Answer>) -> Vote {
     }
 }
 
-/// Reads the messages of an envelope, which may be a batch.
+/// Decodes an envelope, which holds one message or a batch, and adds its messages to `messages`.
 pub fn decode_messages(kind: Kind, messages: &mut Vec<Message>) -> Result<()> {
     let Kind::Batch(batch) = kind else {
         messages.extend(decode_message(kind)?);
@@ -159,13 +161,14 @@ pub fn decode_messages(kind: Kind, messages: &mut Vec<Message>) -> Result<()> {
     Ok(())
 }
 
-/// Adds a message to a batch.
+/// Encodes a message at the end of a batch.
 pub fn append_message(message: Message, batch: &mut Vec<u8>) {
     let appended = prost::Message::encode_length_delimited(&encode_message(message), batch);
     appended.expect("a vector has room for any message");
 }
 
-/// Reads a message. `None` is one that is not for the core: it belongs to the stream itself.
+/// Decodes one message. Returns `None` for one that concerns only the link, such as a Ping, and is
+/// not meant for the core.
 pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
     let branch = |tx, number| Ok::<_, Malformed>(BranchId::new(id(tx)?, number));
     Ok(Some(match kind {

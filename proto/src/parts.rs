@@ -1,4 +1,4 @@
-//! Conversions of the values that messages are made of.
+//! Converts the values inside messages to and from their protobuf form.
 //!
 //! The contract calls an outcome `Fate`, and a decision `Outcome`.
 //!
@@ -16,7 +16,8 @@ use assent_core::{
 
 use crate::{Malformed, Result, v1};
 
-/// The longest reason that is passed on; a database's error can quote a whole statement.
+/// The maximum length of a reason that is passed on. A limit is needed because a database's error
+/// can quote a whole statement.
 const REASON_BYTES: usize = 1024;
 
 pub(crate) fn required<T>(field: Option<T>, name: &str) -> Result<T> {
@@ -27,7 +28,8 @@ pub(crate) fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T> {
     text.parse().map_err(|error: T::Err| Malformed(error.to_string()))
 }
 
-/// Refuses a list that is longer than any cluster's `limits.branches`, with its owner.
+/// Refuses a list that is too long for any cluster: longer than the highest allowed
+/// `limits.branches`, plus one entry for the transaction's owner.
 fn bounded<T>(list: &[T]) -> Result<&[T]> {
     match list.len() {
         ..=1025 => Ok(list),
@@ -59,7 +61,8 @@ pub(crate) fn reason(mut text: String) -> String {
     text
 }
 
-/// Rounded up, since 0 means "the default".
+/// Converts a duration to milliseconds. It rounds up, because 0 on the wire means "use the
+/// default".
 pub(crate) fn millis(duration: Duration) -> u64 {
     duration.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX)
 }
@@ -110,7 +113,7 @@ impl From<Protocol> for v1::Protocol {
 }
 
 impl v1::Role {
-    /// The core's role, unless this is unspecified.
+    /// Returns the core's role, or `None` if the role is unspecified.
     pub fn known(self) -> Option<Role> {
         match self {
             v1::Role::Unspecified | v1::Role::Etcd => None,
@@ -157,14 +160,15 @@ impl From<Outcome> for v1::Fate {
 }
 
 impl v1::Fate {
-    /// The outcome, unless it is unspecified.
+    /// Returns the outcome, or `None` if it is unspecified.
     pub fn known(self) -> Option<Outcome> {
         outcome(self.into()).ok()
     }
 }
 
 impl v1::list_response::Transaction {
-    /// The transaction's state, unless a later version of Assent has sent one that is new.
+    /// Returns the transaction's state, or `None` if a later version of Assent sent one that this
+    /// version does not know.
     pub fn known_state(&self) -> Option<UnsettledState> {
         UnsettledState::from_word(&self.state)
     }
@@ -179,7 +183,8 @@ const CAUSE_KINDS: [(CauseKind, v1::CauseKind); 6] = [
     (CauseKind::Requested, v1::CauseKind::Requested),
 ];
 
-/// A kind that this version does not know reads as one that invites no retry.
+/// Decodes the kind of a cause. A kind that this version does not know becomes one that clients do
+/// not retry.
 pub(crate) fn cause_kind(number: i32) -> CauseKind {
     let pair = CAUSE_KINDS.iter().find(|(_, wire)| i32::from(*wire) == number);
     pair.map_or(CauseKind::Rejected, |(kind, _)| *kind)

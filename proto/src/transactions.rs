@@ -1,4 +1,4 @@
-//! Conversions of clients' requests and their replies.
+//! Converts clients' requests, and the replies to them, to and from their protobuf form.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use crate::parts::{self, all, millis, names, parse, required, texts};
 use crate::v1::{refusal, reply, request};
 use crate::{Result, v1};
 
-/// A request as it goes on the wire.
+/// Converts a request to its protobuf form. The reply will carry the same `token`.
 pub fn encode_request(token: u64, request: Request) -> v1::Request {
     let kind = match request {
         Request::Begin { protocol, timeout, participants } => {
@@ -33,13 +33,14 @@ pub fn encode_request(token: u64, request: Request) -> v1::Request {
         Request::Status { id, wait } => {
             request::Kind::Status(v1::StatusRequest { id: id.to_string(), wait_ms: millis(wait) })
         }
-        // An operator's request is served by the TM that gets it, and is never passed on.
+        // Clear has no form here. It arrives through the Admin service, and the TM that receives it
+        // never passes it on.
         Request::Clear { .. } => return v1::Request { token, kind: None },
     };
     v1::Request { token, kind: Some(kind) }
 }
 
-/// Reads a request's `kind`.
+/// Decodes the `kind` field of a request.
 pub fn decode_request(kind: Option<request::Kind>) -> Result<Request> {
     let timeout = |ms: u64| (ms > 0).then(|| Duration::from_millis(ms));
     Ok(match required(kind, "kind")? {
@@ -69,7 +70,7 @@ pub fn decode_request(kind: Option<request::Kind>) -> Result<Request> {
     })
 }
 
-/// A reply as it goes on the wire.
+/// Converts a reply to its protobuf form, with the `token` of its request.
 pub fn encode_reply(token: u64, reply: Reply) -> v1::Reply {
     let kind = match reply {
         Reply::Begun(id) => reply::Kind::Begun(v1::BeginResponse { id: id.to_string() }),
@@ -102,7 +103,7 @@ pub fn encode_reply(token: u64, reply: Reply) -> v1::Reply {
     v1::Reply { token, kind: Some(kind) }
 }
 
-/// Reads a reply's `kind`.
+/// Decodes the `kind` field of a reply.
 pub fn decode_reply(kind: Option<reply::Kind>) -> Result<Reply> {
     Ok(match required(kind, "kind")? {
         reply::Kind::Begun(begun) => Reply::Begun(parse(&begun.id)?),

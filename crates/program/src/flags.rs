@@ -69,7 +69,7 @@ pub struct NodeArgs {
 }
 
 impl NodeArgs {
-    /// The flags that the runtime needs.
+    /// Converts the flags to the runtime's options.
     pub(crate) fn options(self) -> Options {
         let NodeArgs { data_dir, listen, history, crash_at, new_membership, .. } = self;
         Options { data_dir, listen, history, crash_at, new_membership }

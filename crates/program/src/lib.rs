@@ -1,7 +1,8 @@
-//! What makes a node a program: flags, log output, signals, the allocator and the exit status.
+//! The parts that turn a node into a program: its flags, log output, signal handling, allocator and
+//! exit status.
 //!
-//! A service that embeds a participant has its own of each, so the libraries do not depend on this
-//! crate. It is internal to Assent.
+//! A service that embeds a participant has its own version of each, so the libraries do not depend
+//! on this crate. It is internal to Assent.
 
 mod flags;
 mod log_output;
@@ -18,7 +19,14 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 pub use self::flags::{ConfigArgs, NodeArgs};
 
-/// SIGTERM and SIGINT, which are held from the moment that this is made.
+/// The exit status of a node that started and then failed.
+const FAILED: u8 = 1;
+
+/// The exit status of a node that could not start.
+const CANNOT_START: u8 = 2;
+
+/// Listens for SIGTERM and SIGINT. Once it exists, those signals no longer end the process, and one
+/// that arrives early is kept for [`StopSignals::next`].
 pub struct StopSignals([Signal; 2]);
 
 impl StopSignals {
@@ -28,7 +36,7 @@ impl StopSignals {
         Ok(StopSignals([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
     }
 
-    /// Waits for the next of either.
+    /// Waits for the next SIGTERM or SIGINT.
     pub async fn next(&mut self) {
         let [terminate, interrupt] = &mut self.0;
         tokio::select! {
@@ -40,7 +48,8 @@ impl StopSignals {
 
 /// Runs a node until a signal stops it. `start` turns the checked flags into a running node.
 ///
-/// The status is 0 after a clean stop, 2 if the node could not start, and 1 if it failed later.
+/// The exit status is 0 after a clean stop, 2 if the node could not start, and 1 if it failed
+/// later.
 pub fn run(
     config: &ConfigArgs,
     args: NodeArgs,
@@ -54,16 +63,17 @@ pub fn run(
             std::process::exit(1);
         });
     }
-    // One thread: the core is serial anyway, and handing work between threads costs more than it.
+    // One thread is enough. The core runs serially anyway, and passing work between threads would
+    // cost more than the work itself.
     let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
         Ok(runtime) => runtime,
-        Err(error) => return fail(&Error(format!("cannot start: {error}")), 2),
+        Err(error) => return fail(&Error(format!("cannot start: {error}")), CANNOT_START),
     };
     let name = args.node;
     let status = runtime.block_on(async {
         let mut signals = match StopSignals::listen() {
             Ok(signals) => signals,
-            Err(error) => return fail(&error, 2),
+            Err(error) => return fail(&error, CANNOT_START),
         };
         let starting = async {
             let cluster = config.load()?;
@@ -76,28 +86,31 @@ pub fn run(
         };
         match node {
             Ok(node) => supervise(name, node, signals).await,
-            Err(error) => fail(&error, 2),
+            Err(error) => fail(&error, CANNOT_START),
         }
     });
     runtime.shutdown_background();
     status
 }
 
+/// Waits until the node has stopped. The first signal begins a clean stop.
 async fn supervise(name: Name, node: Running, mut signals: StopSignals) -> ExitCode {
     let stop = async {
         signals.next().await;
         tracing::info!("{name} is stopping");
         node.stop();
-        // A second signal does not wait. The node is as safe as after a crash.
+        // A second signal ends the process without waiting for the clean stop. That is safe,
+        // because the node recovers as it does from a crash.
         signals.next().await;
     };
     let ended = tokio::select! {
         ended = node.stopped() => ended,
         () = stop => Err(Error("stopped at once by a second signal".into())),
     };
-    ended.map_or_else(|error| fail(&error, 1), |()| ExitCode::SUCCESS)
+    ended.map_or_else(|error| fail(&error, FAILED), |()| ExitCode::SUCCESS)
 }
 
+/// Prints the error, and returns `status` as the exit status.
 fn fail(error: &Error, status: u8) -> ExitCode {
     use std::io::Write;
     let _ = writeln!(std::io::stderr(), "error: {}", printable(&error.0));
@@ -112,7 +125,7 @@ struct Program {
     node: NodeArgs,
 }
 
-/// The `main` of a program that is one kind of node.
+/// The `main` function of a program that runs only one kind of node.
 pub fn main(
     name: &'static str,
     about: &'static str,

@@ -1,4 +1,4 @@
-//! Printing a program's log lines.
+//! Sets up a program's log output, as text or JSON on standard error.
 
 use std::io::IsTerminal;
 
@@ -23,7 +23,8 @@ pub(crate) fn init(filter: Targets, format: Format) {
         Format::Text => lines.boxed(),
         Format::Json => lines.json().flatten_event(true).boxed(),
     };
-    // Below this level, libraries print headers and queries, which may hold secrets.
+    // Cap what other libraries print. Their more detailed levels show headers and queries, which
+    // may contain secrets.
     let discreet = Targets::new()
         .with_default(tracing::Level::INFO)
         .with_target("assent", tracing::Level::TRACE);
