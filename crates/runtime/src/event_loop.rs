@@ -85,8 +85,9 @@ impl EventLoop {
         if served.is_ok() {
             self.await_delivery(self.cluster.settings().timeouts.suspect).await;
         }
-        self.state = State::default();
+        // The stage changes first, so that a task whose link closes can tell why.
         self.stage.send_replace(Stage::Stopped);
+        self.state = State::default();
         // Close everything even if an earlier step has failed, and report the first error.
         let resource = match self.host.take() {
             Some(host) => host.close().await,

@@ -50,6 +50,10 @@ pub(crate) async fn keep_linked(shared: Arc<Shared>, etcd: Etcd) {
             }
             Err(error) => error,
         };
+        // The event loop closes the link when it ends, which is no fault of etcd.
+        if *shared.stage.borrow() == Stage::Stopped {
+            return;
+        }
         if errors.get(endpoint) != Some(&error) {
             tracing::warn!(
                 "cannot use etcd at {endpoint}, and will keep trying: {}",
