@@ -26,8 +26,9 @@ pub enum Error {
     },
     /// Synced data is changed, cut short or missing.
     #[error(
-        "the log is damaged in {} at offset {offset}: {problem}; put back an intact copy of the file, \
-         and do not delete or cut the log, since it may hold commits",
+        "the log is damaged in {} at offset {offset}: {problem}. If the file was moved, put it \
+         back. Do not cut the log or restore it from a backup, since it may hold commits: see \
+         \"A damaged log\" in docs/operations.md",
         file.display()
     )]
     Damaged {
