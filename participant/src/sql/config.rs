@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use assent_cluster::settings::NodeSettings;
 use assent_cluster::text::printable;
 
 use super::require;
@@ -111,7 +110,8 @@ impl Database {
 
     /// Builds the settings from a node's entry in the cluster file, for a participant that runs as
     /// a program.
-    pub(crate) fn of_node(url: String, node: &NodeSettings) -> Database {
+    #[cfg(feature = "program")]
+    pub(crate) fn of_node(url: String, node: &assent_cluster::settings::NodeSettings) -> Database {
         let mut database = Database::new(url).allow_raw_sql(node.allow_raw_sql);
         for (name, given) in &node.statements {
             let statement = Statement { sql: given.sql.clone(), expect_rows: given.expect_rows };
