@@ -33,7 +33,7 @@ can_build_here() {
 
 build() {
     if $in_docker || [ -z "${ASSENT_BINARY:-}" ]; then
-        echo "Building a fully optimised assent. The first build takes about 15 minutes on two cores."
+        echo "Building a fully optimised assent. The first build takes 6 to 12 minutes on two cores."
     fi
     if ! $in_docker && { [ -n "${ASSENT_BINARY:-}" ] || can_build_here; }; then
         local binary
