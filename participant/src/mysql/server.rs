@@ -201,7 +201,7 @@ impl Checked for Server {
         use mysql_async::prelude::Queryable;
         let mut pooled = self.session(Purpose::Branches, BRIEF_WAITS).await?.session;
         let session = &mut *pooled;
-        let sql = syntax::for_driver(sql, syntax::backslash(&session.conn));
+        let sql = syntax::for_driver(sql, &session.conn);
         let parsed = session.guard.call(session.conn.prep(&*sql)).await;
         self.recycle(pooled).await;
         Ok(parsed.map(drop)?)

@@ -45,7 +45,7 @@ async fn one(
     step: &Step<'_>,
     budget: &Budget,
 ) -> mysql_async::Result<Result<Output, Error>> {
-    let statement = conn.prep(&*syntax::for_driver(step.sql, syntax::backslash(conn))).await?;
+    let statement = conn.prep(&*syntax::for_driver(step.sql, conn)).await?;
     if let Err(error) = step.check_args(statement.num_params().into()) {
         return Ok(Err(error));
     }

@@ -8,13 +8,13 @@ use mysql_async::consts::StatusFlags;
 
 /// What a backslash in a string means, which depends on the session's `sql_mode`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Backslash {
+enum Backslash {
     Escapes,
     Literal,
 }
 
 /// Returns what a backslash means on this connection.
-pub(super) fn backslash(conn: &Conn) -> Backslash {
+fn backslash(conn: &Conn) -> Backslash {
     let flag = StatusFlags::SERVER_STATUS_NO_BACKSLASH_ESCAPES;
     let literal = conn.last_ok_packet().is_some_and(|ok| ok.status_flags().contains(flag));
     if literal { Backslash::Literal } else { Backslash::Escapes }
@@ -109,7 +109,12 @@ pub(super) fn is_upsert(sql: &str) -> bool {
 /// `/`, so in `SELECT 5-'1', 'k:v'` it misses a quote and takes `:v` for a placeholder. It also
 /// takes every backslash for an escape. If it still misreads a statement, the statement fails
 /// because an argument is missing.
-pub(super) fn for_driver(sql: &str, backslash: Backslash) -> Cow<'_, str> {
+pub(super) fn for_driver<'a>(sql: &'a str, conn: &Conn) -> Cow<'a, str> {
+    add_spaces(sql, backslash(conn))
+}
+
+/// Does the work of [`for_driver`], for a given meaning of the backslash.
+fn add_spaces(sql: &str, backslash: Backslash) -> Cow<'_, str> {
     if !sql.contains(':') {
         return sql.into();
     }
@@ -176,11 +181,11 @@ mod tests {
     fn spaces_are_added_only_where_they_mean_nothing() {
         let sql = "SELECT 5-'1', 1e-5, 5--'1', j->'$', 'k:v-''' /***/";
         assert_eq!(
-            for_driver(sql, Backslash::Escapes),
+            add_spaces(sql, Backslash::Escapes),
             "SELECT 5- '1', 1e-5, 5- - '1', j->'$', 'k:v-''' /** */ "
         );
         assert_eq!(
-            for_driver(r"SELECT '\', 'a-/b:c'", Backslash::Literal),
+            add_spaces(r"SELECT '\', 'a-/b:c'", Backslash::Literal),
             r"SELECT '\' /* ' */ , 'a-/b:c'"
         );
     }

@@ -69,7 +69,7 @@ impl MySqlWork {
         sql: &str,
         params: impl Into<Params> + Send,
     ) -> mysql_async::Result<Vec<T>> {
-        watched!(self, sql, conn => conn.exec(&*syntax::for_driver(sql, syntax::backslash(conn)), params), all)
+        watched!(self, sql, conn => conn.exec(&*syntax::for_driver(sql, conn), params), all)
     }
 
     /// Runs a prepared statement, and returns its first row.
@@ -78,7 +78,7 @@ impl MySqlWork {
         sql: &str,
         params: impl Into<Params> + Send,
     ) -> mysql_async::Result<Option<T>> {
-        watched!(self, sql, conn => conn.exec_first(&*syntax::for_driver(sql, syntax::backslash(conn)), params), first)
+        watched!(self, sql, conn => conn.exec_first(&*syntax::for_driver(sql, conn), params), first)
     }
 
     /// Runs a prepared statement, and drops its rows.
@@ -87,7 +87,7 @@ impl MySqlWork {
         sql: &str,
         params: impl Into<Params> + Send,
     ) -> mysql_async::Result<()> {
-        watched!(self, sql, conn => conn.exec_drop(&*syntax::for_driver(sql, syntax::backslash(conn)), params), Ok)
+        watched!(self, sql, conn => conn.exec_drop(&*syntax::for_driver(sql, conn), params), Ok)
     }
 
     /// Runs a prepared statement once for each set of parameters.
@@ -96,7 +96,7 @@ impl MySqlWork {
         sql: &str,
         params: impl IntoIterator<Item: Into<Params> + Send, IntoIter: Send> + Send,
     ) -> mysql_async::Result<()> {
-        watched!(self, sql, conn => conn.exec_batch(&*syntax::for_driver(sql, syntax::backslash(conn)), params), Ok)
+        watched!(self, sql, conn => conn.exec_batch(&*syntax::for_driver(sql, conn), params), Ok)
     }
 
     /// Runs SQL without parameters, and returns its rows.

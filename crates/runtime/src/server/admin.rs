@@ -5,10 +5,11 @@ use assent_cluster::security::Identity;
 use assent_core::{Input, Lookup, Node, Outcome, Protocol, State, TxId, Unsettled, UnsettledState};
 use assent_proto::v1::admin_server::Admin;
 use assent_proto::v1::reads_server::Reads;
-use assent_proto::v1::{self, description, list_response, reply};
+use assent_proto::v1::{self, description, list_response};
 use tonic::{Request, Response, Status};
 
 use super::Service;
+use super::transactions::expect_verdict;
 use crate::resolutions::{self, Resolution};
 use crate::shared::{Mail, Stage};
 use crate::wall_clock;
@@ -104,10 +105,7 @@ impl Admin for Service {
     async fn clear(&self, request: Request<v1::ClearRequest>) -> Answer<v1::Verdict> {
         let id = parse(&request.get_ref().id)?;
         tracing::warn!(tx = %id, "{} clears the transaction's damage", caller(&request));
-        match self.answer(assent_core::Request::Clear { id }).await? {
-            reply::Kind::Verdict(verdict) => Ok(Response::new(verdict)),
-            _ => Err(Status::internal("the node's reply is not a status; please report this bug")),
-        }
+        expect_verdict(self.answer(assent_core::Request::Clear { id }).await?)
     }
 
     async fn look_up(&self, request: Request<v1::LookUpRequest>) -> Answer<v1::Sighting> {

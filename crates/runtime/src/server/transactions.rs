@@ -16,6 +16,14 @@ use crate::shared::{Mail, Replies, Stage, replies};
 /// read. Past that the stream is not read, which pushes back on the client.
 const SESSION_REQUESTS: usize = 4096;
 
+/// Turns the node's reply into the response of a call that returns a transaction's status.
+pub(super) fn expect_verdict(reply: reply::Kind) -> Result<Response<v1::Verdict>, Status> {
+    match reply {
+        reply::Kind::Verdict(verdict) => Ok(Response::new(verdict)),
+        _ => Err(Status::internal("the node's reply is not a status; please report this bug")),
+    }
+}
+
 impl Service {
     /// Decodes one request, and waits for the node's reply.
     async fn ask(&self, kind: request::Kind) -> Result<reply::Kind, Status> {
@@ -47,10 +55,7 @@ impl Service {
 
     /// Makes a request whose reply is a transaction's status.
     async fn verdict(&self, kind: request::Kind) -> Result<Response<v1::Verdict>, Status> {
-        match self.ask(kind).await? {
-            reply::Kind::Verdict(verdict) => Ok(Response::new(verdict)),
-            _ => Err(Status::internal("the node's reply is not a status; please report this bug")),
-        }
+        expect_verdict(self.ask(kind).await?)
     }
 
     /// Passes a stream's requests to the event loop, until the stream ends or the node stops.
