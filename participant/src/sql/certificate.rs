@@ -172,7 +172,7 @@ fn is_for_host(certificate: &Certificate, host: &ServerName) -> bool {
     };
     let Ok(alternatives) = tbs.get::<SubjectAltName>() else { return false };
     let mut has_own_kind = false;
-    for name in alternatives.iter().flat_map(|(_, is_for_host)| &is_for_host.0) {
+    for name in alternatives.iter().flat_map(|(_, names)| &names.0) {
         match name {
             GeneralName::DnsName(name) if fits(name.as_str()) => return true,
             GeneralName::IpAddress(own) if address.as_deref() == Some(own.as_bytes()) => {

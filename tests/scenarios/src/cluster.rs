@@ -116,7 +116,7 @@ impl Cluster {
                 Effect::Call(call) => self.host(at).calls.push_back(call.clone()),
                 Effect::Event(id, event) => self.oracle.on_event(*id, event),
                 Effect::Reply { reply: Reply::Status(status), .. } => {
-                    self.oracle.on_verdict(status);
+                    self.oracle.on_status(status);
                 }
                 Effect::Reached(point) if self.hosts[at].crash_at == Some(*point) => {
                     return self.crash(at);

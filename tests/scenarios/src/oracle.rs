@@ -113,7 +113,7 @@ impl Oracle {
         }
     }
 
-    pub(crate) fn on_verdict(&mut self, status: &TxStatus) {
+    pub(crate) fn on_status(&mut self, status: &TxStatus) {
         let facts = self.facts.entry(status.id).or_default();
         facts.told_aborted |= status.state == State::Aborted;
         if status.state == State::Committed {

@@ -167,10 +167,10 @@ fn vote_deadline_abort_and_takeover_in_every_order() {
             let heard: Vec<&str> = heard.filter_map(|(_, s)| s.split([' ', ',']).next()).collect();
             // Commit, Abort and three times Status. Only the takeover's may come too early to know.
             assert_eq!(heard.len(), 5, "{heard:?}");
-            let decision = heard[4];
-            assert!(heard.iter().filter(|word| **word == decision).count() >= 4, "{heard:?}");
-            expect_all(script, &participants(2), decision);
-            outcomes.push(decision.to_owned());
+            let outcome = heard[4];
+            assert!(heard.iter().filter(|word| **word == outcome).count() >= 4, "{heard:?}");
+            expect_all(script, &participants(2), outcome);
+            outcomes.push(outcome.to_owned());
         }
     }
     outcomes.sort();

@@ -148,7 +148,7 @@ impl World {
                     State::Expired => "answers: expired",
                     _ => "answers: unknown",
                 });
-                self.oracle.on_verdict(&status);
+                self.oracle.on_status(&status);
             }
             (Reply::Refused(_), _) => self.counts.note("answers: refused"),
             (reply, _) => self.oracle.fail(Rule::Answers, format!("{reply:?} fits no request")),

@@ -221,7 +221,7 @@ impl Oracle {
         }
     }
 
-    pub(crate) fn on_verdict(&mut self, status: &TxStatus) {
+    pub(crate) fn on_status(&mut self, status: &TxStatus) {
         let id = status.id;
         match status.state {
             State::Committed => self.on_commit(id, "a client was told committed"),

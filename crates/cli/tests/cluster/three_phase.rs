@@ -101,10 +101,10 @@ async fn with_every_tm_dead(participants: usize, dead: usize) {
         local.kill("tm2").unwrap();
 
         // A read waits for a prepared branch, so this shows that the survivors have finished.
-        let decision = in_stores(&mut local, id).await;
-        assert_eq!(decision, forced(point).unwrap_or(decision));
+        let outcome = in_stores(&mut local, id).await;
+        assert_eq!(outcome, forced(point).unwrap_or(outcome));
         assert_eq!(local.running().len(), participants - dead);
-        ends_as(&mut local, id, decision).await;
+        ends_as(&mut local, id, outcome).await;
         checks_clean(&mut local).await;
     }
 }
@@ -132,7 +132,7 @@ with_every_tm_dead! {
 #[tokio::test]
 async fn another_tm_gives_the_outcome_by_id_alone_or_unknown() {
     let mut local = launch(shape(1, 3).with("timeouts.apply", "300ms")).await;
-    for (point, decision) in [
+    for (point, outcome) in [
         (Point::CoordinatorAfterDecision, Committed),
         (Point::CoordinatorAfterFirstPrepare, Aborted),
     ] {
@@ -151,8 +151,8 @@ async fn another_tm_gives_the_outcome_by_id_alone_or_unknown() {
         for name in ["a", "b", "c"] {
             local.start(name, &[]).unwrap();
         }
-        assert_eq!(client.wait(id, LONG).await.unwrap().state, decision);
-        ends_as(&mut local, id, decision).await;
+        assert_eq!(client.wait(id, LONG).await.unwrap().state, outcome);
+        ends_as(&mut local, id, outcome).await;
     }
     checks_clean(&mut local).await;
 }

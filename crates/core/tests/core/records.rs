@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 
 const START: u64 = 1_700_000_000_000_000;
-const FATES: &[Outcome] = &[Outcome::Commit, Outcome::Abort, Outcome::Expired];
+const OUTCOMES: &[Outcome] = &[Outcome::Commit, Outcome::Abort, Outcome::Expired];
 
 fn stamp(time: u64, node: u32) -> Stamp {
     Stamp { time: START + time, node, incarnation: 0x9b03_a4f1 }
@@ -25,7 +25,7 @@ fn roster() -> Arc<Roster> {
     Arc::new(Roster { branches, witnesses })
 }
 
-fn outcomes() -> Vec<Decision> {
+fn decisions() -> Vec<Decision> {
     let wrote = PreparedBranch { member: member("bank-a"), receipt: Some(vec![0, 255]) };
     let read = PreparedBranch { member: member("bank-b"), receipt: None };
     vec![Decision::Commit([wrote, read].into()), Decision::Abort, Decision::Expired]
@@ -39,12 +39,12 @@ fn format_1() -> Vec<Record> {
         Record::Enrolled { id: TxId::new(stamp(1, 7), Protocol::ThreePhase), roster: roster() },
         Record::Promised { id, ballot },
     ];
-    records.extend(outcomes().into_iter().map(|decision| Record::Accepted {
+    records.extend(decisions().into_iter().map(|decision| Record::Accepted {
         id,
         ballot,
         decision,
     }));
-    records.extend(FATES.iter().map(|&outcome| Record::Settled { id, outcome, ballot }));
+    records.extend(OUTCOMES.iter().map(|&outcome| Record::Settled { id, outcome, ballot }));
     records.push(Record::Floor(ballot));
     records.push(Record::Retained { first: id, gaps: vec![(START + 1) << 2, 5, 401] });
     records
@@ -77,7 +77,7 @@ fn stored_format_1_still_decodes() {
 /// The packing within `Retained` is part of the stored format too.
 #[test]
 fn retained_ids_are_packed_as_in_format_1() {
-    let settled = [1, 2, 102].into_iter().zip(FATES).map(|(time, &outcome)| {
+    let settled = [1, 2, 102].into_iter().zip(OUTCOMES).map(|(time, &outcome)| {
         let id = TxId::new(stamp(time, 7), Protocol::TwoPhase);
         Record::Settled { id, outcome, ballot: id.stamp() }
     });
@@ -88,7 +88,7 @@ fn retained_ids_are_packed_as_in_format_1() {
 fn a_snapshot_of_many_settled_ids_comes_in_pieces() {
     let witness = rebuild((0..10_000).map(|time| {
         let id = TxId::new(stamp(time * 7919 % 10_000, 7), Protocol::TwoPhase);
-        Record::Settled { id, outcome: FATES[time as usize % 3], ballot: id.stamp() }
+        Record::Settled { id, outcome: OUTCOMES[time as usize % 3], ballot: id.stamp() }
     }));
     let records = snapshot(&witness);
     assert!(records.iter().filter(|record| matches!(record, Record::Retained { .. })).count() > 2);
@@ -101,7 +101,7 @@ fn record() -> impl Strategy<Value = Record> {
     let protocol = select(&[Protocol::TwoPhase, Protocol::ThreePhase][..]);
     let id =
         (0..6u64, 0..2u32, protocol).prop_map(|(time, node, p)| TxId::new(stamp(time, node), p));
-    (0..11, id, 0..3u64, select(outcomes())).prop_map(|(kind, id, later, decision)| {
+    (0..11, id, 0..3u64, select(decisions())).prop_map(|(kind, id, later, decision)| {
         let ballot = Stamp { time: id.stamp().time + later, ..id.stamp() };
         match kind {
             0 => Record::Born(ballot.time),
