@@ -76,7 +76,12 @@ async fn clients_past_the_limit_are_refused_and_lock_nobody_else_out() {
 async fn a_client_that_reads_no_replies_is_cut_off() {
     let shape =
         shape(0, 1).with("limits.work_bytes", "200000").with("limits.queue_bytes", "400000");
-    let local = launch(shape).await;
+    let mut local = launch(shape).await;
+    // Only the TM gets the small queue. A burst of large votes could overflow the participant's
+    // link, and the transactions would then abort with replies too small to fill any queue.
+    local.kill("a").unwrap();
+    local.start("a", &["--set", "limits.queue_bytes=64000000"]).unwrap();
+    local.wait_connected().await.unwrap();
     let client = local.client();
     let mut tx = client.begin().await.unwrap();
     tx.add("a", "put", [b"big".to_vec(), vec![b'x'; 150_000]]);
@@ -103,7 +108,7 @@ async fn a_client_that_reads_no_replies_is_cut_off() {
     answered.await.unwrap();
     let (mut replies, mut count) = (replies.into_inner(), 0);
     let end = loop {
-        match replies.message().await {
+        match tokio::time::timeout(LONG, replies.message()).await.expect("it is never cut off") {
             Ok(reply) => count += reply.map(|_| 1).expect("the stream ends with an error"),
             Err(end) => break end,
         }
