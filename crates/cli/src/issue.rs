@@ -52,8 +52,13 @@ fn write_secret(path: &Path, text: &str) -> Result<()> {
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
-fn params(common_name: String, hosts: Vec<String>, valid: Duration) -> Result<CertificateParams> {
-    let now = rcgen::date_time_ymd(1970, 1, 1) + SystemTime::now().duration_since(UNIX_EPOCH)?;
+fn params(
+    common_name: String,
+    hosts: Vec<String>,
+    now: SystemTime,
+    valid: Duration,
+) -> Result<CertificateParams> {
+    let now = rcgen::date_time_ymd(1970, 1, 1) + now.duration_since(UNIX_EPOCH)?;
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name.push(DnType::CommonName, common_name);
     // The certificate is valid from an hour ago, in case another machine's clock is behind.
@@ -73,6 +78,9 @@ pub struct IssuedToken {
 pub struct Keys<'a> {
     settings: &'a Settings,
     ca_file: PathBuf,
+    /// The time at which certificates are both dated and checked. The clock is read only once,
+    /// because a short-lived certificate could expire between two readings.
+    now: SystemTime,
 }
 
 impl<'a> Keys<'a> {
@@ -81,7 +89,7 @@ impl<'a> Keys<'a> {
         let fix = "add `security.ca_file = \"keys/ca.pem\"` to it, or begin with `assent init`";
         let ca_file = settings.security.ca_file.as_ref();
         let ca_file = ca_file.with_context(|| format!("the cluster file has no TLS: {fix}"))?;
-        Ok(Keys { settings, ca_file: settings.base.join(ca_file) })
+        Ok(Keys { settings, ca_file: settings.base.join(ca_file), now: SystemTime::now() })
     }
 
     fn path(&self, identity: Identity, extension: &str) -> PathBuf {
@@ -104,7 +112,8 @@ impl<'a> Keys<'a> {
         // The name includes a hash of the key, so that a `ca_file` can hold an old and a new
         // authority while the cluster moves from one to the other.
         let tag = &token_hash(&hex(key.public_key_raw()))[..8];
-        let mut params = params(format!("Assent {} {tag}", self.settings.name), vec![], 10 * YEAR)?;
+        let name = format!("Assent {} {tag}", self.settings.name);
+        let mut params = params(name, vec![], self.now, 10 * YEAR)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         if new {
@@ -130,7 +139,7 @@ impl<'a> Keys<'a> {
             hosts.dedup();
             purposes.push(ExtendedKeyUsagePurpose::ServerAuth);
         }
-        let mut params = params(identity.to_string(), hosts, valid)?;
+        let mut params = params(identity.to_string(), hosts, self.now, valid)?;
         params.extended_key_usages = purposes;
         params.use_authority_key_identifier_extension = true;
         let key = KeyPair::generate()?;
@@ -139,7 +148,7 @@ impl<'a> Keys<'a> {
         // that every node would refuse.
         let ca = Authority::load(self.settings).map_err(|error| anyhow!(error))?;
         ensure!(
-            ca.is_some_and(|ca| ca.check_pem(&pem).is_ok()),
+            ca.is_some_and(|ca| ca.check_pem(&pem, self.now).is_ok()),
             "{} is not the authority that `assent issue` made with that key: have your own \
              authority sign a certificate for {identity}",
             self.ca_file.display()
@@ -194,4 +203,27 @@ pub fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
         out.line(tables.trim_end());
     }
     Ok(Exit::Success)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_certificate_that_expires_while_it_is_made_is_still_written() {
+        let dir = tempfile::tempdir().unwrap();
+        let file = dir.path().join("assent.toml");
+        let text = "name = 'shop'\nsecurity.ca_file = 'keys/ca.pem'\n\
+                    [[node]]\nname = 'tm1'\nrole = 'coordinator'\naddress = '127.0.0.1:7401'\n";
+        fs::write(&file, text).unwrap();
+        let cluster = Cluster::load_with(Some(&file), &[]).unwrap();
+        let a_minute_ago = SystemTime::now() - Duration::from_secs(60);
+        let keys = Keys { now: a_minute_ago, ..Keys::of(&cluster).unwrap() };
+
+        let path = keys.certificate("client:app".parse().unwrap(), Duration::from_secs(1)).unwrap();
+
+        let authority = Authority::load(cluster.settings()).unwrap().unwrap();
+        let checked = authority.check_pem(&read_text(&path).unwrap(), SystemTime::now());
+        assert!(checked.unwrap_err().contains("expired at"));
+    }
 }

@@ -131,7 +131,7 @@ async fn wrong_credentials_are_refused_with_the_fix() {
     // The same names, from another authority.
     let foreign = ["--set", "security.ca_file=foreign/ca.pem"];
     assent(&local, &[&foreign[..], &["issue", "operator:admin"]].concat()).await.says(0, &[]);
-    assent(&local, &["issue", "--valid", "1ms", "client:old"]).await;
+    assent(&local, &["issue", "--valid", "1ms", "client:old"]).await.says(0, &["old.client.pem"]);
     fs::write(keys.join("guess.token"), format!("assent_{}", "0".repeat(64))).unwrap();
     fs::write(keys.join("empty"), "").unwrap();
     let (app, ops) = (key(&local, "app.client.pem"), key(&local, "ops.operator.pem"));
@@ -150,10 +150,11 @@ async fn wrong_credentials_are_refused_with_the_fix() {
     }
     let expired = eventually("the certificate to expire", async || {
         let ran = with(&local, "old.client.pem", &["begin"]).await;
-        anyhow::ensure!(ran.code != Some(0));
+        // In the one run during which it expires, it is the node that refuses it.
+        anyhow::ensure!(ran.err.contains("expired at"), "{ran:?}");
         Ok(ran)
     });
-    expired.await.unwrap().says(2, &["expired at", "assent issue"]);
+    expired.await.unwrap().says(2, &["assent issue"]);
 
     let file = fs::read_to_string(local.config()).unwrap();
     let without = async |text: &str, args: &[&str]| {

@@ -1,7 +1,7 @@
 //! Verifies certificates against the cluster's certificate authorities.
 
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
@@ -50,10 +50,11 @@ impl Authority {
         self.verifier.verify_client_cert(leaf, issuers, at).map(drop)
     }
 
-    /// Checks this process's own certificate as its peers will. The error says what is wrong, which
-    /// a failed handshake would not.
-    pub(super) fn check(&self, certificate: &Certificate) -> Result<(), String> {
-        self.verify(certificate, UnixTime::now()).map_err(|error| match error {
+    /// Checks a certificate as a peer would at the time `at`. The error says what is wrong, which a
+    /// failed handshake would not.
+    pub(super) fn check(&self, certificate: &Certificate, at: SystemTime) -> Result<(), String> {
+        let at = UnixTime::since_unix_epoch(at.duration_since(UNIX_EPOCH).unwrap_or_default());
+        self.verify(certificate, at).map_err(|error| match error {
             rustls::Error::InvalidCertificate(CertificateError::ExpiredContext {
                 not_after,
                 ..
@@ -69,9 +70,10 @@ impl Authority {
         })
     }
 
-    /// Checks that peers would accept a new certificate, which is given in PEM with its key.
-    pub fn check_pem(&self, pem: &str) -> Result<(), String> {
-        self.check(&Certificate::parse(pem.to_owned())?)
+    /// Checks that peers would accept a certificate at the time `at`. It is given in PEM with its
+    /// key.
+    pub fn check_pem(&self, pem: &str, at: SystemTime) -> Result<(), String> {
+        self.check(&Certificate::parse(pem.to_owned())?, at)
     }
 
     /// When a certificate expires, in seconds since the Unix epoch.

@@ -2,6 +2,7 @@
 //! be a secret.
 
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use assent_core::Name;
 use rustls::pki_types::pem::PemObject;
@@ -116,7 +117,7 @@ impl Credential {
             };
         }
         let certificate = Certificate::parse(text).map_err(|why| bad(why.into()))?;
-        ca.check(&certificate).map_err(bad)?;
+        ca.check(&certificate, SystemTime::now()).map_err(bad)?;
         let cluster = settings.name;
         match (Identity::from_certificate(&certificate.chain[0], cluster), expected) {
             (None, _) => Err(bad(format!("its certificate has no NAME.ROLE.{cluster}.assent"))),
