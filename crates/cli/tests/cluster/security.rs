@@ -148,13 +148,14 @@ async fn wrong_credentials_are_refused_with_the_fix() {
     ] {
         with(&local, credential, &tx).await.says(2, &[words]);
     }
+    let begin = async || with(&local, "old.client.pem", &["begin"]).await;
     let expired = eventually("the certificate to expire", async || {
-        let ran = with(&local, "old.client.pem", &["begin"]).await;
-        // In the one run during which it expires, it is the node that refuses it.
-        anyhow::ensure!(ran.err.contains("expired at"), "{ran:?}");
-        Ok(ran)
+        anyhow::ensure!(begin().await.code != Some(0));
+        Ok(())
     });
-    expired.await.unwrap().says(2, &["assent issue"]);
+    expired.await.unwrap();
+    // It may have expired in the middle of that run, so check the message of the next one.
+    begin().await.says(2, &["expired at", "assent issue"]);
 
     let file = fs::read_to_string(local.config()).unwrap();
     let without = async |text: &str, args: &[&str]| {
