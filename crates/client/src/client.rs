@@ -11,7 +11,7 @@ use assent_proto::v1::request::Kind;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::read::Channels;
-use crate::session::{IdOptions, Session};
+use crate::session::{IdOptions, Session, wire};
 use crate::tms::{ConnectedTm, Tms};
 use crate::{Cause, CauseKind, Cluster, Error, Name, Protocol, State, Status, Transaction, TxId};
 
@@ -66,11 +66,6 @@ impl Options {
     pub fn expecting(self, participants: Vec<Name>) -> Options {
         Options { participants, ..self }
     }
-}
-
-/// Converts a request to its gRPC form. The session adds the token when it sends the request.
-pub(crate) fn wire(request: Request) -> Kind {
-    assent_proto::encode_request(0, request).kind.expect("a client's request has a wire form")
 }
 
 fn to_error(Failure { reason, denied }: Failure) -> Error {

@@ -17,11 +17,15 @@ use futures_util::StreamExt;
 use tokio::sync::{mpsc, oneshot};
 use tonic::Streaming;
 
-use crate::client::wire;
 use crate::{Cluster, Protocol, TxId};
 
 /// How many requests may be queued for sending. When the queue is full, callers wait.
 const QUEUE: usize = 4096;
+
+/// Converts a request to its gRPC form. The session adds the token when it sends the request.
+pub(crate) fn wire(request: Request) -> v1::request::Kind {
+    assent_proto::encode_request(0, request).kind.expect("a client's request has a wire form")
+}
 
 /// The protocol and timeout that an id is issued with. A prefetched id can serve only a
 /// transaction that wants the same ones.

@@ -9,8 +9,8 @@ use assent_proto::MAX_REQUEST;
 use assent_proto::v1::request::Kind;
 use tokio::time::{Instant, sleep};
 
-use crate::client::{ask, wire};
-use crate::session::IdOptions;
+use crate::client::ask;
+use crate::session::{IdOptions, wire};
 use crate::{Client, Committed, Error, State, Status, TxId};
 
 /// An open transaction.
