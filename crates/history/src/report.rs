@@ -173,11 +173,7 @@ impl Report {
             }
         }
 
-        let (required, tolerated) = match judgement.unfinished.as_ref() {
-            unfinished if require_finished => (unfinished, None),
-            unfinished => (None, unfinished),
-        };
-        for breach in judgement.breaches.iter().chain(required) {
+        for breach in judgement.violations(require_finished) {
             self.violations_total += 1;
             let start = self.violations.partition_point(|kept| kept.rule < breach.rule);
             let end = self.violations.partition_point(|kept| kept.rule <= breach.rule);
@@ -185,6 +181,7 @@ impl Report {
                 self.violations.insert(end, Violation::new(history, tx, breach));
             }
         }
+        let tolerated = judgement.unfinished.as_ref().filter(|_| !require_finished);
         for (examples, breach) in [
             (&mut self.unfinished_examples, tolerated),
             (&mut self.unproven_examples, judgement.unproven.as_ref()),

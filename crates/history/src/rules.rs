@@ -73,6 +73,13 @@ pub(crate) struct Judgement<'a> {
     pub unlisted: bool,
 }
 
+impl<'a> Judgement<'a> {
+    /// The breaches that make the check fail.
+    pub fn violations(&self, require_finished: bool) -> impl Iterator<Item = &Breach<'a>> {
+        self.breaches.iter().chain(self.unfinished.iter().filter(move |_| require_finished))
+    }
+}
+
 /// The first event that shows a commit and the first that shows an abort, among events of one kind.
 #[derive(Clone, Copy, Default)]
 struct Signs {

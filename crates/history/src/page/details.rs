@@ -92,11 +92,8 @@ impl<'a> Details<'a> {
     }
 
     pub fn add(&mut self, tx: &Transaction, judgement: &Judgement, require_finished: bool) {
-        let kind = match judgement.breaches.first() {
+        let kind = match judgement.violations(require_finished).next() {
             Some(breach) => Kind::Violation(breach.rule),
-            None if judgement.unfinished.is_some() && require_finished => {
-                Kind::Violation(Rule::Finished)
-            }
             None if judgement.unproven.is_some() => Kind::Unproven,
             None if judgement.unfinished.is_some() => Kind::Unfinished,
             None if judgement.takeover => Kind::TakenOver,

@@ -82,9 +82,7 @@ impl Throughput {
             Ending::Undecided | Ending::Conflicting => counts.other += 1,
         }
         counts.takeovers += u64::from(judgement.takeover);
-        let failed =
-            !judgement.breaches.is_empty() || (require_finished && judgement.unfinished.is_some());
-        counts.failed += u64::from(failed);
+        counts.failed += u64::from(judgement.violations(require_finished).next().is_some());
     }
 
     pub fn chart(&self, axis: &Axis) -> Chart {
