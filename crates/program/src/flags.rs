@@ -66,6 +66,9 @@ pub struct NodeArgs {
     /// Exit when standard input ends, so that a node never outlives the harness that started it
     #[arg(long, hide = true)]
     pub(crate) exit_with_stdin: bool,
+    /// For tests: add the milliseconds in this file to each reading of the wall clock
+    #[arg(long, value_name = "FILE", hide = true)]
+    pub(crate) clock_offset_file: Option<PathBuf>,
 }
 
 impl NodeArgs {

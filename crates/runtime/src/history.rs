@@ -10,7 +10,8 @@ use std::sync::Arc;
 use assent_core::{Event, State, TxId};
 use serde::Serialize;
 
-use crate::{Error, wall_clock};
+use crate::Error;
+use crate::clock::system_clock;
 
 /// An upper bound on the length of a line that a node writes, in bytes.
 const LONGEST_LINE: u64 = 64 << 10;
@@ -77,7 +78,7 @@ impl History {
     }
 
     fn write(&mut self, line: Line<'_>) {
-        let line = Line { node: &self.node, time_us: wall_clock(), ..line };
+        let line = Line { node: &self.node, time_us: system_clock(), ..line };
         if serde_json::to_writer(&mut self.buffer, &line).is_ok() {
             self.buffer.push(b'\n');
         }

@@ -7,6 +7,7 @@
 //!
 //! This crate is internal to Assent. Programs use `assent-client` and `assent-participant`.
 
+pub mod clock;
 pub mod crash;
 #[cfg(feature = "etcd")]
 mod etcd;
@@ -21,8 +22,7 @@ mod shared;
 pub mod storage;
 mod telemetry;
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
+pub use clock::wall_clock;
 pub use host::{Host, Reader};
 pub use node::{Options, Running, Starting};
 pub use telemetry::SyncTimer;
@@ -42,12 +42,6 @@ impl From<assent_wal::Error> for Error {
     fn from(error: assent_wal::Error) -> Self {
         Error(error.to_string())
     }
-}
-
-/// Reads the wall clock, in microseconds since the Unix epoch.
-pub fn wall_clock() -> u64 {
-    let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    since.as_micros().min(u128::from(assent_core::Stamp::MAX_TIME / 2)) as u64
 }
 
 /// Returns a random number from the operating system, for an incarnation number or a store id.
