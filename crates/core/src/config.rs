@@ -1,11 +1,12 @@
 //! What a node is told about itself and its cluster.
 //!
-//! Safety needs all nodes to have the same lists of witnesses, or their majorities might not overlap. The
-//! runtime checks that when two nodes connect. Of the timeouts, only `clock_skew` matters for safety.
+//! The lists of witnesses here go into the charter of this node's own run, and say whom it trusts. No
+//! round takes its witnesses from them (C3). Of the timeouts, only `clock_skew` matters for safety, and only
+//! under the released rule (`cutover.rs`).
 
 use std::time::Duration;
 
-use crate::{Name, StoreId};
+use crate::{Charter, LogId, Name, Seat, StoreId};
 
 /// What a node is for. TMs sort first, and coordinators before backups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -36,7 +37,11 @@ pub struct Config {
     pub role: Role,
     /// The store id of a participant's resource. A TM does not use it.
     pub store: StoreId,
-    /// The witnesses of every 2PC transaction.
+    /// The TMs in the cluster file.
+    pub tms: Vec<Name>,
+    /// The address of each node that has one.
+    pub addresses: Vec<(Name, String)>,
+    /// The witnesses of the 2PC transactions that this node begins.
     pub witnesses: Vec<Name>,
     /// The participants that have an address and a log, and so can witness 3PC.
     pub participant_witnesses: Vec<Name>,
@@ -53,9 +58,28 @@ pub struct Config {
 }
 
 impl Config {
-    /// Whether the node of this name keeps a log.
+    /// Whether the cluster file makes the named node a witness.
     pub fn has_log(&self, name: Name) -> bool {
         self.witnesses.contains(&name) || self.participant_witnesses.contains(&name)
+    }
+
+    /// Whether the cluster file lists the named node as a TM or a witness. Only such a node is believed
+    /// about a new charter.
+    pub(crate) fn trusts(&self, name: Name) -> bool {
+        self.tms.contains(&name) || self.has_log(name)
+    }
+
+    /// A charter with the cluster file's witnesses, and the log that `log_of` gives for each.
+    pub fn charter(&self, log_of: impl Fn(Name) -> Option<LogId>) -> Charter {
+        let seat = |&name: &Name| {
+            let address = self.addresses.iter().find(|(listed, _)| *listed == name);
+            let address = address.map(|(_, address)| address.clone()).unwrap_or_default();
+            Seat { name, address, log: log_of(name) }
+        };
+        Charter {
+            two_phase: self.witnesses.iter().map(seat).collect(),
+            participants: self.participant_witnesses.iter().map(seat).collect(),
+        }
     }
 }
 
@@ -78,7 +102,8 @@ pub struct Timeouts {
     pub scan: Duration,
     /// How long a settled outcome is kept. It must exceed `max_transaction`.
     pub retention: Duration,
-    /// How far clocks may differ.
+    /// How far the wall clock may step before a TM starts a new run. Under the released rule it is also how
+    /// far clocks may differ.
     pub clock_skew: Duration,
 }
 
@@ -123,7 +148,8 @@ pub struct Limits {
     pub in_flight: usize,
     /// Transactions on a TM, or branches on a participant, that are not settled.
     pub unsettled: usize,
-    /// Takeovers that clients' queries may start on one TM within the retention time.
+    /// Takeovers that clients' questions may start on one TM within the retention time, and outcomes that
+    /// they may make a witness keep for good for one run.
     pub inquiries: usize,
 }
 

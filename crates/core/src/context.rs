@@ -1,18 +1,22 @@
-//! What the parts of a node share: the time, the links, and the queue of effects.
+//! What the parts of a node share: the time, the links, the charters, and the queue of effects.
 //!
-//! This is where messages wait for the log. The records of a run are numbered from 1, and a record's number
+//! This is where messages wait for the log. The records of a process are numbered from 1, and a record's number
 //! is its *position*. An effect that depends on a record is held until an [`Input::Durable`](crate::Input)
 //! reports that position. A crash loses the held effects together with the unsynced records, so no peer has
 //! ever heard of something that the log lacks.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::links::Links;
 use crate::name::is_set;
+use crate::registry::Registry;
+use crate::run::OwnRun;
 use crate::stamp::Clock;
-use crate::{Call, Config, Effect, Event, Link, Message, Name, Now, Peer, Point, Record, TxId};
+use crate::{
+    Call, Config, Effect, Event, Link, Message, Name, Now, Peer, Point, Record, Run, Stamp, TxId,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Context {
@@ -22,6 +26,16 @@ pub(crate) struct Context {
     pub(crate) now: Duration,
     pub(crate) clock: Clock,
     pub(crate) links: Links,
+    /// Until when a participant that has no link may be about to connect.
+    pub(crate) reconnecting_until: Duration,
+    pub(crate) registry: Registry,
+    pub(crate) run: OwnRun,
+    /// The time in the last ballot that this process has used for the ids of each run. The released ids
+    /// share one entry.
+    ballots: BTreeMap<Option<Run>, u64>,
+    /// When clients' questions have made the witnesses write records, within the retention time.
+    /// `limits.inquiries` bounds them.
+    pub(crate) inquiries: VecDeque<Duration>,
     /// Whether the node refuses new transactions and branches.
     pub(crate) draining: bool,
     /// The effects that may leave, in order.
@@ -37,25 +51,89 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    pub(crate) fn new(config: Arc<Config>, me: Link) -> Context {
-        Context {
+    pub(crate) fn new(config: Arc<Config>, me: Peer, registry: Registry) -> Context {
+        let Config { role, store, .. } = *config;
+        let link = Link { peer: me, role, store, log: None, birth: None, released: false };
+        let mut cx = Context {
             config,
-            me: me.peer,
+            me,
             now: Duration::ZERO,
             clock: Clock::default(),
-            links: Links::new(me),
+            links: Links::new(link),
+            reconnecting_until: Duration::ZERO,
+            registry,
+            run: OwnRun::default(),
+            ballots: BTreeMap::new(),
+            inquiries: VecDeque::new(),
             draining: false,
             ready: VecDeque::new(),
             held: Vec::new(),
             appended: 0,
             last_urgent: 0,
             durable: 0,
+        };
+        cx.update_own_link();
+        cx
+    }
+
+    /// Brings what this node says of itself up to date with its run and its log.
+    pub(crate) fn update_own_link(&mut self) {
+        let Registry { log, birth, .. } = self.registry;
+        let own = self.links.own_mut();
+        *own = Link { peer: self.me, log, birth: log.map(|_| birth), ..*own };
+    }
+
+    /// Whether this node takes part in deciding transactions.
+    pub(crate) fn decides(&self) -> bool {
+        self.links.own().decides()
+    }
+
+    /// Whether this node has a log that may vote on `id` (C4).
+    pub(crate) fn may_vote(&self, id: TxId) -> bool {
+        self.registry.admits(id, self.links.own())
+    }
+
+    /// Whether the named node is linked, with a log that may vote on `id`.
+    pub(crate) fn can_witness(&self, name: Name, id: TxId) -> bool {
+        self.links.named(name).is_some_and(|link| self.registry.admits(id, link))
+    }
+
+    /// Whether the cluster file or the charter of `id` makes the named node a witness.
+    pub(crate) fn is_witness_of(&self, id: TxId, name: Name) -> bool {
+        self.config.has_log(name)
+            || self.registry.charter(id).is_some_and(|c| c.seat(name).is_some())
+    }
+
+    /// Whether the named node is out of reach, and is no witness in the cluster file any more. It may never
+    /// come back.
+    pub(crate) fn is_removed(&self, name: Name) -> bool {
+        !self.config.has_log(name) && self.links.named(name).is_none()
+    }
+
+    /// Takes a ballot for `id` that is just above `highest`, and that nobody has used (C7). It names this
+    /// run of this node, and is above every ballot that this process has taken for the id's run. There is
+    /// none if a faulty peer has named the highest possible one.
+    pub(crate) fn next_ballot(&mut self, id: TxId, highest: Stamp) -> Option<Stamp> {
+        let earliest = self.earliest_ballot(id);
+        let last =
+            self.ballots.entry(self.registry.of_run(id.run()).map(|_| id.run())).or_default();
+        let time = (highest.time.max(*last).saturating_add(1)).max(earliest);
+        *last = Some(time).filter(|time| *time <= Stamp::MAX_TIME)?;
+        Some(Stamp { time, node: self.me.name.number(), incarnation: self.me.incarnation })
+    }
+
+    /// Applies a record to the registry, and appends it if this node has a log.
+    pub(crate) fn register(&mut self, record: Record) {
+        self.registry.apply(&record);
+        self.update_own_link();
+        if self.registry.log.is_some() {
+            self.append(record);
         }
     }
 
     pub(crate) fn set_time(&mut self, now: Now) {
         self.now = now.monotonic;
-        self.clock.wall = now.wall;
+        self.clock.set(now);
     }
 
     pub(crate) fn emit(&mut self, effect: Effect) {
@@ -132,10 +210,8 @@ impl Context {
     /// How long this node lets others go first before it takes over. Each linked node that could take
     /// over, and that sorts before this one, gets `timeouts.stagger`.
     pub(crate) fn stagger(&self) -> Duration {
-        let ahead = |link: &&Link| {
-            (link.role, link.peer) < (self.config.role, self.me)
-                && (link.role.is_tm() || link.birth.is_some())
-        };
+        let ahead =
+            |link: &&Link| (link.role, link.peer) < (self.config.role, self.me) && link.decides();
         self.config.timeouts.stagger * self.links.iter().filter(ahead).count() as u32
     }
 
@@ -146,6 +222,10 @@ impl Context {
         for (position, effect) in &self.held {
             assert!(*position > self.durable, "{effect:?} waits for a record that is durable");
         }
+        assert!(
+            self.inquiries.len() <= self.config.limits.inquiries,
+            "questions have logged too much"
+        );
         let peers: Vec<Peer> = self.links.iter().map(|link| link.peer).collect();
         assert!(peers.first() == Some(&self.me), "the node has lost its link to itself");
         assert!(is_set(&peers), "the node has two links to one peer");

@@ -1,12 +1,11 @@
 //! A compact map from the ids of finished transactions to their outcomes.
 //!
 //! A witness retains millions of these, and a participant keeps them to refuse late Prepares. An entry is
-//! never replaced, and entries leave only in the order of their stamps. So one stamp, the floor, can stand
-//! for all that have left.
+//! never replaced.
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::{Outcome, Protocol, Stamp, TxId};
+use crate::{Outcome, Protocol, Run, Stamp, TxId};
 
 /// Maps ids to outcomes at 8 bytes an entry, plus spare capacity.
 ///
@@ -60,13 +59,19 @@ impl IdMap {
         }
     }
 
-    /// The highest stamp whose time is at most `time`.
-    pub(crate) fn highest_until(&self, time: u64) -> Option<Stamp> {
-        let highest = |(series, queue): (&Series, &VecDeque<u64>)| {
-            let at = queue.partition_point(|entry| entry >> 2 <= time).checked_sub(1)?;
-            Some(unpack(*series, queue[at]).0.stamp)
-        };
-        self.0.iter().filter_map(highest).max()
+    /// The highest id of each series.
+    pub(crate) fn last_ids(&self) -> impl Iterator<Item = TxId> {
+        self.0.iter().filter_map(|(series, queue)| Some(unpack(*series, *queue.back()?).0))
+    }
+
+    /// How many ids of `run` there are.
+    pub(crate) fn len_of(&self, Run { node, incarnation }: Run) -> usize {
+        let of = |protocol| self.0.get(&(node, incarnation, protocol)).map_or(0, VecDeque::len);
+        of(Protocol::TwoPhase) + of(Protocol::ThreePhase)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (TxId, Outcome)> {
+        self.0.iter().flat_map(|(series, queue)| queue.iter().map(|entry| unpack(*series, *entry)))
     }
 
     /// Removes every id whose stamp is at most `stamp`.
@@ -101,11 +106,6 @@ impl IdMap {
         for queue in self.0.values() {
             assert!(queue.iter().is_sorted_by(|a, b| **a >> 2 < **b >> 2), "ids are out of order");
         }
-    }
-
-    /// Adds one piece from [`IdMap::export`].
-    pub(crate) fn import(&mut self, first: TxId, gaps: &[u64]) {
-        unpack_piece(first, gaps).for_each(|(id, outcome)| self.insert(id, outcome));
     }
 }
 

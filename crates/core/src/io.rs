@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::{
-    BranchId, Bytes, Cause, CauseKind, Command, Link, Message, Name, Outcome, Peer, Point, Record,
-    Reply, Request, Roster, Stamp, TxId, Vote,
+    BranchId, Bytes, Cause, CauseKind, Command, Link, LogId, Message, Name, Outcome, Peer, Point,
+    Record, Reply, Request, Roster, Stamp, TxId, Vote,
 };
 
 /// The time, by both clocks.
@@ -16,7 +16,7 @@ use crate::{
 pub struct Now {
     /// The time since any fixed moment. It never goes back. Timeouts use it.
     pub monotonic: Duration,
-    /// Microseconds since the Unix epoch. It may jump either way. Stamps use it.
+    /// Microseconds since the Unix epoch. It may jump either way. A run's ids start from it.
     pub wall: u64,
 }
 
@@ -49,6 +49,12 @@ pub enum Input {
     /// An operator gives the outcome of a transaction whose witnesses are lost. It is ignored while
     /// this node is linked to a majority of them.
     Resolve { id: TxId, outcome: Outcome },
+    /// Answers [`Effect::EndRun`] with an incarnation that this node has never had. The node drops all
+    /// its links, and the event loop must close them and open them again.
+    NewRun { incarnation: u32 },
+    /// A peer has seen this node's log further on than it was at the start, so it was put back from a
+    /// backup (E2). It goes on with this new identity. The node drops all its links, as for a new run.
+    NewLog(LogId),
 }
 
 /// Something that the event loop must do, in order.
@@ -70,6 +76,8 @@ pub enum Effect {
     Event(TxId, Event),
     /// The node has reached a crash point. Crash now, if a test has asked for that.
     Reached(Point),
+    /// The TM needs a new run, for this reason (C6). It issues no ids until [`Input::NewRun`].
+    EndRun(String),
 }
 
 /// A call to the resource. Calls for one branch never overlap.

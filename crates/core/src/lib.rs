@@ -16,6 +16,9 @@
 //! same code. It holds each message back until the log records behind it are durable, so the code that
 //! runs it cannot get that order wrong.
 //!
+//! A transaction's witnesses are fixed by the *charter* of the run that issued its id (`charter`,
+//! `registry` and `run`), so nodes with different cluster files are safe together.
+//!
 //! A node plays up to three parts. Read their modules in this order:
 //!
 //! 1. `witness`: it promises ballots, accepts decisions and, in the end, forgets them.
@@ -23,7 +26,7 @@
 //! 3. `participant`: it takes branches from Prepare to their outcome.
 //!
 //! There is no leader election: a wrong guess that a node is dead costs time, but never consistency.
-//! Isolation between transactions is left to each resource, and the witnesses cannot change at run time.
+//! No clock matters for safety. Isolation between transactions is left to each resource.
 //!
 //! # Assertions
 //!
@@ -34,9 +37,11 @@
 //!
 //! This crate is internal to Assent. Programs use `assent-client` and `assent-participant`.
 
+mod charter;
 mod config;
 mod context;
 mod crash;
+mod cutover;
 mod id_map;
 mod io;
 mod links;
@@ -45,23 +50,28 @@ mod message;
 mod name;
 mod node;
 mod participant;
+mod recent;
 mod record;
+mod registry;
 mod request;
+mod run;
 mod stamp;
 mod unsettled;
 mod witness;
 
+pub use charter::{Charter, LogId, Run, Seat};
 pub use config::{Config, Limits, Role, Timeouts};
 pub use crash::Point;
+pub use cutover::{Cutover, Stage};
 pub use io::{Answer, Call, Effect, Ending, Event, Found, Input, Now};
 pub use links::{Link, Peer};
 pub use message::{
     Ack, BranchId, Bytes, Command, Decision, Member, Message, Outcome, Output, Prepare,
-    PreparedBranch, Promise, Roster, StoreId, Vote,
+    PreparedBranch, Promise, Roster, Sighting, Standing, StoreId, Vote,
 };
 pub use name::{BadName, Name};
 pub use node::{Lookup, Node, Tables};
-pub use record::Record;
+pub use record::{Record, Replayed};
 pub use request::{Cause, CauseKind, Refusal, RefusalKind, Reply, Request, State, TxStatus, Work};
 pub use stamp::{BadId, Protocol, Stamp, TxId};
 pub use unsettled::{Unsettled, UnsettledState};

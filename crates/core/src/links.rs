@@ -3,7 +3,7 @@
 //! A link shows only that a peer was alive a moment ago, and a missing link does not show that it is dead.
 //! The protocol uses links to choose whom to ask and when to give up, never to conclude an outcome.
 
-use crate::{Member, Name, Role, Stamp, StoreId};
+use crate::{LogId, Member, Name, Role, Stamp, StoreId};
 
 /// One run of one node. Replicas of a participant share the name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -23,11 +23,20 @@ pub struct Link {
     pub role: Role,
     /// The store id of a participant's resource.
     pub store: StoreId,
-    /// The birth of its log, if it has one. It abstains on ids up to that time.
+    /// The identity of its log, if it has one.
+    pub log: Option<LogId>,
+    /// The birth of its log, if it has one. It abstains on released ids up to that time.
     pub birth: Option<u64>,
+    /// Whether it is written to the first release's contract, and so knows nothing of charters.
+    pub released: bool,
 }
 
 impl Link {
+    /// Whether the node takes part in deciding transactions, as a TM or with a log.
+    pub fn decides(&self) -> bool {
+        self.role.is_tm() || self.log.is_some()
+    }
+
     pub(crate) fn member(&self) -> Member {
         Member { participant: self.peer.name, store: self.store }
     }
@@ -40,6 +49,15 @@ pub(crate) struct Links(Vec<Link>);
 impl Links {
     pub(crate) fn new(me: Link) -> Links {
         Links(vec![me])
+    }
+
+    /// This node's link to itself.
+    pub(crate) fn own(&self) -> &Link {
+        &self.0[0]
+    }
+
+    pub(crate) fn own_mut(&mut self) -> &mut Link {
+        &mut self.0[0]
     }
 
     pub(crate) fn insert(&mut self, link: Link) {
@@ -83,15 +101,5 @@ impl Links {
         let mut tms: Vec<&Link> = self.0.iter().filter(|link| link.role.is_tm()).collect();
         tms.sort_by_key(|link| (link.role, link.peer));
         tms.into_iter().map(|link| link.peer).collect()
-    }
-
-    /// Whether `name` is linked, with a log that was born before `time`.
-    pub(crate) fn can_witness(&self, name: Name, time: u64) -> bool {
-        self.named(name).and_then(|link| link.birth).is_some_and(|birth| birth < time)
-    }
-
-    /// Whether a majority of `witnesses` can witness an id of this time.
-    pub(crate) fn majority(&self, witnesses: &[Name], time: u64) -> bool {
-        2 * witnesses.iter().filter(|name| self.can_witness(**name, time)).count() > witnesses.len()
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{CauseKind, Name, Reply, Request, Stamp, TxId};
+use crate::{CauseKind, Charter, Cutover, Name, Reply, Request, Run, Stamp, TxId};
 
 /// Bytes that the protocol carries and does not read.
 pub type Bytes = Vec<u8>;
@@ -90,7 +90,7 @@ pub struct Member {
 pub struct Roster {
     /// The branches, by number.
     pub branches: Vec<Member>,
-    /// The witnesses of a 3PC transaction. Empty under 2PC, whose witnesses are the cluster's.
+    /// The witnesses of a 3PC transaction. Empty under 2PC, whose witnesses the charter gives.
     pub witnesses: Vec<Name>,
 }
 
@@ -180,6 +180,34 @@ pub struct Promise {
     pub roster: Option<Arc<Roster>>,
 }
 
+/// What a node's log could say about a transaction that it knows no outcome of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Standing {
+    /// The node has no log that may vote on the id.
+    Abstains,
+    /// It has an unsettled record.
+    Recorded,
+    /// It has no record, and has never had one.
+    Blank,
+    /// It has no record, and may have forgotten one.
+    Old,
+    /// It has no record, and keeps so many outcomes of the id's run that a question must not add one.
+    Full,
+}
+
+/// What a node knows of a transaction.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Sighting {
+    /// What its log holds.
+    pub standing: Standing,
+    /// The numbers of its branches that wait for the outcome, or to hear that it is settled.
+    pub branches: Vec<u32>,
+    /// Whether a branch has committed there, or has been told to.
+    pub committed: bool,
+    /// The roster, if it has that.
+    pub roster: Option<Arc<Roster>>,
+}
+
 /// How far a branch has come with its outcome.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Ack {
@@ -218,9 +246,9 @@ pub enum Message {
     Accepted { id: TxId, ballot: Stamp },
     /// A witness refuses `ballot`, since it has promised or forgotten `promised`.
     Refused { id: TxId, ballot: Stamp, promised: Stamp },
-    /// The witness's log was born after the id, so it takes no part. `holds` says whether its node may
-    /// have an unfinished branch of the transaction.
-    Abstained { id: TxId, ballot: Stamp, birth: u64, holds: bool },
+    /// The charter does not name the witness's log, so it takes no part (C4). Only a released proposer
+    /// reads `birth`.
+    Abstained { id: TxId, ballot: Stamp, birth: u64 },
     /// Tells a branch the outcome. A commit has the `receipt` of its vote, unless it only read.
     Finish { branch: BranchId, outcome: Outcome, receipt: Option<Bytes> },
     /// The answer to `Finish`.
@@ -237,6 +265,19 @@ pub enum Message {
     Relay { token: u64, request: Request },
     /// The answer to `Relay`.
     Relayed { token: u64, reply: Reply },
+    /// These runs have this charter.
+    Charter { charter: Arc<Charter>, runs: Vec<Run> },
+    /// A witness tells a run that it has durably logged its charter, which names that log (C2).
+    Chartered { run: Run },
+    /// Asks what the receiver knows of a transaction. It answers with the charter, and then with
+    /// `Settled`, `Kept` or `Sighted`.
+    Inquire { id: TxId },
+    /// The answer to `Inquire` from a node that knows no outcome.
+    Sighted { id: TxId, sighting: Sighting },
+    /// Like `Settled`, but every log that hears it keeps the outcome for good (F3).
+    Kept { id: TxId, outcome: Outcome },
+    /// The sender has logged this stage of the cutover, and knows no id or ballot later than `latest`.
+    Cutover { cutover: Cutover, latest: u64 },
 }
 
 impl Message {
@@ -255,17 +296,24 @@ impl Message {
             | Message::Settled { id, .. }
             | Message::Report { id, .. }
             | Message::Damaged { id, .. }
+            | Message::Inquire { id }
+            | Message::Sighted { id, .. }
+            | Message::Kept { id, .. }
             | Message::Clear { id } => Some(*id),
             Message::Prepare(Prepare { branch, .. })
             | Message::Canvass { branch, .. }
             | Message::Vote { branch, .. }
             | Message::Finish { branch, .. }
             | Message::Finished { branch, .. } => Some(branch.tx),
-            Message::Relay { .. } | Message::Relayed { .. } => None,
+            Message::Relay { .. }
+            | Message::Relayed { .. }
+            | Message::Charter { .. }
+            | Message::Chartered { .. }
+            | Message::Cutover { .. } => None,
         }
     }
 
-    /// The latest stamp that the receiver's clock must move past.
+    /// The latest stamp in the message.
     pub(crate) fn stamp(&self) -> Option<Stamp> {
         let ballot = match self {
             Message::Claim { ballot, .. }

@@ -22,7 +22,7 @@ pub struct Work {
 #[allow(missing_docs, reason = "each variant's comment covers its fields")]
 pub enum Request {
     /// Opens an id for `timeout`. Under 3PC it waits for the `participants` that it names, since
-    /// they can only witness an id that is later than their logs.
+    /// they must have logged the run's charter before they can take part.
     Begin { protocol: Protocol, timeout: Option<Duration>, participants: Vec<Name> },
     /// Commits the enlisted branches and `work`. For an id that is not open it starts nothing.
     Commit { id: TxId, work: Vec<Work>, timeout: Option<Duration> },
@@ -30,7 +30,8 @@ pub enum Request {
     Abort { id: TxId },
     /// Asks for the outcome, waiting up to `wait` for it to be decided and applied.
     Status { id: TxId, wait: Duration },
-    /// Stops waiting for branches that are damaged, or whose resource has been replaced.
+    /// Stops waiting for branches that are damaged, or whose resource has been replaced. It changes no
+    /// outcome, and starts no takeover.
     Clear { id: TxId },
 }
 

@@ -1,9 +1,9 @@
 //! Stamps, which serve as transaction ids and as ballots, and the clock that issues them.
 //!
 //! Paxos needs ballots that are ordered and unique. A stamp is a time, a node and that node's incarnation.
-//! One run never repeats a time, and no two runs share the other two parts, so no two stamps are equal, even
-//! if the wall clock jumps. Because stamps follow the wall clock, a node can also tell how old a transaction
-//! is, and can describe all that it has forgotten by a single stamp.
+//! One run never repeats a time, and no two runs share the other two parts, so no two ids are equal. The
+//! time in an id is close to the wall clock, so that people can tell how old a transaction is. But the
+//! protocol compares only stamps that belong to one run's ids, so a wrong clock spoils no other run (C7).
 
 use std::fmt;
 use std::str::FromStr;
@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Peer;
+use crate::{Now, Peer, Run};
 
-/// A hybrid logical clock reading, made unique by the run of the node that took it.
+/// A reading of a logical clock, made unique by the run of the node that took it.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -108,6 +108,12 @@ impl TxId {
         self.protocol
     }
 
+    /// The run that issued the id.
+    #[doc(hidden)]
+    pub fn run(&self) -> Run {
+        self.stamp.into()
+    }
+
     /// The highest id of the microsecond before this one's.
     pub(crate) fn just_before(&self) -> TxId {
         TxId::new(Stamp::last_at(self.stamp.time.saturating_sub(1)), Protocol::ThreePhase)
@@ -156,34 +162,75 @@ pub(crate) fn micros(duration: Duration) -> u64 {
     duration.as_micros().min(u128::from(Stamp::MAX_TIME)) as u64
 }
 
-/// A hybrid logical clock: it follows the wall clock, but never repeats or runs backwards.
+/// The least step of the wall clock that counts as one, whatever `timeouts.clock_skew` is. The two clocks
+/// are not read at the same instant.
+const LEAST_STEP: Duration = Duration::from_millis(250);
+
+/// The clock of one run. It starts at the wall clock, and from then on follows the monotonic one.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Clock {
     /// The wall clock at the present step.
     pub(crate) wall: u64,
-    /// The latest time in any stamp that this run has issued or seen.
+    /// The monotonic clock at the present step, in microseconds.
+    monotonic: u64,
+    /// The wall clock less the monotonic one, when the run started.
+    origin: Option<i64>,
+    /// What is added to every reading, to keep it above the cutover.
+    lift: u64,
+    /// The time in the last stamp that this run has issued.
     last: u64,
 }
 
 impl Clock {
+    pub(crate) fn set(&mut self, now: Now) {
+        self.wall = now.wall.min(Stamp::MAX_TIME / 4);
+        self.monotonic = micros(now.monotonic);
+        self.origin = self.origin.or(Some(self.offset()));
+    }
+
+    fn offset(&self) -> i64 {
+        self.wall as i64 - self.monotonic as i64
+    }
+
+    /// Whether the wall clock has moved by more than `bound` against the monotonic one during this run.
+    pub(crate) fn has_stepped(&self, bound: Duration) -> bool {
+        self.origin
+            .is_some_and(|origin| origin.abs_diff(self.offset()) > micros(bound.max(LEAST_STEP)))
+    }
+
+    /// Starts again from the wall clock, for a run that has issued nothing.
+    pub(crate) fn restart(&mut self) {
+        *self = Clock { origin: Some(self.offset()), lift: 0, last: 0, ..*self };
+    }
+
+    /// Makes every later stamp of this run later than `time`.
+    pub(crate) fn stay_above(&mut self, time: u64) {
+        self.lift += (time.min(Stamp::MAX_TIME / 4) + 1).saturating_sub(self.reading());
+    }
+
+    fn reading(&self) -> u64 {
+        self.monotonic.saturating_add_signed(self.origin.unwrap_or(0)) + self.lift
+    }
+
     /// The time of the next stamp.
     pub(crate) fn peek(&self) -> u64 {
-        self.wall.max(self.last + 1)
+        self.reading().max(self.last + 1)
     }
 
-    /// Issues a stamp that is later than all that this run has issued or seen.
+    /// The next stamp, which is not issued by this.
+    pub(crate) fn peek_stamp(&self, me: Peer) -> Stamp {
+        Stamp { time: self.peek(), node: me.name.number(), incarnation: me.incarnation }
+    }
+
+    /// Issues a stamp that is later than all that this run has issued.
     pub(crate) fn stamp(&mut self, me: Peer) -> Stamp {
-        self.last = self.peek();
-        Stamp { time: self.last, node: me.name.number(), incarnation: me.incarnation }
+        let stamp = self.peek_stamp(me);
+        self.last = stamp.time;
+        stamp
     }
 
-    /// Moves past another node's stamp, and returns true. It returns false for a stamp more than `bound`
-    /// ahead of the wall clock, so that nobody can push this clock, or a witness's floor, into the future.
-    pub(crate) fn observe(&mut self, stamp: Stamp, bound: Duration) -> bool {
-        let plausible = stamp.time <= self.last.max(self.wall.saturating_add(micros(bound)));
-        if plausible {
-            self.last = self.last.max(stamp.time);
-        }
-        plausible
+    /// Whether this run has issued a stamp at the time of `stamp`, or later.
+    pub(crate) fn has_passed(&self, stamp: Stamp) -> bool {
+        stamp.time <= self.last
     }
 }

@@ -24,13 +24,12 @@
 //! - **A crash.** No answer leaves before the records behind it are durable.
 //! - **Forgetting.** A log cannot keep every transaction for ever. Some time after a transaction is
 //!   *settled*, which means that no node needs its records in order to finish, the witness drops them.
-//!   It then raises one number, the floor, to the highest ballot that it has dropped. The floor stands
+//!   It then raises the floor of the id's run to the highest ballot that it has dropped. The floor stands
 //!   in for all the forgotten promises (W3). It cannot stand in for a forgotten acceptance, so a promise
 //!   for an id at or below the floor is marked *old*. That tells the proposer: "I report no acceptance,
 //!   but I may have had one".
-//! - **A lost disk.** A new log begins with a *birth* time, which is later than any id or ballot that
-//!   the lost log can have seen, provided that clocks differ by at most `timeouts.clock_skew`. The
-//!   witness *abstains* on ids up to its birth: it neither promises nor accepts.
+//! - **Another log.** The id's charter names the one log of this node that may vote on it (C4). Any other
+//!   log *abstains*: it neither promises nor accepts.
 //!
 //! The witness does not check whether a proposal is justified. It trusts proposers to keep their own
 //! rules, and `node/permissions.rs` limits which peers may act as proposers.
@@ -40,9 +39,11 @@ use std::sync::Arc;
 
 use crate::context::Context;
 use crate::id_map::IdMap;
-use crate::stamp::micros;
+use crate::recent::Recent;
+use crate::registry::Registry;
 use crate::{
-    Decision, Effect, Event, Message, Outcome, Peer, Point, Promise, Record, Roster, Stamp, TxId,
+    Decision, Effect, Event, Message, Outcome, Peer, Point, Promise, Record, Roster, Run, Stamp,
+    Standing, TxId,
 };
 
 /// What a witness knows of an unsettled transaction.
@@ -60,31 +61,31 @@ pub(crate) struct Entry {
 /// What a proposer asks of a witness.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Ask {
-    /// A promise. `holds` says whether this node may have a branch that "expired" would roll back.
-    Promise { holds: bool },
+    /// A promise.
+    Promise,
     /// An acceptance.
     Accept,
 }
 
-/// A witness's durable state: the result of applying its log's records in order.
+/// A witness's records.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Witness {
-    birth: u64,
-    floor: Stamp,
+    /// The highest ballot that it has forgotten among the ids of each chartered run.
+    floors: BTreeMap<Run, Stamp>,
+    /// The same for all that it has forgotten without a charter.
+    released_floor: Stamp,
     /// The transactions that are not settled. These are never forgotten, however old they are.
     pub(crate) unsettled: BTreeMap<TxId, Entry>,
-    /// The transactions that settled at their first ballot, which is the stamp in the id. Almost all
-    /// do, so they are stored compactly and without a ballot.
-    settled: IdMap,
-    /// The transactions that settled after a takeover, each with its highest ballot.
-    taken_over: BTreeMap<TxId, (Outcome, Stamp)>,
+    /// The settled transactions, until they are forgotten.
+    settled: Recent,
+    /// The outcomes that are kept for good (F3).
+    kept: IdMap,
 }
 
 impl Witness {
-    /// Applies one record. The rules were checked before the record was written.
-    pub fn apply(&mut self, record: Record) {
+    /// Applies a record, unless it is one of the registry's.
+    pub(crate) fn apply(&mut self, record: Record, registry: &Registry) {
         match record {
-            Record::Born(birth) => self.birth = birth,
             Record::Enrolled { id, roster } => {
                 self.unsettled.entry(id).or_default().roster = Some(roster);
             }
@@ -100,34 +101,48 @@ impl Witness {
             }
             Record::Settled { id, outcome, ballot } => {
                 self.unsettled.remove(&id);
-                if ballot > id.stamp {
-                    self.taken_over.insert(id, (outcome, ballot));
-                } else {
-                    self.settled.insert(id, outcome);
-                }
+                self.settled.insert(id, outcome, ballot);
             }
+            Record::Kept { id, outcome } => {
+                self.unsettled.remove(&id);
+                self.kept.insert(id, outcome);
+            }
+            Record::Aged => self.settled.age(|run, ballot| {
+                let floor = match registry.of_run(run) {
+                    Some(_) => self.floors.entry(run).or_default(),
+                    None => &mut self.released_floor,
+                };
+                *floor = ballot.max(*floor);
+            }),
+            Record::RunFloor { run, floor } => drop(self.floors.insert(run, floor)),
             Record::Floor(floor) => {
-                // One record both drops the outcomes and raises the floor, so a crash cannot leave
-                // the first done without the second.
-                self.floor = self.floor.max(floor);
+                self.released_floor = self.released_floor.max(floor);
                 self.settled.remove_until(floor);
-                self.taken_over.retain(|_, (_, ballot)| *ballot > floor);
             }
             // A snapshot stores a run of settled ids as the first one and the gaps between them.
-            Record::Retained { first, gaps } => self.settled.import(first, &gaps),
+            Record::Retained { first, gaps } => {
+                for (id, outcome) in Record::unpack(first, &gaps) {
+                    self.settled.insert(id, outcome, id.stamp);
+                }
+            }
+            Record::Born(_)
+            | Record::Identified(_)
+            | Record::Met { .. }
+            | Record::Chartered { .. }
+            | Record::Cutover(_) => {}
         }
     }
 
-    /// Gives records that rebuild this state, so that the log before them can be deleted.
-    pub fn snapshot(&self, mut write: impl FnMut(Record)) {
-        write(Record::Born(self.birth));
-        // The floor goes before the outcomes. Otherwise replaying it would drop those that settled
+    /// Gives records that rebuild this state.
+    pub(crate) fn snapshot(&self, write: &mut dyn FnMut(Record)) {
+        // This floor goes before the outcomes. Otherwise replaying it would drop those that settled
         // late, with a ballot below it.
-        write(Record::Floor(self.floor));
-        self.settled.export(|first, gaps| write(Record::Retained { first, gaps }));
-        for (&id, &(outcome, ballot)) in &self.taken_over {
-            write(Record::Settled { id, outcome, ballot });
+        write(Record::Floor(self.released_floor));
+        for (&run, &floor) in &self.floors {
+            write(Record::RunFloor { run, floor });
         }
+        self.settled.snapshot(write);
+        self.kept.iter().for_each(|(id, outcome)| write(Record::Kept { id, outcome }));
         for (&id, entry) in &self.unsettled {
             if let Some(roster) = entry.roster.clone() {
                 write(Record::Enrolled { id, roster });
@@ -142,14 +157,12 @@ impl Witness {
         }
     }
 
-    /// The time up to which this witness abstains.
-    pub fn birth(&self) -> u64 {
-        self.birth
-    }
-
-    /// The highest ballot that it has forgotten.
-    pub fn floor(&self) -> Stamp {
-        self.floor
+    /// The highest ballot that it may have forgotten for `id`. It may have voted on the id before it had the
+    /// charter, as a released node, so the released floor counts too. Chartered ids are above that one.
+    pub fn floor(&self, id: TxId) -> Stamp {
+        self.floors
+            .get(&id.run())
+            .map_or(self.released_floor, |floor| self.released_floor.max(*floor))
     }
 
     /// How many transactions it has an unsettled record of.
@@ -159,13 +172,56 @@ impl Witness {
 
     /// How many settled outcomes it retains.
     pub fn retained_count(&self) -> usize {
-        self.settled.len() + self.taken_over.len()
+        self.settled.len()
     }
 
-    /// The outcome and highest ballot of a settled transaction that is not yet forgotten.
-    pub(crate) fn settled(&self, id: TxId) -> Option<(Outcome, Stamp)> {
-        let at_first_ballot = self.settled.get(id).map(|outcome| (outcome, id.stamp));
-        at_first_ballot.or_else(|| self.taken_over.get(&id).copied())
+    /// How many outcomes it keeps for good.
+    pub fn kept_count(&self) -> usize {
+        self.kept.len()
+    }
+
+    /// The latest time in any of its ids, ballots and floors.
+    pub(crate) fn latest(&self) -> u64 {
+        let unsettled =
+            self.unsettled.iter().map(|(id, entry)| entry.promised.unwrap_or(id.stamp).time);
+        unsettled.chain([self.settled.latest(), self.released_floor.time]).max().unwrap_or(0)
+    }
+
+    /// The outcome of a transaction that is settled and not yet forgotten, or is kept for good.
+    pub(crate) fn outcome(&self, id: TxId) -> Option<Outcome> {
+        self.kept.get(id).or_else(|| Some(self.settled.get(id)?.0))
+    }
+
+    /// The message that tells that outcome.
+    pub(crate) fn verdict(&self, id: TxId) -> Option<Message> {
+        let kept = self.kept.get(id).map(|outcome| Message::Kept { id, outcome });
+        kept.or_else(|| {
+            self.settled.get(id).map(|(outcome, ballot)| Message::Settled { id, outcome, ballot })
+        })
+    }
+
+    /// The roster of a 3PC transaction that is not settled.
+    pub(crate) fn roster(&self, id: TxId) -> Option<Arc<Roster>> {
+        self.unsettled.get(&id)?.roster.clone()
+    }
+
+    /// What a survey learns of a transaction whose outcome the witness does not know.
+    pub(crate) fn standing(&self, id: TxId, cx: &Context) -> Standing {
+        let kept = match cx.registry.of_run(id.run()) {
+            Some(_) => self.kept.len_of(id.run()),
+            None => self.kept.len(),
+        };
+        if !cx.may_vote(id) {
+            Standing::Abstains
+        } else if self.unsettled.contains_key(&id) {
+            Standing::Recorded
+        } else if kept >= cx.config.limits.inquiries {
+            Standing::Full
+        } else if id.stamp <= self.floor(id) {
+            Standing::Old
+        } else {
+            Standing::Blank
+        }
     }
 
     /// The highest ballot that the witness has promised or accepted for an unsettled transaction.
@@ -177,35 +233,37 @@ impl Witness {
     /// no answer shows it before it is durable.
     fn log(&mut self, record: Record, cx: &mut Context) {
         if let Record::Promised { id, ballot } | Record::Accepted { id, ballot, .. } = record {
-            assert!(id.stamp.time > self.birth, "{id} is older than the log");
-            assert!(ballot >= self.promised(id).unwrap_or(self.floor), "{id} breaks a promise");
-            assert!(self.settled(id).is_none(), "{id} is settled, so it takes no ballot");
+            assert!(cx.may_vote(id), "the charter of {id} does not name this log");
+            assert!(ballot >= self.promised(id).unwrap_or(self.floor(id)), "{id} breaks a promise");
+            assert!(self.outcome(id).is_none(), "{id} is settled, so it takes no ballot");
         }
         cx.append(record.clone());
-        self.apply(record);
+        self.apply(record, &cx.registry);
     }
 
     /// Sends an answer once every record so far is durable. That includes an answer that has logged
     /// nothing itself: a repeated Propose must not be acknowledged while the record of the first copy
     /// is still unsynced.
-    fn answer(to: Peer, message: Message, cx: &mut Context) {
+    pub(crate) fn answer(to: Peer, message: Message, cx: &mut Context) {
         cx.after_sync(cx.log_position(), Effect::Send { to, message });
     }
 
     /// The answer to give in place of a promise or an acceptance, or `None` if the rules allow what is
     /// asked. None of these answers changes the witness or counts toward a majority.
-    fn rejection(&self, id: TxId, ballot: Stamp, ask: Ask) -> Option<Message> {
-        // The outcome is final, so the proposer is simply told it. The witness must not also promise
-        // the ballot. A client can ask about an old id at any time, with a recent ballot, and
-        // forgetting that promise would lift the floor above transactions that are still running.
-        if let Some((outcome, ballot)) = self.settled(id) {
-            return Some(Message::Settled { id, outcome, ballot });
+    fn rejection(&self, id: TxId, ballot: Stamp, ask: Ask, cx: &Context) -> Option<Message> {
+        // The outcome is final, so the proposer is simply told it. That needs no charter, so an
+        // operator's resolution is answered even by a log that may not vote (E4).
+        if let Some(verdict) = self.verdict(id) {
+            return Some(verdict);
         }
-        // An earlier log of this node may have promised or accepted anything for this id. Answering
+        // C5. The proposer has the charter, and repeats itself once this node has it too.
+        if cx.registry.charter(id).is_none() {
+            return Some(Message::Inquire { id });
+        }
+        // C4. Another log of this node may have promised or accepted anything for this id. Answering
         // "I have accepted nothing" could make a takeover abort a transaction that has committed.
-        if id.stamp.time <= self.birth {
-            let holds = ask == Ask::Promise { holds: true };
-            return Some(Message::Abstained { id, ballot, birth: self.birth, holds });
+        if !cx.may_vote(id) {
+            return Some(Message::Abstained { id, ballot, birth: cx.birth_to_state(id) });
         }
         // The floor matters only while there is no promise on record. The first promise on record was
         // above the floor when it was made, so it covers whatever was forgotten about this id.
@@ -217,13 +275,13 @@ impl Witness {
             Some(promised) => (promised, ballot > promised),
             // W3: the witness cannot tell an id that it has never seen from one that it has forgotten.
             // Every forgotten ballot is at or below the floor, so refusing those keeps every promise.
-            None => (self.floor, ballot > self.floor),
+            None => (self.floor(id), ballot > self.floor(id)),
         };
         (!allowed).then_some(Message::Refused { id, ballot, promised })
     }
 
     /// Logs the roster of a 3PC transaction. Its witnesses are named only there, and a takeover learns
-    /// them from a promise. A 2PC roster is not logged, since the cluster file names those witnesses.
+    /// them from a promise. A 2PC roster is not logged, since the charter names those witnesses.
     ///
     /// This promises nothing, so it needs none of the checks in [`Self::rejection`].
     pub(crate) fn log_roster(&mut self, id: TxId, roster: Option<Arc<Roster>>, cx: &mut Context) {
@@ -232,25 +290,21 @@ impl Witness {
         // settled transaction unsettled again. If the transaction is already forgotten, the copy does
         // create an entry, but one with no promise, so the floor still applies to it.
         let known = self.unsettled.get(&id).is_some_and(|entry| entry.roster.is_some());
-        if !known && self.settled(id).is_none() {
+        if !known && self.outcome(id).is_none() {
             self.log(Record::Enrolled { id, roster }, cx);
         }
     }
 
     /// Answers a takeover's Claim, which asks for a promise (W1).
-    ///
-    /// `holds` says whether this node, as a participant, may have a branch of `id` that "expired" would
-    /// roll back. It only matters if the witness abstains; `Round::on_abstained` explains why.
     pub(crate) fn on_claim(
         &mut self,
         proposer: Peer,
         id: TxId,
         ballot: Stamp,
         roster: Option<Arc<Roster>>,
-        holds: bool,
         cx: &mut Context,
     ) {
-        if let Some(rejection) = self.rejection(id, ballot, Ask::Promise { holds }) {
+        if let Some(rejection) = self.rejection(id, ballot, Ask::Promise, cx) {
             return Self::answer(proposer, rejection, cx);
         }
         self.log_roster(id, roster, cx);
@@ -260,7 +314,7 @@ impl Witness {
         // forgotten this transaction, the floor is at or above that stamp. It may also be there
         // because of other transactions. A needless `old` is safe: it only makes the takeover propose
         // "expired" where it would have canvassed or aborted.
-        let old = id.stamp <= self.floor;
+        let old = id.stamp <= self.floor(id);
         let promise = Promise { accepted, old, roster };
         Self::answer(proposer, Message::Promised { id, ballot, promise }, cx);
     }
@@ -275,7 +329,7 @@ impl Witness {
         roster: Option<Arc<Roster>>,
         cx: &mut Context,
     ) {
-        if let Some(rejection) = self.rejection(id, ballot, Ask::Accept) {
+        if let Some(rejection) = self.rejection(id, ballot, Ask::Accept, cx) {
             return Self::answer(proposer, rejection, cx);
         }
         self.log_roster(id, roster, cx);
@@ -302,7 +356,6 @@ impl Witness {
     ///
     /// No ballot is checked, because the outcome is already final. A proposer sends Settled only once
     /// it is safe to forget the transaction: rules F1 and F2 in `manager/ballots.rs` say when that is.
-    /// The one other sender is an operator who resolves a transaction by hand, outside the guarantees.
     pub(crate) fn on_settled(
         &mut self,
         id: TxId,
@@ -312,13 +365,16 @@ impl Witness {
     ) {
         // A 2PC witness that has missed the whole transaction still records its outcome, so that it can
         // answer clients and late messages. A node with no entry for a 3PC transaction cannot tell
-        // whether it is a witness of it. Recording nothing is safe, because its floor or its birth
-        // covers any promise that it once made. Recording a forgotten outcome again is harmless too.
+        // whether it is a witness of it. Recording nothing is safe, because its floor covers
+        // any promise that it once made. Recording a forgotten outcome again is harmless too.
         //
         // A second Settled is ignored. The witness has promised nothing since the first, and the two
         // outcomes can differ only if one of them is "expired".
-        let is_witness = !id.is_three_phase() && cx.config.witnesses.contains(&cx.me.name);
-        if self.unsettled.contains_key(&id) || (is_witness && self.settled(id).is_none()) {
+        let has_seat = |charter: &Arc<crate::Charter>| {
+            charter.seats_for(id).any(|seat| seat.name == cx.me.name)
+        };
+        let is_witness = !id.is_three_phase() && cx.registry.charter(id).is_some_and(has_seat);
+        if self.unsettled.contains_key(&id) || (is_witness && self.outcome(id).is_none()) {
             // This witness may have promised a higher ballot than the sender knows of. The record
             // keeps the higher one, so that the floor covers that promise too when the record goes.
             let ballot = self.promised(id).map_or(ballot, |promised| promised.max(ballot));
@@ -326,17 +382,21 @@ impl Witness {
         }
     }
 
-    /// Forgets the settled transactions whose highest ballot is older than `timeouts.retention`, and
-    /// raises the floor to the highest of those ballots.
+    /// Keeps a final outcome for good (F3). The first one stays, so nothing can contradict it later.
+    pub(crate) fn keep(&mut self, id: TxId, outcome: Outcome, cx: &mut Context) {
+        let contradicts = |(known, _)| known != outcome && known != Outcome::Expired;
+        if self.kept.get(id).is_none() && !self.settled.get(id).is_some_and(contradicts) {
+            self.log(Record::Kept { id, outcome }, cx);
+        }
+    }
+
+    /// Counts one step of the retention time, and forgets the settled transactions that are then too old.
     ///
-    /// The clock only decides when this happens, so a wrong clock cannot make it unsafe. Forgetting too
-    /// early makes clients hear "expired", and makes W3 refuse transactions that are still running.
-    pub(crate) fn forget(&mut self, cx: &mut Context) {
-        let until = cx.clock.wall.saturating_sub(micros(cx.config.timeouts.retention));
-        let ballots = self.taken_over.values().map(|(_, ballot)| *ballot);
-        let after_takeover = ballots.filter(|ballot| ballot.time <= until).max();
-        if let Some(floor) = self.settled.highest_until(until).max(after_takeover) {
-            self.log(Record::Floor(floor), cx);
+    /// Time only decides when this happens, so it cannot make it unsafe. Forgetting too early would make
+    /// clients hear "expired", and make W3 refuse transactions that are still running.
+    pub(crate) fn age(&mut self, cx: &mut Context) {
+        if !self.settled.is_empty() {
+            self.log(Record::Aged, cx);
         }
     }
 
@@ -346,14 +406,10 @@ impl Witness {
             let accepted = accepted.as_ref().map(|(ballot, _)| *ballot);
             assert!(accepted <= *promised, "{id} has accepted a ballot above its promise");
             assert!(promised.is_some() || roster.is_some(), "{id} has an empty entry");
-            assert!(promised.is_none() || id.stamp.time > self.birth, "{id} is older than the log");
             assert!(roster.is_none() || id.is_three_phase(), "{id} is 2PC, but logged a roster");
-            assert!(self.settled(id).is_none(), "{id} is both settled and unsettled");
+            assert!(self.outcome(id).is_none(), "{id} is both settled and unsettled");
         }
-        for (&id, (_, ballot)) in &self.taken_over {
-            assert!(*ballot > id.stamp, "{id} counts as taken over at its first ballot");
-            assert!(self.settled.get(id).is_none(), "{id} is settled twice");
-        }
+        self.kept.check_invariants();
         self.settled.check_invariants();
     }
 }

@@ -26,7 +26,7 @@
 //!
 //! Witnesses forget a transaction some time after it is *settled*, each at its own pace. A takeover
 //! may therefore meet one witness that has forgotten the outcome, and another that still holds a
-//! *losing* proposal: one that it accepted, but that differs from the final decision. Two rules say when
+//! *losing* proposal: one that it accepted, but that differs from the final decision. Three rules say when
 //! a transaction may be settled:
 //!
 //! - **F1.** A commit is settled once every branch has durably committed (`delivery.rs`), except
@@ -36,6 +36,9 @@
 //! - **F2.** A takeover's abort or expiry is settled once *all* witnesses have accepted it at one
 //!   ballot. That overwrites every losing commit, which R2 would otherwise adopt after the majority had
 //!   forgotten the abort.
+//! - **F3.** If F2 can never hold, because a witness has another log or has been removed, the outcome is
+//!   *kept for good* instead. A majority then answers every later ballot with it, so the losing commit
+//!   that the missing log may hold is harmless, even if that log returns.
 //!
 //! An abort at the first ballot needs only a majority. The owner proposed no commit, and every
 //! takeover that can get a majority of promises will find the abort or an old promise. So no commit is
@@ -46,60 +49,65 @@ use std::time::Duration;
 
 use super::delivery::Target;
 use super::round::{Phase, Round};
+use super::survey::Before;
+use crate::charter::names;
 use crate::context::Context;
 use crate::name::{add, is_set};
-use crate::{BranchId, Cause, CauseKind, Decision, Message, Name, Outcome, Point, Promise, Roster};
+use crate::{
+    BranchId, Cause, CauseKind, Decision, Message, Name, Outcome, Point, Promise, Roster, Stamp,
+    TxId,
+};
 
 /// The witnesses that a round asks.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Witnesses {
+pub(crate) enum Witnesses {
     /// Exactly the transaction's witnesses.
     Known(Vec<Name>),
     /// Every node that could be a witness of a 3PC transaction whose roster this node lacks. Those are
-    /// all participants that have a log, and the owner if it has one.
-    Possible(Vec<Name>),
+    /// the charter's participants, which come first, and the owner if it has a log.
+    Possible { names: Vec<Name>, participants: usize },
 }
 
 impl Witnesses {
-    pub(super) fn names(&self) -> &[Name] {
-        let (Witnesses::Known(names) | Witnesses::Possible(names)) = self;
+    /// The witnesses of `id` by its charter (C3) and, under 3PC, its roster. Without the charter nobody
+    /// can tell which logs count, and there are none (C5).
+    pub(crate) fn of(id: TxId, roster: Option<&Roster>, cx: &Context) -> Option<Witnesses> {
+        let charter = cx.registry.charter(id)?;
+        if !id.is_three_phase() {
+            return Some(Witnesses::Known(names(&charter.two_phase)));
+        }
+        if let Some(roster) = roster {
+            return Some(Witnesses::Known(roster.witnesses.clone()));
+        }
+        let names = charter.seats_for(id).map(|seat| seat.name).collect();
+        Some(match charter.participants.len() {
+            // Such a transaction can have no branch, and no witness but its owner.
+            0 => Witnesses::Known(names),
+            participants => Witnesses::Possible { names, participants },
+        })
+    }
+
+    pub(crate) fn names(&self) -> &[Name] {
+        let (Witnesses::Known(names) | Witnesses::Possible { names, .. }) = self;
         names
     }
 
     /// Whether enough witnesses have `agreed`, that is, promised or accepted.
-    fn have_quorum(
-        &self,
-        agreed: impl Fn(Name) -> bool,
-        abstainers: &[Name],
-        cx: &Context,
-    ) -> bool {
+    ///
+    /// A witness that abstains does not agree, and does not make the quorum smaller either. The log that
+    /// the charter names may come back, and any two quorums must share a log that remembers what it said.
+    pub(crate) fn have_quorum(&self, agreed: impl Fn(Name) -> bool) -> bool {
         match self {
-            // An abstainer does not agree, and does not make the majority smaller either. Any two
-            // majorities must share a witness that remembers what it said.
             Witnesses::Known(names) => {
                 2 * names.iter().filter(|name| agreed(**name)).count() > names.len()
             }
-            Witnesses::Possible(names) => {
-                // A 3PC transaction's witnesses are its participants, plus the owner if they are even
-                // in number. So its participants alone are always a majority. If all participants in
-                // the cluster agree, those do too, whichever they are, and the owner may be dead.
-                // (A transaction with no branch takes all of the cluster's participants as witnesses,
-                // and the owner refuses a 3PC branch on a participant that has no log.)
-                let participants = &cx.config.participant_witnesses;
-                let all_participants =
-                    !participants.is_empty() && participants.iter().all(|name| agreed(*name));
-                // If a participant has lost its log, that can never happen. Then every node that still
-                // has a log must agree, the owner included. This may be short of a majority, but no
-                // node is left that could help a rival ballot: abstainers help nobody. And had any of
-                // these logs held the roster, its promise would have brought it, and the witnesses
-                // would be `Known`. `choose` allows for what the lost log may have held.
-                //
-                // The same set is enough for acceptances. Every surviving log then refuses lower
-                // ballots, and reports this decision to higher ones. If every witness abstains, the
-                // decision is "expired", and it is final because none can ever accept another.
-                let all_with_a_log =
-                    || names.iter().all(|name| agreed(*name) || abstainers.contains(name));
-                all_participants || all_with_a_log()
+            // A 3PC transaction's witnesses are its participants, plus the owner if they are even in
+            // number. So its participants alone are always a majority. If all participants in the charter
+            // agree, those do too, whichever they are, and the owner may be dead. (A transaction with no
+            // branch takes all of the charter's participants as witnesses, and the owner refuses a 3PC
+            // branch on any other participant.)
+            Witnesses::Possible { names, participants } => {
+                names[..*participants].iter().all(|name| agreed(*name))
             }
         }
     }
@@ -109,8 +117,6 @@ impl Witnesses {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Claiming {
     promises: Vec<(Name, Promise)>,
-    /// The witnesses that have abstained, and that hold no branch which "expired" would roll back.
-    abstainers: Vec<Name>,
     /// When to give this ballot up and try a higher one.
     pub(super) until: Duration,
 }
@@ -127,7 +133,7 @@ pub(super) struct Proposing {
     decision: Decision,
     witnesses: Witnesses,
     accepted: Vec<Name>,
-    /// The witnesses that have abstained, and that the round need not wait for.
+    /// The witnesses that have abstained, and so will never accept.
     abstainers: Vec<Name>,
     /// Whether a quorum has accepted, so that the round goes on only for the sake of F2.
     is_final: bool,
@@ -148,25 +154,14 @@ impl Proposing {
 enum Choice {
     Propose(Decision),
     Canvass(Arc<Roster>),
+    /// Abort, unless a branch has evidence of a commit (E1).
+    Presume,
 }
 
 impl Round {
-    /// The witnesses to ask. Under 2PC the cluster file names them, and under 3PC the roster does.
-    pub(super) fn witnesses(&self, cx: &Context) -> Witnesses {
-        let config = &cx.config;
-        if !self.id.is_three_phase() {
-            return Witnesses::Known(config.witnesses.clone());
-        }
-        if let Some(roster) = &self.roster {
-            return Witnesses::Known(roster.witnesses.clone());
-        }
-        let mut names = config.participant_witnesses.clone();
-        // The id names its owner. A TM has a log only if it is also a witness of 2PC.
-        let owner = config.witnesses.iter().find(|name| name.number() == self.id.stamp.node);
-        if let Some(owner) = owner {
-            add(&mut names, *owner);
-        }
-        Witnesses::Possible(names)
+    /// The witnesses to ask, if this node has the id's charter.
+    pub(super) fn witnesses(&self, cx: &Context) -> Option<Witnesses> {
+        Witnesses::of(self.id, self.roster.as_deref(), cx)
     }
 
     /// The roster to send to witnesses. They log it only under 3PC, where later takeovers need it to
@@ -189,7 +184,9 @@ impl Round {
         self.roster = Some(roster);
         // A proposal to all possible witnesses may be waiting for a node that turns out not to be one.
         // A new ballot asks only the true witnesses.
-        if let Phase::Proposing(Proposing { witnesses: Witnesses::Possible(_), .. }) = self.phase {
+        if let Phase::Proposing(Proposing { witnesses: Witnesses::Possible { .. }, .. }) =
+            self.phase
+        {
             self.phase = Phase::Resting { until: cx.now };
         }
         // The promises so far may already be a majority of the true witnesses.
@@ -199,29 +196,29 @@ impl Round {
     /// Starts a takeover: picks a new ballot, and asks the witnesses to promise it. If it cannot start
     /// yet, the round rests and tries again.
     pub(super) fn claim(&mut self, cx: &mut Context) {
-        let witnesses = self.witnesses(cx);
         let until = cx.now + cx.config.timeouts.backoff(self.attempts);
         self.phase = Phase::Resting { until };
+        let Some(witnesses) = self.witnesses(cx) else { return };
         // A round that already knows the outcome runs again only for F2, which needs every witness.
         // While one has no link, a new ballot would fill the others' logs for nothing.
-        let is_away = |name: &Name| cx.links.named(*name).is_none();
-        if self.decided.is_some() && witnesses.names().iter().any(is_away) {
-            return;
+        if self.decided.is_some() {
+            if witnesses.names().iter().any(|name| cx.is_removed(*name)) {
+                self.keep = true;
+                self.phase = Phase::Done;
+            }
+            if witnesses.names().iter().any(|name| cx.links.named(*name).is_none()) {
+                return;
+            }
         }
         self.attempts = self.attempts.saturating_add(1);
-        // The ballot must be above the first one, because the owner proposes at that without asking
-        // for promises. The clock is normally past the id already. If it was set back by more than
-        // `clock_skew` and the node has restarted, the takeover waits for it to catch up.
-        cx.clock.observe(self.id.stamp, cx.config.timeouts.clock_skew);
-        if cx.clock.peek() <= self.id.stamp.time {
+        // The ballot is above the first one, at which the owner proposes without asking for promises.
+        let Some(ballot) = cx.next_ballot(self.id, self.ballot.max(self.highest_rival)) else {
             return;
-        }
-        // A stamp names this run of this node, and the clock never repeats one. So no other attempt,
-        // here or elsewhere, ever uses this ballot.
-        let ballot = cx.clock.stamp(cx.me);
+        };
         assert!(ballot > self.ballot, "{} must take over at a higher ballot", self.id);
         self.ballot = ballot;
-        self.phase = Phase::Claiming(Claiming { promises: vec![], abstainers: vec![], until });
+        self.is_only_a_question = false;
+        self.phase = Phase::Claiming(Claiming { promises: vec![], until });
         for &name in witnesses.names() {
             add(&mut self.asked, name);
             let roster = self.roster_to_log();
@@ -238,9 +235,15 @@ impl Round {
         if !self.asked.contains(&from) || claiming.has_promise(from) {
             return;
         }
-        // `limits.inquiries` bounds how many clients' queries may make witnesses write a record. This
-        // witness has written one, so a query that began this round counts against that limit.
-        self.refund_inquiry = false;
+        // Somebody has made this witness forget a ballot that this run has yet to reach, by asking about
+        // an id that it never issued. The witness would refuse all its ids until then.
+        if promise.old
+            && self.id.stamp.is_from(cx.me)
+            && cx.registry.of_run(self.id.run()).is_some()
+            && self.opened.is_some_and(|at| cx.now < at + cx.config.timeouts.max_transaction)
+        {
+            cx.end_run(format!("{from} counts its new ids as forgotten"));
+        }
         let roster = promise.roster.clone();
         claiming.promises.push((from, promise));
         if let Some(roster) = roster {
@@ -252,32 +255,26 @@ impl Round {
     /// Moves on from collecting promises, if there are enough.
     fn count_promises(&mut self, cx: &mut Context) {
         let Phase::Claiming(claiming) = &self.phase else { return };
-        let witnesses = self.witnesses(cx);
-        if !witnesses.have_quorum(|name| claiming.has_promise(name), &claiming.abstainers, cx) {
+        let Some(witnesses) = self.witnesses(cx) else { return };
+        if !witnesses.have_quorum(|name| claiming.has_promise(name)) {
             return;
         }
         cx.reached(Point::TakeoverAfterPromises);
-        match self.choose(claiming, &witnesses, cx) {
+        match self.choose(claiming, &witnesses) {
             Choice::Propose(decision) => self.propose(decision, cx),
             Choice::Canvass(roster) => self.canvass(roster, cx),
+            Choice::Presume => self.presume_abort(cx),
         }
     }
 
     /// Applies R2, R3 and R4 to a quorum of promises.
-    fn choose(&self, claiming: &Claiming, witnesses: &Witnesses, cx: &Context) -> Choice {
+    fn choose(&self, claiming: &Claiming, witnesses: &Witnesses) -> Choice {
         // Before it knew the roster, the round may have asked nodes that are no witnesses of this
         // transaction. What they hold has no bearing on its outcome.
         let promises =
             claiming.promises.iter().filter(|(from, _)| witnesses.names().contains(from));
         let promises = promises.map(|(_, promise)| promise);
-        // If the roster is unknown, the participants that have lost their logs may have been all of the
-        // transaction's participants, and may have committed. This is as bad as a witness that has
-        // forgotten. If only the owner has lost its log, every participant has promised, and those
-        // include a majority of the true witnesses.
-        let is_participant = |name: &Name| cx.config.participant_witnesses.contains(name);
-        let participant_lost_log = matches!(witnesses, Witnesses::Possible(_))
-            && claiming.abstainers.iter().any(is_participant);
-        let old = participant_lost_log || promises.clone().any(|promise| promise.old);
+        let old = promises.clone().any(|promise| promise.old);
         let accepted = promises.filter_map(|promise| promise.accepted.as_ref());
         let latest =
             accepted.max_by_key(|(ballot, _)| *ballot).map(|(_, decision)| decision.clone());
@@ -297,7 +294,7 @@ impl Round {
             (None, Some(roster)) if self.cause.is_none() => Choice::Canvass(roster),
             // R3. Abort is safe, because no branch commits before a commit is final. Without the
             // roster it is also the only choice: the round cannot know that it has asked every branch.
-            (None, _) => Choice::Propose(Decision::Abort),
+            (None, _) => Choice::Presume,
         }
     }
 
@@ -307,7 +304,7 @@ impl Round {
     /// The owner can abort without the witnesses, and then no promise shows it. But it does so only
     /// before it has sent Prepare, or after a branch has voted no. Either way some branch will never be
     /// prepared, so a canvass cannot contradict that abort.
-    fn canvass(&mut self, roster: Arc<Roster>, cx: &mut Context) {
+    pub(super) fn canvass(&mut self, roster: Arc<Roster>, cx: &mut Context) {
         let votes = vec![None; roster.branches.len()];
         // The wait is as long as for any vote. It ends sooner if a branch's link breaks.
         self.phase = Phase::Voting { votes, until: cx.now + cx.config.timeouts.transaction };
@@ -329,7 +326,16 @@ impl Round {
     /// Proposes abort, and keeps the cause for the client.
     pub(super) fn propose_abort(&mut self, cause: Cause, cx: &mut Context) {
         self.cause = Some(cause);
-        self.propose(Decision::Abort, cx);
+        self.presume_abort(cx);
+    }
+
+    /// Proposes an abort that no witness has accepted yet. A takeover first looks for evidence against it.
+    fn presume_abort(&mut self, cx: &mut Context) {
+        if self.is_first_ballot() {
+            self.propose(Decision::Abort, cx);
+        } else {
+            self.survey(Before::Abort, cx);
+        }
     }
 
     /// Asks the witnesses to accept `decision` at the round's ballot. Nobody acts on it until a quorum
@@ -337,13 +343,16 @@ impl Round {
     pub(super) fn propose(&mut self, decision: Decision, cx: &mut Context) {
         let Round { id, ballot, .. } = *self;
         // Paxos needs at most one decision for each ballot. Only this node has this ballot, and the
-        // round cannot return to either of these phases without taking a new one.
-        assert!(ballot.is_from(cx.me), "{id} proposes at another node's ballot");
+        // round cannot return to any of these phases without taking a new one.
+        assert!(ballot.node == cx.me.name.number(), "{id} proposes at another node's ballot");
         assert!(
-            matches!(self.phase, Phase::Voting { .. } | Phase::Claiming(_)),
+            matches!(self.phase, Phase::Voting { .. } | Phase::Claiming(_) | Phase::Surveying(_)),
             "{id} proposes twice at one ballot"
         );
-        let witnesses = self.witnesses(cx);
+        let Some(witnesses) = self.witnesses(cx) else {
+            self.phase = Phase::Resting { until: cx.now };
+            return;
+        };
         let me = cx.me.name;
         // If the owner proposes commit, every participant has voted yes, and so has logged the roster.
         // It is then sent only to the owner's own witness.
@@ -407,7 +416,10 @@ impl Round {
     ///
     /// The round gives its ballot up, and rests so that a rival has time to finish. It concludes
     /// nothing about the outcome, which may still be the one that it proposed. A later ballot finds out.
-    pub(super) fn on_refused(&mut self, from: Name, cx: &mut Context) {
+    pub(super) fn on_refused(&mut self, from: Name, promised: Stamp, cx: &mut Context) {
+        if self.asked.contains(&from) {
+            self.highest_rival = self.highest_rival.max(promised);
+        }
         // If the witness has already agreed to this ballot, it is refusing a duplicate of the message.
         // Its earlier answer stays true, whatever it has promised since.
         let has_agreed = match &self.phase {
@@ -423,58 +435,22 @@ impl Round {
         }
     }
 
-    /// Handles a witness whose log was created after the id, at the time `birth`. `holds` says whether
-    /// that node may have a branch of the transaction that "expired" would roll back.
-    ///
-    /// An abstention never counts toward a majority. The question here is only whether the round may
-    /// stop waiting for this witness where it would otherwise need every one: for F2, and for a quorum
-    /// while the roster is unknown.
-    pub(super) fn on_abstained(&mut self, from: Name, birth: u64, holds: bool, cx: &mut Context) {
-        if !self.asked.contains(&from) {
-            return;
-        }
-        self.error = Some(format!(
-            "{from} has a log that is newer than the transaction, so it cannot help to decide it: \
-             start the other witnesses, or see `assent resolve --help` if their logs are lost too"
-        ));
-        // F2 needs every witness because one that has not accepted this ballot may have promised a
-        // higher one, and reported a losing commit in a promise that is still on its way. The lost log
-        // can have promised only ballots up to `birth`. If this ballot is later, the other witnesses
-        // refuse all of those once they have accepted it: at first by their promises, and after they
-        // forget it by their floors. F2 does not apply to the first ballot.
-        let may_skip = self.ballot.time > birth || self.is_first_ballot();
-        match &mut self.phase {
-            // Going on without this witness may lead to "expired", which rolls prepared branches back.
-            // If it holds a branch, its lost log may have held the commit for that very branch. So it
-            // is passed over only if it holds none. Otherwise the round needs a true majority.
-            //
-            // It cannot gain a branch later: P1 refuses a Prepare meant for its earlier run, and the
-            // owner sends none to a log that is newer than the id. A branch elsewhere that voted yes
-            // is covered too. Its node either brings the roster, or has lost its log and says `holds`.
-            Phase::Claiming(claiming) if !holds => {
-                add(&mut claiming.abstainers, from);
-                self.count_promises(cx);
-            }
-            // `holds` needs no second check. This log was born before the ballot, so if the quorum of
-            // promises did without this witness, the arm above has checked it.
-            Phase::Proposing(proposing) if may_skip => add(&mut proposing.abstainers, from),
-            // This ballot is too early to skip the witness, so the round needs a later one. It first
-            // waits for one resend, which gives the others time to accept and the clock time to pass
-            // `birth`.
-            Phase::Proposing(proposing) if proposing.resends > 0 => {
-                self.phase = Phase::Resting { until: cx.now };
-            }
-            _ => {}
+    /// Handles a witness whose log the charter does not name. It never counts toward a quorum.
+    pub(super) fn on_abstained(&mut self, from: Name) {
+        if let Phase::Proposing(proposing) = &mut self.phase
+            && proposing.witnesses.names().contains(&from)
+            && !proposing.accepted.contains(&from)
+        {
+            add(&mut proposing.abstainers, from);
         }
     }
 
     /// Acts on the decision once a quorum has accepted it, and ends the witnesses' part of the round
-    /// once F2 allows.
+    /// once F2 or F3 allows.
     pub(super) fn count_acceptances(&mut self, cx: &mut Context) {
         let first_ballot = self.is_first_ballot();
         let Phase::Proposing(proposing) = &mut self.phase else { return };
-        let Proposing { witnesses, accepted, abstainers, .. } = &*proposing;
-        if !witnesses.have_quorum(|name| accepted.contains(&name), abstainers, cx) {
+        if !proposing.witnesses.have_quorum(|name| proposing.accepted.contains(&name)) {
             return;
         }
         let commit = proposing.decision.outcome() == Outcome::Commit;
@@ -490,14 +466,20 @@ impl Round {
         // commit to a higher ballot, in a promise that arrives after the others have forgotten. By
         // accepting this ballot it shows that it has made no such promise. A commit needs only its
         // quorum here, and then F1; an abort at the first ballot needs only its quorum.
-        let may_settle = commit || first_ballot || proposing.awaiting().next().is_none();
+        let may_settle =
+            commit || first_ballot || proposing.accepted.len() == proposing.witnesses.names().len();
+        // F3. The acceptance that F2 waits for will never come.
+        let must_keep = !may_settle
+            && (!proposing.abstainers.is_empty()
+                || proposing.awaiting().any(|name| cx.is_removed(name)));
         // Branches and clients hear the outcome at once. F2 delays only the forgetting.
         if !std::mem::replace(&mut proposing.is_final, true) {
             let decision = proposing.decision.clone();
             self.error = None;
             self.decide(&decision, cx);
         }
-        if may_settle {
+        self.keep |= must_keep;
+        if may_settle || must_keep {
             self.phase = Phase::Done;
         }
     }

@@ -8,6 +8,8 @@
 //! - **An abort or an expiry** is settled without waiting for branches that are out of reach or slow. A
 //!   branch that misses it stays in doubt and asks again. It then hears abort or expired, and rolls back
 //!   on either.
+//! - **F4.** A 3PC abort waits for every branch all the same. A branch that has lost the roster cannot find
+//!   its witnesses once they have forgotten it, and would need every participant of the cluster to ask.
 //!
 //! Settling also waits for the witnesses; rule F2 in `ballots.rs` says how long.
 
@@ -118,7 +120,7 @@ impl Round {
         }
     }
 
-    /// Ends the round, because another node has settled the transaction.
+    /// Ends the round, because another node has settled the transaction, or has had its outcome kept.
     pub(super) fn on_settled(&mut self, outcome: Outcome, ballot: Stamp, cx: &mut Context) {
         // An outcome that this round knows is kept, except that a commit says more than "expired".
         if self.decided.is_none() || outcome == Outcome::Commit {
@@ -128,6 +130,7 @@ impl Round {
         if outcome != Outcome::Abort && self.outcome() == Some(Outcome::Commit) {
             self.targets.iter_mut().for_each(|target| target.progress = Progress::Done);
         }
+        self.ended_elsewhere = true;
         self.ballot = self.ballot.max(ballot);
         self.phase = Phase::Done;
         self.deliver(None, cx);
@@ -230,13 +233,25 @@ impl Round {
     }
 
     /// Stops waiting for branches whose resource was replaced. This sets F1 aside, so only an operator
-    /// may ask for it.
+    /// may ask for it. The old resource may yet return with its branch prepared, so the outcome is kept for
+    /// good, unless released nodes take part, which cannot do that.
     pub(super) fn give_up_on_replaced_resources(&mut self, cx: &Context) {
-        if self.decided.is_some() {
+        if self.outcome() == Some(Outcome::Commit) {
             for target in self.targets.iter_mut().filter(|target| target.is_replaced(cx)) {
                 target.progress = Progress::Done;
+                self.keep |= cx.links.iter().all(|link| !(link.released && link.decides()));
             }
         }
+    }
+
+    /// Whether F4 lets an abort settle. If a branch may never answer, the outcome is kept for good instead.
+    fn has_every_acknowledgement(&mut self, cx: &Context) -> bool {
+        if !self.id.is_three_phase() || self.roster.is_none() || self.ended_elsewhere {
+            return true;
+        }
+        let silent = || self.targets.iter().filter(|target| target.progress != Progress::Done);
+        self.keep |= silent().any(|t| t.is_replaced(cx) || cx.is_removed(t.member.participant));
+        self.keep || silent().next().is_none()
     }
 
     /// Settles the transaction if its branches allow it, and returns whether it did.
@@ -246,7 +261,8 @@ impl Round {
         let finished = match outcome {
             // F1: "applied" is not enough. A crash would bring the branch back as prepared.
             Outcome::Commit => self.targets.iter().all(|target| target.progress == Progress::Done),
-            Outcome::Abort | Outcome::Expired => self.is_applied(cx),
+            Outcome::Abort => self.is_applied(cx) && self.has_every_acknowledgement(cx),
+            Outcome::Expired => self.is_applied(cx),
         };
         if !finished {
             return false;
@@ -267,8 +283,13 @@ impl Round {
         for peer in self.reporters.iter().copied().chain(rivals) {
             add(&mut peers, peer);
         }
+        let Round { id, ballot, .. } = *self;
+        let message = match self.keep {
+            true => Message::Kept { id, outcome },
+            false => Message::Settled { id, outcome, ballot },
+        };
         for peer in peers {
-            cx.send(peer, Message::Settled { id: self.id, outcome, ballot: self.ballot });
+            cx.send(peer, message.clone());
         }
         cx.event(self.id, Event::Settled);
         self.redeliver_at = Duration::MAX;

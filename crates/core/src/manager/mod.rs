@@ -6,7 +6,7 @@
 //!
 //! 1. `requests.rs` issues its id, and `relay.rs` brings later requests to its owner.
 //! 2. `owner.rs` fixes the roster, sends Prepare and counts the votes.
-//! 3. `ballots.rs` gets a decision accepted by the witnesses.
+//! 3. `ballots.rs` gets a decision accepted by the witnesses, and `survey.rs` asks around for a takeover.
 //! 4. `delivery.rs` tells the branches, and settles the transaction.
 //!
 //! The manager keeps nothing on disk. After a crash it has no rounds, and it never resumes one: the
@@ -21,17 +21,18 @@ mod relay;
 mod requests;
 mod round;
 mod status;
+mod survey;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use self::ballots::Witnesses;
 use self::relay::Relay;
 use self::requests::WaitingBegin;
 use self::round::{Load, Round};
 use crate::context::Context;
-use crate::stamp::micros;
 use crate::{
     Cause, Effect, Message, Name, Outcome, Peer, Reply, Roster, Stamp, Tables, TxId, Unsettled,
     UnsettledState, Witness,
@@ -74,15 +75,14 @@ pub(crate) struct Manager {
     open: usize,
     /// How many rounds are [`Load::InFlight`].
     in_flight: usize,
-    /// Begin requests that wait for witnesses to connect.
+    /// How many rounds are [`Load::Branchless`].
+    branchless: usize,
+    /// Begin requests that wait for witnesses.
     begins: VecDeque<WaitingBegin>,
     /// Requests that were passed on to another TM, by token.
     relays: BTreeMap<u64, Relay>,
-    /// When clients' queries have started takeovers, within the retention time. Each such takeover
-    /// makes the witnesses write a record, so `limits.inquiries` bounds them.
-    inquiries: VecDeque<Duration>,
-    /// The causes of recent aborts. No log keeps them.
-    aborts: BTreeMap<TxId, Cause>,
+    /// The causes of recent aborts, each with its time. No log keeps them.
+    aborts: BTreeMap<TxId, (Cause, Duration)>,
     damaged: BTreeMap<TxId, DamageReport>,
 }
 
@@ -92,9 +92,21 @@ impl Manager {
         let count = match load {
             Load::Open => &mut self.open,
             Load::InFlight => &mut self.in_flight,
+            Load::Branchless => &mut self.branchless,
             Load::Other => return,
         };
         *count = count.checked_add_signed(change).expect("a round is counted before it is dropped");
+    }
+
+    /// Whether `limits.unsettled` allows another round with this load. Branchless rounds have that many
+    /// places, and so have all the others together.
+    fn has_room(&self, load: Load, cx: &Context) -> bool {
+        let limit = cx.config.limits.unsettled;
+        let used = match load {
+            Load::Branchless => self.branchless,
+            _ => self.rounds.len() - self.branchless,
+        };
+        used < limit && self.rounds.len() < limit.saturating_mul(2)
     }
 
     fn insert(&mut self, round: Round) {
@@ -120,10 +132,10 @@ impl Manager {
             return self.tally(after, 1);
         }
         if let Some(cause) = self.rounds.remove(&id).and_then(|round| round.into_abort_cause()) {
-            self.aborts.insert(id, cause);
-            if self.aborts.len() > RECENT_ABORTS {
+            if self.aborts.len() >= RECENT_ABORTS {
                 self.aborts.pop_first();
             }
+            self.aborts.insert(id, (cause, cx.now));
         }
     }
 
@@ -185,10 +197,20 @@ impl Manager {
         cx: &mut Context,
     ) {
         if !self.rounds.contains_key(&id) {
-            if let Some((outcome, ballot)) = witness.and_then(|witness| witness.settled(id)) {
-                return cx.send(from, Message::Settled { id, outcome, ballot });
+            if let Some((outcome, verdict)) = witness.and_then(|w| w.outcome(id).zip(w.verdict(id)))
+            {
+                // A released witness cannot be told that an outcome is kept, but its branch must end.
+                let deaf = cx.links.get(from).is_some_and(|link| link.released && link.decides());
+                if let Some(number) =
+                    branch.filter(|_| deaf && matches!(verdict, Message::Kept { .. }))
+                {
+                    let branch = crate::BranchId::new(id, number);
+                    cx.send(from, Message::Finish { branch, outcome, receipt: None });
+                }
+                return cx.send(from, verdict);
             }
-            if self.rounds.len() >= cx.config.limits.unsettled {
+            let load = if branch.is_some() { Load::Other } else { Load::Branchless };
+            if cx.is_unissued(id) || !self.has_room(load, cx) {
                 return; // The sender will report again.
             }
             self.insert(Round::takeover(id, cx));
@@ -203,12 +225,26 @@ impl Manager {
         ballot: Stamp,
         cx: &mut Context,
     ) {
-        // `limits.inquiries` counts queries that make witnesses write a new record. This query has
-        // found an existing one, so it gets its place back.
-        if self.rounds.get_mut(&id).is_some_and(|round| std::mem::take(&mut round.refund_inquiry)) {
-            self.inquiries.pop_back();
-        }
         self.update(id, cx, |round, cx| round.on_settled(outcome, ballot, cx));
+    }
+
+    /// Ends the round of a transaction whose outcome is kept for good, and passes that on.
+    pub(crate) fn on_kept(&mut self, id: TxId, outcome: Outcome, cx: &mut Context) {
+        self.update(id, cx, |round, cx| {
+            round.keep = true;
+            round.on_settled(outcome, id.stamp, cx);
+        });
+    }
+
+    /// Goes on with whatever was waiting for a charter, or for a witness to log one.
+    pub(crate) fn on_charter_news(&mut self, cx: &mut Context) {
+        self.update_where(cx, |round, _| round.waits_for_charter(), Round::on_tick);
+        self.retry_begins(cx);
+    }
+
+    /// Aborts the ids of a run that is ending, unless their branches may be prepared (C6).
+    pub(crate) fn on_run_ending(&mut self, cx: &mut Context) {
+        self.update_where(cx, |round, _| round.is_before_prepare(), Round::abort_with_run);
     }
 
     /// An operator has dealt with the transaction's damage, and the round may stop waiting for it.
@@ -236,10 +272,9 @@ impl Manager {
     /// Drops what has grown too old to keep.
     pub(crate) fn sweep(&mut self, cx: &mut Context) {
         let timeouts = &cx.config.timeouts;
-        let expired = self.inquiries.partition_point(|at| *at + timeouts.retention <= cx.now);
-        self.inquiries.drain(..expired);
-        let oldest = cx.clock.wall.saturating_sub(micros(timeouts.retention));
-        self.aborts.retain(|id, _| id.stamp.time > oldest);
+        let expired = cx.inquiries.partition_point(|at| *at + timeouts.retention <= cx.now);
+        cx.inquiries.drain(..expired);
+        self.aborts.retain(|_, (_, at)| *at + timeouts.retention > cx.now);
         // A participant repeats its report while the damage lasts, so silence from one that is in
         // reach means that it was cleared.
         self.damaged.retain(|_, report| {
@@ -251,6 +286,11 @@ impl Manager {
     /// Whether no client or branch is waiting for this manager.
     pub(crate) fn is_quiet(&self) -> bool {
         self.relays.is_empty() && self.rounds.values().all(|round| round.is_unused())
+    }
+
+    /// The transactions that have a round here, apart from unused ids.
+    pub(crate) fn under_way(&self) -> impl Iterator<Item = TxId> {
+        self.rounds.values().filter(|round| !round.is_unused()).map(|round| round.id)
     }
 
     pub(crate) fn roster(&self, id: TxId) -> Option<Arc<Roster>> {
@@ -272,7 +312,7 @@ impl Manager {
         let mut under_way = self.rounds.values().filter(|round| round.load() != Load::Open);
         tables.oldest_unsettled = under_way.next().map(|round| round.id);
         tables.other += self.begins.len() + self.relays.len();
-        tables.other += self.inquiries.len() + self.aborts.len();
+        tables.other += self.aborts.len();
     }
 
     /// Up to `limit` rounds with ids above `after`, and then as many damaged transactions.
@@ -297,12 +337,19 @@ impl Manager {
         let count = |load| self.rounds.values().filter(|round| round.load() == load).count();
         assert_eq!(self.open, count(Load::Open), "the count of open rounds is wrong");
         assert_eq!(self.in_flight, count(Load::InFlight), "the count of rounds in flight is wrong");
+        assert_eq!(
+            self.branchless,
+            count(Load::Branchless),
+            "the count of branchless rounds is wrong"
+        );
         let limits = &cx.config.limits;
         assert!(self.open + self.begins.len() <= limits.open, "too many ids are open");
-        assert!(self.rounds.len() <= limits.unsettled, "there are too many rounds");
+        assert!(
+            self.rounds.len() <= limits.unsettled.saturating_mul(2),
+            "there are too many rounds"
+        );
         assert!(self.damaged.len() <= limits.unsettled, "there are too many damage reports");
         assert!(self.relays.len() <= limits.in_flight, "too many requests are relayed");
-        assert!(self.inquiries.len() <= limits.inquiries, "queries have begun too many takeovers");
         assert!(self.aborts.len() <= RECENT_ABORTS, "too many causes are kept");
         for round in self.rounds.values() {
             round.check_invariants(cx);

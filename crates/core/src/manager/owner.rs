@@ -16,23 +16,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Caller;
+use super::ballots::Witnesses;
 use super::delivery::Target;
 use super::requests::bad_timeout;
 use super::round::{Decided, Phase, Round, WorkResult};
+use crate::charter::names;
 use crate::context::Context;
 use crate::name::{add, list};
-use crate::stamp::micros;
 use crate::{
     BranchId, Cause, CauseKind, Command, Decision, Event, Link, Message, Name, Outcome, Peer,
-    Point, Prepare, PreparedBranch, RefusalKind, Reply, Role, Roster, Vote, Work,
+    Point, Prepare, PreparedBranch, RefusalKind, Reply, Role, Roster, TxId, Vote, Work,
 };
 
 /// What each command and argument counts against `limits.work_bytes`, besides its own bytes.
 const OVERHEAD: usize = 16;
 
 /// Why `name` cannot take part in 3PC, if it cannot.
-fn reason_not_a_witness(name: Name, cx: &Context) -> Option<String> {
-    (!cx.config.participant_witnesses.contains(&name)).then(|| {
+fn reason_not_a_witness(name: Name, id: TxId, cx: &Context) -> Option<String> {
+    (!cx.registry.charter(id).is_some_and(|charter| charter.has_participant(name))).then(|| {
         format!(
             "participant {name} cannot be a witness, which 3PC needs: \
              give it an `address` in the cluster file, or use 2PC"
@@ -53,7 +54,8 @@ impl Round {
         let result = match self.phase {
             Phase::Open { until } => {
                 let refusal = too_many_branches(self.targets.len() + 1, cx).or_else(|| {
-                    reason_not_a_witness(from.name, cx).filter(|_| self.id.is_three_phase())
+                    reason_not_a_witness(from.name, self.id, cx)
+                        .filter(|_| self.id.is_three_phase())
                 });
                 refusal.map_or(Ok((self.targets.len() as u32, until.saturating_sub(cx.now))), Err)
             }
@@ -82,6 +84,12 @@ impl Round {
         } else if matches!(self.phase, Phase::Voting { .. }) {
             self.propose_abort(cause, cx);
         }
+    }
+
+    /// Aborts a transaction that has not been prepared, because the run that owns it is ending (C6).
+    pub(super) fn abort_with_run(&mut self, cx: &mut Context) {
+        let reason = "its TM has started a new run: run the transaction again";
+        self.abort_unlogged(Cause::new(cx.me.name, CauseKind::Unavailable, reason), cx);
     }
 
     pub(super) fn is_before_prepare(&self) -> bool {
@@ -129,8 +137,8 @@ impl Round {
         let invalid = bad_timeout(timeout, cx).or_else(|| self.bad_work(&work, cx));
         // Participants may refuse an id that is older than `timeouts.max_transaction` (P1), so the
         // votes must be in by then.
-        let last = self.id.stamp.time + micros(timeouts.max_transaction);
-        let left = Duration::from_micros(last.saturating_sub(cx.clock.wall));
+        let left =
+            (self.opened.unwrap_or(cx.now) + timeouts.max_transaction).saturating_sub(cx.now);
         let votes_by = cx.now + timeout.unwrap_or(timeouts.transaction).min(left);
         let connect_by = votes_by.min(cx.now + timeouts.connect);
         self.phase = Phase::Connecting { work, connect_by, votes_by };
@@ -175,7 +183,7 @@ impl Round {
                 return Some(format!("there is no participant {name}; this cluster has: {known}"));
             }
             if self.id.is_three_phase()
-                && let Some(reason) = reason_not_a_witness(name, cx)
+                && let Some(reason) = reason_not_a_witness(name, self.id, cx)
             {
                 return Some(reason);
             }
@@ -194,12 +202,13 @@ impl Round {
         for name in enlisted.chain(participants.iter().copied()) {
             add(&mut witnesses, name);
         }
+        let Some(charter) = cx.registry.charter(self.id) else { return witnesses };
         if witnesses.is_empty() {
             // A transaction with no branch would have the owner as its only witness. A takeover that
             // lacks the roster may not ask the owner, and would then miss its decision.
-            witnesses.clone_from(&cx.config.participant_witnesses);
+            witnesses = names(&charter.participants);
         }
-        if witnesses.len() % 2 == 0 && cx.config.has_log(cx.me.name) {
+        if witnesses.len() % 2 == 0 && charter.seat(cx.me.name).is_some() {
             witnesses.push(cx.me.name);
         }
         witnesses
@@ -219,26 +228,32 @@ impl Round {
             true => self.three_phase_witnesses(&names, cx),
             false => Vec::new(),
         };
-        let needed = if self.id.is_three_phase() { &witnesses } else { &cx.config.witnesses };
-        let time = self.id.stamp.time;
-        let is_too_new = |name: &Name| {
-            *name != me && cx.links.named(*name).is_some() && !cx.links.can_witness(*name, time)
+        let id = self.id;
+        let needed = match id.is_three_phase() {
+            true => Witnesses::Known(witnesses.clone()),
+            false => Witnesses::of(id, None, cx).unwrap_or(Witnesses::Known(Vec::new())),
         };
+        // Under 3PC every branch needs its own node's log, for the roster (C2).
+        let enlisted = self.targets.iter().map(|target| target.member.participant);
+        let unready = (enlisted.chain(names.iter().copied()).filter(|_| id.is_three_phase()))
+            .find(|name| !cx.can_rely_on(*name, id));
         let cause = if let Some(name) = names.iter().find(|n| cx.links.named(**n).is_none()) {
             let reason = format!("it is not connected to {me}: start it, or see `assent nodes`");
             Cause::new(*name, CauseKind::Unavailable, reason)
-        } else if !cx.links.majority(needed, time) {
-            let absent = list(needed.iter().copied().filter(|n| !cx.links.can_witness(*n, time)));
+        } else if let Some(name) = unready {
+            let reason = "it has no log that can witness this transaction: run the transaction again, \
+                          and see `assent nodes` if this goes on";
+            let cause = Cause::new(name, CauseKind::Unavailable, reason);
+            if !cx.can_witness(name, id) {
+                return self.abort_unlogged(cause, cx);
+            }
+            cause
+        } else if !needed.have_quorum(|name| cx.can_rely_on(name, id)) {
+            let absent = list(needed.names().iter().copied().filter(|n| !cx.can_rely_on(*n, id)));
             let reason = format!(
-                "witnesses are down, or have a log newer than the id: {absent}; check them with `assent nodes`"
+                "witnesses are down, or have another log than when it began: {absent}; check them with `assent nodes`"
             );
             Cause::new(me, CauseKind::Unavailable, reason)
-        } else if let Some(name) = witnesses.iter().find(|name| is_too_new(name)) {
-            // This 3PC participant would abstain on a transaction in which it has a branch. If that
-            // branch were still prepared after the others had forgotten the roster, it would block for
-            // ever, since it would look like a branch whose commit was in a lost log.
-            let reason = "its log is newer than the id: run the transaction again";
-            return self.abort_unlogged(Cause::new(*name, CauseKind::Unavailable, reason), cx);
         } else if votes_by <= cx.now {
             Cause::new(
                 me,

@@ -32,7 +32,8 @@ impl Manager {
             Some(id) if self.rounds.contains_key(&id) => None,
             Some(id) => cx.links.author(id.stamp),
             None if cx.config.role == Role::Backup => {
-                cx.links.iter().find(|link| link.role == Role::Coordinator).map(|link| link.peer)
+                let listed = cx.links.iter().filter(|link| cx.config.tms.contains(&link.peer.name));
+                listed.filter(|link| link.role == Role::Coordinator).map(|link| link.peer).next()
             }
             None => None,
         };

@@ -2,17 +2,23 @@
 //!
 //! Begin issues an id. Every other request names one, and ends by reporting its status. If this TM has no
 //! round for the id and does not remember its outcome, it must not guess: the transaction may have
-//! committed elsewhere. It takes the transaction over, and so gets the answer from the witnesses.
+//! committed elsewhere. It asks the witnesses, and takes the transaction over if they have no answer yet.
 //!
 //! Every request is answered within a bounded time, if need be with `pending` or `unknown`.
 
 use std::time::Duration;
 
+use super::ballots::Witnesses;
 use super::round::{Load, Round};
+use super::survey::TOO_MANY_QUESTIONS;
 use super::{Caller, Manager};
 use crate::context::Context;
+use crate::cutover::Stage;
 use crate::name::list;
-use crate::{Message, Name, Protocol, RefusalKind, Reply, Request, State, TxId, TxStatus, Witness};
+use crate::{
+    Cause, CauseKind, Message, Name, Protocol, RefusalKind, Reply, Request, State, TxId, TxStatus,
+    Witness,
+};
 
 /// A Begin that waits for witnesses to connect.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -87,25 +93,23 @@ impl Manager {
             | Request::Status { id, .. }
             | Request::Clear { id } => id,
         };
-        // Taking over an id from the future would need a ballot from the future. That would later lift
-        // the witnesses' floor above every running transaction.
-        if !cx.clock.observe(id.stamp, cx.config.timeouts.clock_skew) {
-            let message = format!("{id} is dated in the future: check the id, and the TMs' clocks");
+        // This run knows what it has issued. Any other id may have committed, whatever its date.
+        if cx.is_unissued(id) {
+            let message = format!("{} has issued no id {id}: check the id", cx.me.name);
             return caller.answer(Reply::refused(RefusalKind::Invalid, message), cx);
         }
-        if let Request::Clear { .. } = request {
+        let clear = matches!(request, Request::Clear { .. });
+        if clear {
             for peer in cx.links.iter().map(|link| link.peer).collect::<Vec<_>>() {
                 cx.send(peer, Message::Clear { id });
             }
         }
-        let known = self.rounds.contains_key(&id);
-        if !known {
-            if let Some(reply) = self.answer_at_once(id, witness, cx) {
-                return caller.answer(reply, cx);
+        if !self.rounds.contains_key(&id) {
+            if let Some(status) = self.answer_at_once(id, clear, witness, cx) {
+                return caller.answer(Reply::Status(status), cx);
             }
-            self.inquiries.push_back(cx.now);
             let mut round = Round::takeover(id, cx);
-            round.refund_inquiry = true;
+            round.is_only_a_question = true;
             self.insert(round);
         }
         let overloaded = self.in_flight >= cx.config.limits.in_flight;
@@ -114,6 +118,9 @@ impl Manager {
                 round.close(caller, until, work, timeout, overloaded, cx);
             }
             Request::Status { wait, .. } if wait.is_zero() && round.has_news() => {
+                caller.answer(Reply::Status(round.status(cx)), cx);
+            }
+            Request::Clear { .. } if round.outcome().is_none() => {
                 caller.answer(Reply::Status(round.status(cx)), cx);
             }
             Request::Abort { .. } => {
@@ -125,61 +132,84 @@ impl Manager {
         });
     }
 
-    /// The answer about a transaction that has no round here: an outcome that this TM remembers, or a
-    /// refusal to start yet another takeover. `None` means that it must take over.
-    fn answer_at_once(&self, id: TxId, witness: Option<&Witness>, cx: &Context) -> Option<Reply> {
-        if let Some(cause) = self.aborts.get(&id) {
-            let cause = Some(cause.clone());
-            return Some(Reply::Status(TxStatus { cause, ..TxStatus::new(id, State::Aborted) }));
+    /// The answer about a transaction that has no round here: an outcome that this TM remembers, or why it
+    /// will not ask the witnesses. `None` means that it must ask them.
+    fn answer_at_once(
+        &self,
+        id: TxId,
+        clear: bool,
+        witness: Option<&Witness>,
+        cx: &Context,
+    ) -> Option<TxStatus> {
+        if let Some((cause, _)) = self.aborts.get(&id) {
+            return Some(TxStatus {
+                cause: Some(cause.clone()),
+                ..TxStatus::new(id, State::Aborted)
+            });
         }
-        if let Some((outcome, _)) = witness.and_then(|witness| witness.settled(id)) {
-            return Some(Reply::Status(TxStatus::new(id, outcome.into())));
+        if let Some(outcome) = witness.and_then(|witness| witness.outcome(id)) {
+            return Some(TxStatus::new(id, outcome.into()));
         }
-        let limits = &cx.config.limits;
-        (self.inquiries.len() >= limits.inquiries || self.rounds.len() >= limits.unsettled).then(
-            || {
-                let message = "too many questions about transactions that this TM has no record of \
-                           (limits.inquiries): ask again later, or ask another TM";
-                Reply::refused(RefusalKind::Busy, message)
-            },
-        )
+        let reason = if clear {
+            // E4. A takeover could abort a transaction that its owner is about to commit.
+            "this TM is not working on it: `assent status` asks its witnesses"
+        } else if cx.is_too_far_ahead(id, id.stamp) {
+            "it is dated in the future: check the id, and the TMs' clocks"
+        } else if !self.has_room(Load::Branchless, cx)
+            || 4 * self.branchless >= cx.config.limits.unsettled
+        {
+            // Q2. The rest of that allowance is left to the nodes that wait for a transaction.
+            TOO_MANY_QUESTIONS
+        } else {
+            return None;
+        };
+        let cause = Some(Cause::new(cx.me.name, CauseKind::Unavailable, reason));
+        Some(TxStatus { cause, ..TxStatus::new(id, State::Unknown) })
     }
 
-    /// Issues an id, refuses to, or leaves the request waiting for witnesses. A witness abstains on ids
-    /// that are older than its log, so an id that is issued before the witnesses start is of no use.
+    /// Issues an id, refuses to, or leaves the request waiting until the witnesses have the run's charter.
     fn begin(&mut self, begin: WaitingBegin, cx: &mut Context) {
+        let issuing = !cx.draining && cx.start_issuing(begin.protocol);
         let config = &cx.config;
         let me = cx.me.name;
-        let time = cx.clock.peek();
-        let missing = |name: &Name| !cx.links.can_witness(*name, time);
-        let ready = match begin.protocol {
-            Protocol::TwoPhase => cx.links.majority(&config.witnesses, time),
-            // If a participant stays away, the id is issued all the same. Commit then aborts with a
-            // cause that names the participant.
-            Protocol::ThreePhase => {
-                let mut witnesses = begin.participants.iter().chain([&me]);
-                cx.now >= begin.until || !witnesses.any(|n| config.has_log(*n) && missing(n))
-            }
-        };
+        let id = cx.next_id(begin.protocol);
+        let missing = |name: &Name| !cx.can_rely_on(*name, id);
+        let ready = issuing
+            && match begin.protocol {
+                Protocol::TwoPhase => Witnesses::of(id, None, cx)
+                    .is_some_and(|witnesses| witnesses.have_quorum(|name| !missing(&name))),
+                // If a participant stays away, the id is issued all the same. Commit then aborts with a
+                // cause that names the participant.
+                Protocol::ThreePhase => {
+                    let mut witnesses = begin.participants.iter().chain([&me]);
+                    cx.now >= begin.until || !witnesses.any(|n| config.has_log(*n) && missing(n))
+                }
+            };
         let reply = if cx.draining {
             Reply::refused(RefusalKind::Unavailable, format!("{me} is stopping: use another TM"))
         } else if self.open + self.begins.len() >= config.limits.open {
             let limit = config.limits.open;
             let message = format!("{limit} transactions are open (limits.open): try again later");
             Reply::refused(RefusalKind::Busy, message)
-        } else if self.rounds.len() >= config.limits.unsettled {
+        } else if !self.has_room(Load::Open, cx) {
             let limit = config.limits.unsettled;
             let message =
                 format!("{limit} transactions are unsettled (limits.unsettled): see `assent list`");
             Reply::refused(RefusalKind::Busy, message)
         } else if ready {
-            let id = TxId::new(cx.clock.stamp(cx.me), begin.protocol);
+            let id = cx.issue(begin.protocol);
             self.insert(Round::open(id, cx.now + begin.timeout, cx));
             Reply::Begun(id)
         } else if cx.now < begin.until {
             return self.begins.push_back(begin);
+        } else if matches!(cx.stage(), Stage::Paused | Stage::Cut) {
+            let message =
+                format!("{me} waits for every node to finish the upgrade: see `assent nodes`");
+            Reply::refused(RefusalKind::Unavailable, message)
         } else {
-            let absent = list(config.witnesses.iter().copied().filter(missing));
+            let is_absent =
+                |name: &Name| if issuing { missing(name) } else { cx.links.named(*name).is_none() };
+            let absent = list(config.witnesses.iter().copied().filter(is_absent));
             let message = format!("{me} cannot reach a majority of the witnesses: start {absent}");
             Reply::refused(RefusalKind::Unavailable, message)
         };
@@ -187,7 +217,7 @@ impl Manager {
     }
 
     /// Tries the waiting Begin requests again.
-    pub(super) fn retry_begins(&mut self, cx: &mut Context) {
+    pub(crate) fn retry_begins(&mut self, cx: &mut Context) {
         for begin in std::mem::take(&mut self.begins) {
             self.begin(begin, cx);
         }

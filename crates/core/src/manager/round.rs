@@ -12,11 +12,11 @@
 //!             └───────────────────────────┘
 //! ```
 //!
-//! The owner also goes straight to `Done` when it aborts without the witnesses, and so does any round
+//! A takeover may also be `Surveying`, before it claims and before it proposes abort. The owner goes straight to `Done` when it aborts without the witnesses, and so does any round
 //! that hears that another node has settled the transaction.
 //!
 //! This file routes messages and timeouts to the rules: `owner.rs` has those up to the votes,
-//! `ballots.rs` those for the witnesses, and `delivery.rs` those for telling the branches. A round lives
+//! `ballots.rs` those for the witnesses, `survey.rs` those for looking around, and `delivery.rs` those for telling the branches. A round lives
 //! only in memory. Losing one is safe, because it acts only on decisions that a takeover would find
 //! again.
 
@@ -26,11 +26,12 @@ use std::time::Duration;
 use super::Caller;
 use super::ballots::{Claiming, Proposing};
 use super::delivery::Target;
+use super::survey::{Evidence, Survey};
 use crate::context::Context;
 use crate::name::{add, is_set, list};
 use crate::{
-    Cause, CauseKind, Message, Name, Outcome, Output, Peer, PreparedBranch, Reply, Roster, Stamp,
-    TxId, Work,
+    Cause, CauseKind, Link, Message, Name, Outcome, Output, Peer, PreparedBranch, Reply, Roster,
+    Stamp, TxId, Work,
 };
 
 /// How many clients may wait on one transaction. Any more get its present status at once.
@@ -42,7 +43,11 @@ pub(super) struct Round {
     pub(super) id: TxId,
     /// The ballot in use. It is the id's own stamp until this node takes over.
     pub(super) ballot: Stamp,
+    /// The highest ballot for whose sake a witness has refused this round.
+    pub(super) highest_rival: Stamp,
     pub(super) phase: Phase,
+    /// When this node issued the id, if it did.
+    pub(super) opened: Option<Duration>,
     /// How many takeovers this round has started. Its pauses grow with this.
     pub(super) attempts: u32,
     /// The roster, once the owner has fixed it or a takeover has learned it.
@@ -64,9 +69,14 @@ pub(super) struct Round {
     pub(super) error: Option<String>,
     /// One for each item of the client's work, in the client's order.
     pub(super) results: Vec<WorkResult>,
-    /// Whether a client's query began this round, and no witness has yet written a record for it. If
-    /// the transaction turns out to be settled, the query gets its place in `limits.inquiries` back.
-    pub(super) refund_inquiry: bool,
+    /// Whether only a client wants the outcome: no node is known to hold anything of the transaction.
+    pub(super) is_only_a_question: bool,
+    /// The participants that say that they have committed (E1).
+    pub(super) evidence: Vec<Evidence>,
+    /// Whether the outcome must be kept for good, and not settled (F3).
+    pub(super) keep: bool,
+    /// Whether another node has already settled the transaction, or has had its outcome kept.
+    pub(super) ended_elsewhere: bool,
     waiters: Vec<Waiter>,
     /// When a client or a node last asked about the transaction.
     last_asked: Duration,
@@ -83,6 +93,8 @@ pub(super) enum Phase {
     /// The round collects answers to the owner's Prepare (R1) or to a takeover's canvass (R3). `votes`
     /// has each branch's yes, by number. The round proposes abort if one is missing at `until`.
     Voting { votes: Vec<Option<PreparedBranch>>, until: Duration },
+    /// The round collects what the nodes in reach know.
+    Surveying(Survey),
     /// The round collects promises.
     Claiming(Claiming),
     /// The round collects acceptances.
@@ -124,8 +136,11 @@ pub(super) enum Load {
     Open,
     /// `limits.in_flight`.
     InFlight,
-    /// Only `limits.unsettled`, which counts all rounds.
+    /// Only `limits.unsettled`, which also counts the two above.
     Other,
+    /// A takeover that knows of no branch, and so holds no locks. Questions make such rounds, so they
+    /// have an allowance of their own and never stand in the way of new work.
+    Branchless,
 }
 
 impl Round {
@@ -133,7 +148,9 @@ impl Round {
         Round {
             id,
             ballot: id.stamp,
+            highest_rival: id.stamp,
             phase,
+            opened: None,
             attempts: 0,
             roster: None,
             decided: None,
@@ -144,7 +161,10 @@ impl Round {
             cause: None,
             error: None,
             results: Vec::new(),
-            refund_inquiry: false,
+            is_only_a_question: false,
+            evidence: Vec::new(),
+            keep: false,
+            ended_elsewhere: false,
             waiters: Vec::new(),
             last_asked: cx.now,
         }
@@ -152,7 +172,7 @@ impl Round {
 
     /// The owner's round for an id that it has just issued.
     pub(super) fn open(id: TxId, until: Duration, cx: &Context) -> Round {
-        Round::new(id, Phase::Open { until }, cx)
+        Round { opened: Some(cx.now), ..Round::new(id, Phase::Open { until }, cx) }
     }
 
     /// A round that takes the transaction over at once.
@@ -176,6 +196,7 @@ impl Round {
             {
                 Load::InFlight
             }
+            _ if self.targets.is_empty() => Load::Branchless,
             _ => Load::Other,
         }
     }
@@ -183,6 +204,11 @@ impl Round {
     /// Whether this is only an id that nobody has used yet.
     pub(super) fn is_unused(&self) -> bool {
         matches!(self.phase, Phase::Open { .. }) && self.targets.is_empty()
+    }
+
+    /// Whether a charter, or a witness's word that it has logged one, may let the round go on.
+    pub(super) fn waits_for_charter(&self) -> bool {
+        matches!(self.phase, Phase::Connecting { .. } | Phase::Surveying(_))
     }
 
     /// The cause, if the round has ended in an abort.
@@ -204,10 +230,11 @@ impl Round {
                 self.on_promised(name, promise, cx);
             }
             Message::Accepted { ballot, .. } if ballot == self.ballot => self.on_accepted(name),
-            Message::Refused { ballot, .. } if ballot == self.ballot => self.on_refused(name, cx),
-            Message::Abstained { ballot, birth, holds, .. } if ballot == self.ballot => {
-                self.on_abstained(name, birth, holds, cx);
+            Message::Refused { ballot, promised, .. } if ballot == self.ballot => {
+                self.on_refused(name, promised, cx);
             }
+            Message::Abstained { ballot, .. } if ballot == self.ballot => self.on_abstained(name),
+            Message::Sighted { sighting, .. } => self.on_sighted(from, sighting, cx),
             _ => {}
         }
     }
@@ -223,29 +250,32 @@ impl Round {
         self.last_asked = cx.now;
         self.reporters.retain(|peer| cx.links.has(*peer));
         add(&mut self.reporters, from);
-        let Some(member) = cx.links.get(from).map(|link| link.member()) else { return };
-        // A roster that left a branch out could make a takeover commit without that branch (R3). So it
-        // is believed only from a witness or, where nodes do not authenticate anyway, from a
-        // participant that it names.
-        let credible = |roster: &Arc<Roster>| {
-            cx.config.has_log(from.name)
-                || (cx.config.trusts_any_roster && roster.branches.contains(&member))
-        };
-        if let Some(roster) = roster.filter(credible) {
+        self.is_only_a_question = false;
+        let Some(link) = cx.links.get(from).copied() else { return };
+        if let Some(roster) = roster.filter(|roster| self.believes(&link, roster, cx)) {
             self.learn_roster(roster, cx);
         }
         if let Some(number) = branch {
-            self.on_branch_reported(from, member, number, cx);
+            self.on_branch_reported(from, link.member(), number, cx);
         }
+    }
+
+    /// Whether to take `roster` from this peer. One that left a branch out could make a takeover commit
+    /// without that branch (R3). So it is believed only from a witness or, where nodes do not authenticate
+    /// anyway, from a participant that it names.
+    pub(super) fn believes(&self, link: &Link, roster: &Roster, cx: &Context) -> bool {
+        cx.is_witness_of(self.id, link.peer.name)
+            || (cx.config.trusts_any_roster && roster.branches.contains(&link.member()))
     }
 
     pub(super) fn on_linked(&mut self, peer: Peer, cx: &mut Context) {
         match &mut self.phase {
             Phase::Connecting { .. } => self.try_prepare(cx),
             Phase::Proposing(_) => self.repeat_proposal(Some(peer.name), cx),
+            Phase::Surveying(_) => self.widen_survey(peer, cx),
             // This may be the witness that was missing, so the next ballot is brought forward.
             Phase::Resting { until } | Phase::Claiming(Claiming { until, .. })
-                if cx.config.has_log(peer.name) =>
+                if cx.links.get(peer).is_some_and(Link::decides) =>
             {
                 *until = (*until).min(cx.now + cx.config.timeouts.stagger);
             }
@@ -278,6 +308,7 @@ impl Round {
             Phase::Open { until }
             | Phase::Voting { until, .. }
             | Phase::Claiming(Claiming { until, .. })
+            | Phase::Surveying(Survey { until, .. })
             | Phase::Resting { until } => until,
             Phase::Connecting { connect_by, .. } => connect_by,
             Phase::Proposing(Proposing { resend_at, .. }) => resend_at,
@@ -289,7 +320,7 @@ impl Round {
     pub(super) fn is_due(&self, cx: &Context) -> bool {
         let apply_is_late = |decided: Decided| decided.at + cx.config.timeouts.apply <= cx.now;
         self.phase_deadline().min(self.redeliver_at) <= cx.now
-            || matches!(self.phase, Phase::Connecting { .. })
+            || matches!(self.phase, Phase::Connecting { .. } | Phase::Surveying(_))
             || (self.decided.is_some_and(apply_is_late) && !self.waiters.is_empty())
             || self.waiters.iter().any(|waiter| waiter.until <= cx.now)
     }
@@ -330,8 +361,9 @@ impl Round {
             if unwanted && self.decided.is_none() && self.waiters.is_empty() {
                 return true;
             }
-            self.claim(cx);
+            self.take_over(cx);
         }
+        self.conclude_survey(cx);
         self.count_acceptances(cx);
         let applied = self.is_applied(cx);
         let is_ready = |waiter: &Waiter| applied || waiter.until <= cx.now;
@@ -341,7 +373,9 @@ impl Round {
                 waiter.caller.answer(Reply::Status(self.status(cx)), cx);
             }
         }
-        self.phase == Phase::Done && self.try_settle(cx)
+        // A question that has been answered leaves nothing behind.
+        (self.is_only_a_question && self.waiters.is_empty())
+            || (self.phase == Phase::Done && self.try_settle(cx))
     }
 
     /// Answers `caller` once the outcome is applied, and at `until` at the latest.
@@ -367,8 +401,8 @@ impl Round {
     pub(super) fn check_invariants(&self, cx: &Context) {
         let id = self.id;
         assert!(self.ballot >= id.stamp, "{id} has a ballot below its first");
-        if !matches!(self.phase, Phase::Resting { .. } | Phase::Done) {
-            assert!(self.ballot.is_from(cx.me), "{id} is using another node's ballot");
+        if !matches!(self.phase, Phase::Resting { .. } | Phase::Surveying(_) | Phase::Done) {
+            assert!(self.ballot.node == cx.me.name.number(), "{id} is using another node's ballot");
         }
         match &self.phase {
             Phase::Open { .. } | Phase::Connecting { .. } => {
@@ -385,7 +419,10 @@ impl Round {
                 }
             }
             Phase::Done => assert!(self.decided.is_some(), "{id} is done without an outcome"),
-            Phase::Claiming(_) | Phase::Proposing(_) | Phase::Resting { .. } => {}
+            Phase::Surveying(_)
+            | Phase::Claiming(_)
+            | Phase::Proposing(_)
+            | Phase::Resting { .. } => {}
         }
         let numbers: Vec<u32> = self.targets.iter().map(|target| target.number).collect();
         assert!(is_set(&numbers), "{id} has two branches with one number");

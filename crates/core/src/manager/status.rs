@@ -12,7 +12,7 @@ impl Round {
     /// Whether a client can be told more than "unknown": the outcome is final, or this node is the
     /// owner and is still at work.
     pub(super) fn has_news(&self) -> bool {
-        self.decided.is_some() || self.load() != Load::Other
+        self.decided.is_some() || matches!(self.load(), Load::Open | Load::InFlight)
     }
 
     /// The answer for a client.
@@ -32,7 +32,11 @@ impl Round {
                     let absent = list(self.awaiting(cx));
                     format!("waiting for witnesses: {absent}; check them with `assent nodes`")
                 };
-                let reason = self.error.clone().unwrap_or_else(waits);
+                let reason = self
+                    .error
+                    .clone()
+                    .or_else(|| self.describe_lost_witnesses(cx))
+                    .unwrap_or_else(waits);
                 status.cause = Some(Cause::new(cx.me.name, CauseKind::Unavailable, reason));
             }
             State::Pending | State::Expired => {}
@@ -47,7 +51,7 @@ impl Round {
     pub(super) fn awaiting(&self, cx: &Context) -> Vec<Name> {
         let mut names = if self.decided.is_some() { self.behind() } else { Vec::new() };
         let witnesses = self.witnesses(cx);
-        let witnesses = witnesses.names().iter().copied();
+        let witnesses = witnesses.iter().flat_map(|witnesses| witnesses.names()).copied();
         let more: Vec<Name> = match &self.phase {
             Phase::Open { .. } | Phase::Done => Vec::new(),
             Phase::Connecting { work, .. } => work
@@ -63,14 +67,30 @@ impl Round {
                 .collect(),
             Phase::Claiming(claiming) => witnesses.filter(|n| !claiming.has_promise(*n)).collect(),
             Phase::Proposing(proposing) => proposing.awaiting().collect(),
-            Phase::Resting { .. } => {
-                witnesses.filter(|name| !cx.links.can_witness(*name, self.id.stamp.time)).collect()
+            Phase::Resting { .. } | Phase::Surveying(_) => {
+                witnesses.filter(|name| !cx.can_witness(*name, self.id)).collect()
             }
         };
         for name in more {
             add(&mut names, name);
         }
         names
+    }
+
+    /// Explains that the witnesses which are left cannot decide the transaction, if that is so.
+    fn describe_lost_witnesses(&self, cx: &Context) -> Option<String> {
+        let witnesses = self.witnesses(cx).filter(|_| self.decided.is_none())?;
+        let is_lost = |name: Name| {
+            cx.is_removed(name)
+                || (cx.links.named(name).is_some() && !cx.can_witness(name, self.id))
+        };
+        (!witnesses.have_quorum(|name| !is_lost(name))).then(|| {
+            let lost = list(witnesses.names().iter().copied().filter(|name| is_lost(*name)));
+            format!(
+                "too many of its witnesses have been removed, or have another log than when it began: \
+                 {lost}; start them on their earlier logs, or see `assent resolve --help`"
+            )
+        })
     }
 
     /// The round's row in `assent list`.
@@ -85,6 +105,7 @@ impl Round {
         };
         // If a resource has been replaced, that matters more than the last error that it gave.
         let error = self.describe_replaced_resource(cx).or_else(|| self.error.clone());
+        let error = error.or_else(|| self.describe_lost_witnesses(cx));
         Unsettled { id: self.id, state, awaiting: self.awaiting(cx), error }
     }
 }

@@ -1,16 +1,17 @@
 //! What a node shows of itself, for metrics and for the operator's commands. Nothing here changes it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
 
 use super::Node;
-use crate::{Name, Outcome, TxId, Unsettled, UnsettledState};
+use crate::manager::Witnesses;
+use crate::{Cutover, Name, Outcome, Seat, TxId, Unsettled, UnsettledState};
 
 /// How many rows of a listing to search for one id. Each TM issues at most one id in a microsecond, so
 /// this is more than can share its time.
 const NEARBY: usize = 256;
 
-/// The sizes of a node's tables. All are zero once every transaction is over and forgotten.
+/// The sizes of a node's tables. All but `kept` are zero once every transaction is over and forgotten.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tables {
     /// Ids that this TM has issued and that are still open.
@@ -27,6 +28,8 @@ pub struct Tables {
     pub damaged: usize,
     /// Settled outcomes that the witness retains.
     pub retained: usize,
+    /// Outcomes that the witness keeps for good.
+    pub kept: usize,
     /// Everything else: finished ids, waiting requests, held messages and timers.
     pub other: usize,
     /// The oldest of `rounds` and `witnessed`.
@@ -50,20 +53,23 @@ pub struct Lookup {
     pub accepted: Option<Outcome>,
     /// Its participants, if this node has its roster.
     pub participants: Vec<Name>,
-    /// Whether this node is linked to enough witnesses to decide it. Only those count whose logs are
-    /// older than the id.
+    /// Whether this node is linked to enough witnesses to decide it. Only those count whose logs the
+    /// id's charter names.
     pub decidable: bool,
 }
 
 impl Node {
     /// The sizes of the tables.
     pub fn tables(&self) -> Tables {
-        let mut tables =
-            Tables { other: self.cx.held() + self.report_timers.len(), ..Tables::default() };
+        let mut tables = Tables {
+            other: self.cx.held() + self.cx.inquiries.len() + self.report_timers.len(),
+            ..Tables::default()
+        };
         self.manager.count(&mut tables);
         if let Some(witness) = &self.witness {
             tables.witnessed = witness.unsettled_count();
             tables.retained = witness.retained_count();
+            tables.kept = witness.kept_count();
             let oldest = witness.unsettled.keys().next().copied();
             tables.oldest_unsettled = oldest.into_iter().chain(tables.oldest_unsettled).min();
         }
@@ -94,6 +100,36 @@ impl Node {
         all.into_values().take(limit).collect()
     }
 
+    /// The witnesses that this node's unfinished transactions may still need, by their charters.
+    pub fn needed_witnesses(&self) -> Vec<Seat> {
+        let mut series = BTreeSet::new();
+        let mut seats = BTreeMap::new();
+        for id in self.manager.under_way().chain(self.awaited()) {
+            if let Some(charter) = self.cx.registry.charter(id)
+                && series.insert((id.run(), id.protocol))
+            {
+                seats.extend(charter.seats_for(id).map(|seat| (seat.name, seat.clone())));
+            }
+        }
+        seats.into_values().collect()
+    }
+
+    /// Whether some charter makes the named node a witness, so that it may have business with this node
+    /// although the cluster file does not list it.
+    pub fn knows_as_witness(&self, name: Name) -> bool {
+        self.cx.registry.mentions(name)
+    }
+
+    /// How far the cutover has come, if the cluster has ever run under the released rule.
+    pub fn cutover(&self) -> Option<&Cutover> {
+        self.cx.registry.cutover.as_ref()
+    }
+
+    /// The nodes that the cutover waits for, as far as this node can see.
+    pub fn awaited_by_cutover(&self) -> Vec<Name> {
+        self.cutover.awaited(&self.cx)
+    }
+
     /// Whether this node, as a 3PC witness, has accepted a commit of `id`.
     fn is_precommitted(&self, id: TxId) -> bool {
         let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
@@ -105,23 +141,18 @@ impl Node {
     /// What this node knows of `id`. Unlike a Status, this starts no takeover.
     pub fn look_up(&self, id: TxId) -> Lookup {
         let cx = &self.cx;
-        let time = id.stamp.time;
         let entry = self.witness.as_ref().and_then(|witness| witness.unsettled.get(&id));
-        let settled = self.witness.as_ref().and_then(|witness| witness.settled(id));
+        let settled = self.witness.as_ref().and_then(|witness| witness.outcome(id));
         let roster = (entry.and_then(|entry| entry.roster.clone()))
             .or_else(|| self.participant.as_ref()?.waiting(id, cx).roster)
             .or_else(|| self.manager.roster(id));
-        let possible = &cx.config.participant_witnesses;
-        let decidable = match &roster {
-            _ if !id.is_three_phase() => cx.links.majority(&cx.config.witnesses, time),
-            Some(roster) => cx.links.majority(&roster.witnesses, time),
-            None => possible.iter().all(|name| cx.links.can_witness(*name, time)),
-        };
+        let decidable = Witnesses::of(id, roster.as_deref(), cx)
+            .is_some_and(|witnesses| witnesses.have_quorum(|name| cx.can_witness(name, id)));
         let here = |items: Vec<Unsettled>| items.into_iter().find(|item| item.id == id);
         let before = Some(id.just_before());
         let branch = self.participant.as_ref().and_then(|p| here(p.unsettled(before, NEARBY)));
         Lookup {
-            outcome: (settled.map(|(outcome, _)| outcome).or_else(|| self.manager.outcome(id)))
+            outcome: (settled.or_else(|| self.manager.outcome(id)))
                 .or_else(|| self.participant.as_ref()?.outcome(id)),
             unsettled: here(self.unsettled(before, NEARBY)),
             branch: branch.map(|branch| branch.state),

@@ -4,6 +4,7 @@
 //! to itself is handled within the same step, and waits for the log like any other. So a proposer treats
 //! its own witness like a remote one, and no rule needs a special case for it.
 
+mod charters;
 mod inspect;
 mod permissions;
 mod reports;
@@ -14,9 +15,14 @@ use std::time::Duration;
 pub use self::inspect::{Lookup, Tables};
 use self::reports::{LinkChange, ReportTimers};
 use crate::context::Context;
+use crate::cutover::{self, Progress};
 use crate::manager::Manager;
 use crate::participant::Participant;
-use crate::{Config, Effect, Event, Input, Link, Message, Now, Outcome, Peer, Role, TxId, Witness};
+use crate::recent::Steps;
+use crate::{
+    Config, Effect, Event, Input, Link, LogId, Message, Now, Outcome, Peer, Record, Replayed, Role,
+    Sighting, Standing, TxId, Witness,
+};
 
 /// A coordinator, a backup TM or a participant.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -26,40 +32,52 @@ pub struct Node {
     witness: Option<Witness>,
     manager: Manager,
     participant: Option<Participant>,
+    cutover: Progress,
     report_timers: ReportTimers,
+    /// The steps in which the witness's settled outcomes age.
+    retention: Steps,
     next_sweep: Duration,
 }
 
 impl Node {
-    /// Starts a run of a node. `witness` is its replayed log, if it has one.
+    /// Starts a node. `log` is its replayed log, if it has one.
     ///
-    /// Safety rests on two duties of the caller. A new log must durably begin with
-    /// [`Record::Born`](crate::Record::Born), at the wall clock plus `clock_skew`. And `incarnation` must
-    /// differ from that of every other run under this name, so that no stamp is ever issued twice.
-    pub fn new(config: Arc<Config>, incarnation: u32, witness: Option<Witness>) -> Node {
-        let me = Link {
-            peer: Peer { name: config.name, incarnation },
-            role: config.role,
-            store: config.store,
-            birth: witness.as_ref().map(Witness::birth),
-        };
+    /// Safety rests on two duties of the caller. A new log must durably begin with [`Record::Born`], at the
+    /// wall clock plus `clock_skew`, and a [`Record::Identified`] that no other log of this node has had. And
+    /// `incarnation` must differ from that of every other run under this name, so that no stamp is ever
+    /// issued twice.
+    pub fn new(config: Arc<Config>, incarnation: u32, log: Option<Replayed>) -> Node {
+        let me = Peer { name: config.name, incarnation };
+        let (registry, witness) = log.map(|log| (log.registry, log.witness)).unzip();
         Node {
             participant: (config.role == Role::Participant).then(Participant::default),
-            cx: Context::new(config, me),
+            cx: Context::new(config, me, registry.unwrap_or_default()),
             witness,
             manager: Manager::default(),
+            cutover: Progress::default(),
             report_timers: ReportTimers::default(),
+            retention: Steps::default(),
             next_sweep: Duration::ZERO,
         }
     }
 
     /// Takes one input, and adds what must be done about it to `effects`.
     pub fn step(&mut self, now: Now, input: Input, effects: &mut Vec<Effect>) {
-        self.cx.set_time(now);
+        self.on_time(now);
         self.on_input(input);
         while let Some(effect) = self.cx.next_effect() {
             match effect {
-                Effect::Send { to, message } if to == self.cx.me => self.on_message(to, message),
+                // The message may have waited for the log since an earlier run of this process.
+                Effect::Send { to, message } if to.name == self.cx.me.name => {
+                    self.on_message(self.cx.me, message);
+                }
+                Effect::Send { to, message } => {
+                    let message = match self.cx.links.get(to).filter(|link| link.released) {
+                        Some(link) => cutover::for_released(link, message),
+                        None => Some(message),
+                    };
+                    effects.extend(message.map(|message| Effect::Send { to, message }));
+                }
                 effect => effects.push(effect),
             }
         }
@@ -70,7 +88,15 @@ impl Node {
         self.cx.links.iter()
     }
 
-    /// The state to snapshot when the log is compacted.
+    /// Gives records that rebuild what this node's log holds, so that the log before them can be deleted.
+    pub fn snapshot(&self, mut write: impl FnMut(Record)) {
+        if let Some(witness) = &self.witness {
+            self.cx.registry.snapshot(&mut write);
+            witness.snapshot(&mut write);
+        }
+    }
+
+    /// The witness's records, if this node has a log.
     pub fn witness(&self) -> Option<&Witness> {
         self.witness.as_ref()
     }
@@ -98,27 +124,37 @@ impl Node {
         }
     }
 
+    /// Takes the time of a step. What has grown old goes first, so that what the step adds is not counted
+    /// as having been there during a long pause.
+    fn on_time(&mut self, now: Now) {
+        let cx = &mut self.cx;
+        cx.set_time(now);
+        if cx.reconnecting_until.is_zero() {
+            cx.reconnecting_until = cx.now + 2 * cx.config.timeouts.retry;
+        }
+        cx.check_clock();
+        if let Some(witness) = &mut self.witness {
+            for _ in 0..self.retention.take(cx.now, cx.config.timeouts.retention) {
+                witness.age(cx);
+            }
+        }
+        if let Some(participant) = &mut self.participant {
+            participant.age(cx);
+        }
+    }
+
     fn on_input(&mut self, input: Input) {
         let cx = &mut self.cx;
         match (input, &mut self.participant) {
             (Input::Tick, _) => self.on_tick(),
-            (Input::Linked(link), participant) if link.peer != cx.me => {
-                cx.links.insert(link);
-                if let Some(participant) = participant {
-                    participant.on_linked(link.peer, cx);
-                }
-                self.manager.on_linked(link.peer, cx);
-                let change = if link.role.is_tm() { LinkChange::NewTm } else { LinkChange::Other };
-                self.on_links_changed(change);
+            (Input::Linked(link), _) if link.peer.name != cx.me.name => self.on_linked(link),
+            (Input::Unlinked(peer), _) if peer != cx.me => self.on_unlinked(peer),
+            (Input::NewRun { incarnation }, None) => {
+                self.manager.on_run_ending(cx);
+                self.unlink_all();
+                self.cx.start_run(incarnation);
             }
-            (Input::Unlinked(peer), participant) if peer != cx.me => {
-                cx.links.remove(peer);
-                if let Some(participant) = participant {
-                    participant.on_unlinked(peer, cx);
-                }
-                self.manager.on_unlinked(peer, self.witness.as_ref(), cx);
-                self.on_links_changed(LinkChange::Other);
-            }
+            (Input::NewLog(log), _) if self.witness.is_some() => self.on_new_log(log),
             (Input::Message { from, message }, _) => match self.reason_to_drop(from, &message) {
                 None => self.on_message(from, message),
                 Some(reason) => {
@@ -147,24 +183,100 @@ impl Node {
         }
     }
 
-    /// Settles a transaction with the outcome that an operator gives. This is outside the protocol's
+    fn on_linked(&mut self, link: Link) {
+        let cx = &mut self.cx;
+        cx.links.insert(link);
+        if cx.config.role != Role::Etcd {
+            self.cutover.on_linked(&link, cx);
+        }
+        charters::on_linked(&link, cx);
+        cx.on_log_seen(&link);
+        if let Some(participant) = &mut self.participant {
+            participant.on_linked(link.peer, cx);
+        }
+        self.manager.on_linked(link.peer, cx);
+        self.on_links_changed(if link.role.is_tm() {
+            LinkChange::NewTm
+        } else {
+            LinkChange::Other
+        });
+    }
+
+    fn on_unlinked(&mut self, peer: Peer) {
+        let cx = &mut self.cx;
+        if cx.links.get(peer).is_some_and(|link| link.role == Role::Participant) {
+            cx.reconnecting_until = cx.reconnecting_until.max(cx.now + cx.config.timeouts.retry);
+        }
+        cx.links.remove(peer);
+        self.cutover.on_unlinked(peer);
+        if let Some(participant) = &mut self.participant {
+            participant.on_unlinked(peer, cx);
+        }
+        self.manager.on_unlinked(peer, self.witness.as_ref(), cx);
+        self.on_links_changed(LinkChange::Other);
+    }
+
+    /// Drops every link, because the peers know this node by what it said when the links opened.
+    fn unlink_all(&mut self) {
+        for peer in self.links().skip(1).map(|link| link.peer).collect::<Vec<_>>() {
+            self.on_unlinked(peer);
+        }
+    }
+
+    /// Makes the log a new one (E2). No charter names it, so it votes on no id so far. Its outcomes are
+    /// still true, and it keeps them.
+    fn on_new_log(&mut self, log: LogId) {
+        let cx = &mut self.cx;
+        cx.be_born_again();
+        cx.register(Record::Identified(log));
+        let own = *cx.links.own();
+        cx.on_log_seen(&own);
+        self.unlink_all();
+    }
+
+    /// Has every log in reach keep the outcome that an operator gives (E4). This is outside the protocol's
     /// guarantees, so it is ignored if the witnesses can still decide, or are known to have decided
     /// otherwise.
     ///
-    /// Witnesses then give this outcome to whoever asks, so a participant that is away gets the same
-    /// one. A TM passes it on, since a 2PC participant may have no port for an operator to reach.
+    /// The logs then give this outcome to whoever asks, so a participant that is away gets the same one,
+    /// however late it returns.
     fn resolve(&mut self, id: TxId, outcome: Outcome) {
         let lookup = self.look_up(id);
         if lookup.decidable || lookup.outcome.is_some_and(|known| known != outcome) {
             return;
         }
         let cx = &mut self.cx;
-        let ballot = cx.clock.stamp(cx.me);
-        let everyone = cx.config.role.is_tm() && !id.is_three_phase();
-        let peers = cx.links.iter().map(|link| link.peer).filter(|peer| everyone || *peer == cx.me);
-        for peer in peers.collect::<Vec<_>>() {
-            cx.send(peer, Message::Settled { id, outcome, ballot });
+        let told = cx.links.iter().filter(|link| cx.decides() || link.peer == cx.me);
+        for link in told.copied().collect::<Vec<_>>() {
+            let message = match link.released {
+                true => Message::Settled {
+                    id,
+                    outcome,
+                    ballot: cx.clock.peek_stamp(cx.me).max(id.stamp),
+                },
+                false => Message::Kept { id, outcome },
+            };
+            cx.send(link.peer, message);
         }
+    }
+
+    /// Tells a survey what this node knows of a transaction.
+    fn on_inquire(&mut self, from: Peer, id: TxId) {
+        let Node { cx, witness, participant, .. } = self;
+        charters::share(from, id, cx);
+        let witness = witness.as_ref();
+        let message = witness.and_then(|witness| witness.verdict(id)).unwrap_or_else(|| {
+            let participant = participant.as_ref();
+            let waiting = participant.map(|p| p.waiting(id, cx)).unwrap_or_default();
+            let sighting = Sighting {
+                standing: witness.map_or(Standing::Abstains, |witness| witness.standing(id, cx)),
+                branches: waiting.branches,
+                committed: participant.is_some_and(|p| p.outcome(id) == Some(Outcome::Commit)),
+                roster: waiting.roster.or_else(|| witness?.roster(id)),
+            };
+            Message::Sighted { id, sighting }
+        });
+        Witness::answer(from, message, cx);
     }
 
     /// Routes a message from a peer that was allowed to send it, or from this node itself.
@@ -172,9 +284,8 @@ impl Node {
         let Node { cx, witness, manager, participant, .. } = self;
         match message {
             Message::Claim { id, ballot, roster } => {
-                let holds = participant.as_ref().is_some_and(|p| p.may_hold(id));
                 if let Some(witness) = witness {
-                    witness.on_claim(from, id, ballot, roster, holds, cx);
+                    witness.on_claim(from, id, ballot, roster, cx);
                 }
             }
             Message::Propose { id, ballot, decision, roster } => {
@@ -191,6 +302,30 @@ impl Node {
                 }
                 manager.on_settled(id, outcome, ballot, cx);
             }
+            Message::Kept { id, outcome } => {
+                if let Some(witness) = witness {
+                    witness.keep(id, outcome, cx);
+                }
+                if let Some(participant) = participant {
+                    participant.on_settled(id, outcome, cx);
+                }
+                manager.on_kept(id, outcome, cx);
+            }
+            Message::Inquire { id } => self.on_inquire(from, id),
+            Message::Charter { charter, runs } => {
+                charters::on_charter(from, charter, runs, cx);
+                manager.on_charter_news(cx);
+            }
+            Message::Chartered { run } => {
+                cx.on_chartered(from, run);
+                manager.on_charter_news(cx);
+            }
+            Message::Cutover { cutover, latest } => {
+                let latest_record = || witness.as_ref().map_or(0, Witness::latest);
+                self.cutover.on_message(from, cutover, latest, latest_record, cx);
+                cx.check_rule();
+                manager.retry_begins(cx);
+            }
             Message::Clear { id } => {
                 if let Some(participant) = participant {
                     participant.on_clear(id, cx);
@@ -204,12 +339,6 @@ impl Node {
                 if let Some(participant) = participant {
                     participant.on_message(from, message, witness.as_mut(), cx);
                 }
-            }
-            Message::Refused { promised, .. } => {
-                // The next ballot must be above the one that was promised. A peer's stamps were seen in
-                // `reason_to_drop`, but this node's own witness may hold one from before a restart.
-                cx.clock.observe(promised, cx.config.timeouts.clock_skew);
-                manager.on_message(from, message, witness.as_ref(), cx);
             }
             message => manager.on_message(from, message, witness.as_ref(), cx),
         }
@@ -237,11 +366,10 @@ impl Node {
             self.report_timers.start(id, at);
         }
         self.manager.sweep(&mut self.cx);
-        if let Some(witness) = &mut self.witness {
-            witness.forget(&mut self.cx);
-        }
+        self.cx.repeat_charter();
+        self.cutover.sweep(|| self.witness.as_ref().map_or(0, Witness::latest), &mut self.cx);
         if let Some(participant) = &mut self.participant {
-            participant.sweep(&mut self.cx);
+            participant.sweep(self.witness.as_mut(), &mut self.cx);
         }
     }
 }

@@ -131,7 +131,7 @@ impl Node {
         }
         let mut candidates = cx.links.tms();
         // This is how 3PC finishes with every TM dead.
-        let may_take_over = id.is_three_phase() && cx.config.has_log(cx.me.name);
+        let may_take_over = id.is_three_phase() && self.witness.is_some();
         if may_take_over && (overdue || candidates.is_empty()) {
             candidates.push(cx.me);
         }

@@ -66,7 +66,7 @@ impl Participant {
         let commit = outcome == Outcome::Commit;
         if !commit {
             // This abort may have overtaken the Prepare, which must then be refused (P1).
-            self.finished.insert(id.tx, outcome);
+            self.bar(id.tx, outcome);
         } else if receipt.is_none() && !self.branches.contains_key(&id) {
             return; // The branch only read, and has left nothing behind.
         }
@@ -109,7 +109,12 @@ impl Participant {
                     Outcome::Abort => cx.event(id.tx, Event::Aborted),
                     Outcome::Expired => {}
                 }
-                branch.end(id, outcome, receipt.or(own).unwrap_or_default(), cx);
+                branch.end(
+                    id,
+                    outcome,
+                    receipt.filter(|receipt| !receipt.is_empty()).or(own).unwrap_or_default(),
+                    cx,
+                );
             }
             State::Ending { .. } | State::Damaged(_) => {}
             State::Applied if commit => branch.acknowledge(id, Ack::Applied, cx),
@@ -215,7 +220,7 @@ impl Participant {
     /// Drops the evidence of a settled transaction. A branch that has missed the outcome ends now.
     pub(crate) fn on_settled(&mut self, tx: TxId, outcome: Outcome, cx: &mut Context) {
         if outcome != Outcome::Commit {
-            self.finished.insert(tx, outcome);
+            self.bar(tx, outcome);
         }
         let evidence = |branch: &Branch| matches!(branch.state, State::Applied | State::Committed);
         for (id, evidence) in self.of(tx).map(|(id, b)| (*id, evidence(b))).collect::<Vec<_>>() {

@@ -35,10 +35,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::context::Context;
-use crate::id_map::IdMap;
-use crate::stamp::micros;
+use crate::recent::{Recent, Steps};
 use crate::{
-    Answer, BranchId, Bytes, Message, Outcome, Peer, Roster, Stamp, Tables, TxId, Unsettled,
+    Answer, BranchId, Bytes, Message, Outcome, Peer, Roster, Run, Stamp, Tables, TxId, Unsettled,
     UnsettledState, Vote, Witness,
 };
 
@@ -126,10 +125,12 @@ pub(crate) struct Participant {
     branches: BTreeMap<BranchId, Box<Branch>>,
     /// The transactions in which a branch has ended here, or was told to abort. A Prepare for a new
     /// branch of one of them is refused (P1).
-    finished: IdMap,
-    /// The highest id that has been dropped from `finished` for its age. All ids up to it count as
-    /// finished, so P1 holds without keeping every id for ever.
-    floor: Stamp,
+    finished: Recent,
+    /// The steps in which `finished` ages.
+    steps: Steps,
+    /// For each run, the highest id that has been dropped from `finished` for its age. All the run's ids up
+    /// to it count as finished, so P1 holds without keeping every id for ever.
+    marks: BTreeMap<Run, Stamp>,
     /// By the token that the service gave.
     enlisting: BTreeMap<u64, Enlistment>,
     /// The applied commits that the resource's running sync covers.
@@ -185,39 +186,48 @@ impl Participant {
         self.scan.start_if_due(cx);
     }
 
-    /// Drops old ids from `finished`, and repeats what may have failed or been lost.
-    pub(crate) fn sweep(&mut self, cx: &mut Context) {
-        let until = cx.clock.wall.saturating_sub(micros(cx.config.timeouts.max_transaction));
-        if let Some(floor) = self.finished.highest_until(until) {
-            self.finished.remove_until(floor);
-            self.floor = self.floor.max(floor);
+    /// Drops the ids that finished more than `timeouts.max_transaction` ago. The owner has by then given up
+    /// on every id that it issued before them.
+    pub(crate) fn age(&mut self, cx: &Context) {
+        for _ in 0..self.steps.take(cx.now, cx.config.timeouts.max_transaction) {
+            self.finished.age(|run, stamp| {
+                let mark = self.marks.entry(run).or_default();
+                *mark = stamp.max(*mark);
+            });
         }
+    }
+
+    /// Repeats what may have failed or been lost.
+    pub(crate) fn sweep(&mut self, witness: Option<&mut Witness>, cx: &mut Context) {
         self.start_sync(cx);
         self.report_damage(cx);
+        if let Some(witness) = witness {
+            self.bar_branches_that_never_voted(witness, cx);
+        }
     }
 
     /// Whether P1 bars a new branch of `id`.
     fn is_finished(&self, id: TxId) -> bool {
-        id.stamp <= self.floor || self.finished.get(id).is_some()
+        self.marks.get(&id.run()).is_some_and(|mark| id.stamp <= *mark)
+            || self.finished.get(id).is_some()
+    }
+
+    /// Bars any later Prepare for a transaction (P1).
+    fn bar(&mut self, id: TxId, outcome: Outcome) {
+        self.finished.insert(id, outcome, id.stamp);
     }
 
     /// Drops a branch, and bars any later Prepare for its transaction (P1).
     fn remove(&mut self, id: BranchId, outcome: Outcome) {
         self.branches.remove(&id);
         self.scan.on_ended(id);
-        self.finished.insert(id.tx, outcome);
+        self.bar(id.tx, outcome);
     }
 
     /// The branches of one transaction.
     fn of(&self, tx: TxId) -> impl Iterator<Item = (&BranchId, &Branch)> {
         let branches = self.branches.range(BranchId::new(tx, 0)..=BranchId::new(tx, u32::MAX));
         branches.map(|(id, branch)| (id, &**branch))
-    }
-
-    /// Whether this node may hold a branch of `id` that the outcome "expired" would roll back. A branch
-    /// that has durably committed does not count.
-    pub(crate) fn may_hold(&self, id: TxId) -> bool {
-        self.scan.may_find(id) || self.of(id).any(|(_, branch)| branch.state != State::Committed)
     }
 
     /// How a branch of `id` has lately ended here, or was told to.
@@ -227,7 +237,8 @@ impl Participant {
             State::Applied | State::Committed => Some(Outcome::Commit),
             _ => None,
         });
-        told.or(self.finished.get(id)).filter(|outcome| *outcome != Outcome::Expired)
+        told.or(self.finished.get(id).map(|(outcome, _)| outcome))
+            .filter(|outcome| *outcome != Outcome::Expired)
     }
 
     /// The transaction of each branch that waits for news.
@@ -236,10 +247,10 @@ impl Participant {
     }
 
     pub(crate) fn waiting(&self, id: TxId, cx: &Context) -> Waiting {
-        let mut waiting = Waiting::default();
+        let roster = self.of(id).find_map(|(_, branch)| branch.roster.clone());
+        let mut waiting = Waiting { roster, ..Waiting::default() };
         for (id, branch) in self.of(id).filter(|(_, branch)| branch.awaits_news()) {
             waiting.branches.push(id.number);
-            waiting.roster = waiting.roster.or_else(|| branch.roster.clone());
             waiting.overdue |= branch.state != State::Committed
                 && cx.now > branch.deadline + cx.config.timeouts.retry;
         }

@@ -34,12 +34,6 @@ impl Scan {
         }
     }
 
-    /// Whether the resource may have a branch of `tx` that no scan has adopted yet.
-    pub(super) fn may_find(&self, tx: TxId) -> bool {
-        let branches = BranchId::new(tx, 0)..=BranchId::new(tx, u32::MAX);
-        !self.succeeded || self.unadopted.range(branches).next().is_some()
-    }
-
     /// Notes that a branch has ended. A scan that is still running may list it, and must not adopt it.
     pub(super) fn on_ended(&mut self, id: BranchId) {
         self.unadopted.remove(&id);

@@ -52,6 +52,12 @@ impl Participant {
                 // P1. The branch may have voted yes and ended, so it must not run again or vote no.
             _ => return cx.emit(send(Vote::Unsure("the branch is already over".into()))),
             };
+        // C4. A yes under 3PC must rest on a roster in the log that takeovers will ask.
+        let has_no_log = id.tx.is_three_phase() && !cx.may_vote(id.tx);
+        let refusal = refusal.or_else(|| {
+            has_no_log
+                .then(|| "it has no log that can witness this transaction: run it again".into())
+        });
         let enlisted = self.branches.contains_key(&id);
         // This no is safe. The branch was never prepared, and discarding it bars any later Prepare.
         if let Some(reason) = refusal {
@@ -124,8 +130,11 @@ impl Participant {
         witness: Option<&mut Witness>,
         cx: &mut Context,
     ) {
+        // P3 relies on every 3PC yes being in the log that the charter names, and coming before a bar.
+        let may_vote = !id.tx.is_three_phase()
+            || (cx.may_vote(id.tx) && witness.as_ref().is_some_and(|w| w.outcome(id.tx).is_none()));
         let (vote, position) = match self.branches.get(&id).map(|branch| &branch.state) {
-            Some(State::InDoubt(Vote::Yes { receipt, .. })) => {
+            Some(State::InDoubt(Vote::Yes { receipt, .. })) if may_vote => {
                 let vote = Vote::Yes { receipt: receipt.clone(), outputs: Vec::new() };
                 (vote, log_roster(id, &roster, witness, cx))
             }
@@ -137,6 +146,33 @@ impl Participant {
             ),
         };
         cx.after_sync(position, Effect::Send { to, message: Message::Vote { branch: id, vote } });
+    }
+
+    /// **P3.** Ends the 3PC branches that prepared but never voted, once their time is long over.
+    ///
+    /// A crash can leave a branch prepared in the resource while the roster never reached the log. Only all
+    /// the cluster's participants together could then decide it. But a yes waits for the roster, so if the
+    /// log that the charter names lacks it, this branch has not voted, and nobody can have committed. The
+    /// log keeps the abort before the branch rolls back, so that no later canvass gets a yes.
+    pub(super) fn bar_branches_that_never_voted(&self, witness: &mut Witness, cx: &mut Context) {
+        for (&BranchId { tx: id, .. }, branch) in &self.branches {
+            if id.is_three_phase()
+                && matches!(branch.state, State::InDoubt(_))
+                && branch.deadline + cx.config.timeouts.max_transaction <= cx.now
+                && branch.roster.is_none()
+                && witness.roster(id).is_none()
+                && witness.outcome(id).is_none()
+                && cx.registry.of_run(id.run()).is_some()
+                && cx.may_vote(id)
+            {
+                // The log may have had the roster and forgotten it. The branch is still prepared, so it
+                // belongs to no forgotten commit (F1), but a client must not hear more than that.
+                let old = id.stamp <= witness.floor(id);
+                let outcome = if old { Outcome::Expired } else { Outcome::Abort };
+                witness.keep(id, outcome, cx);
+                Witness::answer(cx.me, Message::Kept { id, outcome }, cx);
+            }
+        }
     }
 }
 
