@@ -7,9 +7,13 @@ use std::ops::Range;
 
 use crate::FORMAT;
 
-/// The size of a block in bytes. It is one disk sector, so that no write touches a sector that
-/// holds an earlier group.
+/// The size of a block in bytes.
 pub(crate) const BLOCK: u64 = 512;
+/// The size of a disk sector in blocks: 4 KiB. A power cut may destroy the whole of a sector that
+/// is being written, so a group shares no sector with anything that is written after it.
+///
+/// Only writes keep to this. Recovery also reads logs whose groups were not padded.
+pub(crate) const SECTOR: u64 = 8;
 /// The size of a block's header: checksum, format, kind, payload length and group.
 pub(crate) const HEADER: usize = 16;
 const PAYLOAD: usize = BLOCK as usize - HEADER;
@@ -79,18 +83,21 @@ pub(crate) fn count(batch: &[u8]) -> u64 {
     batch.len().div_ceil(PAYLOAD) as u64
 }
 
-/// Fills `out` with blocks `parts` of the group that holds `batch` and starts at block `group`.
+/// Fills `out` with blocks `parts`, counted from 0, of the group that holds `batch` and takes up
+/// blocks `group` of its file. The blocks that `batch` does not need are padding, with no payload.
 pub(crate) fn encode_group(
     file: u64,
-    group: u64,
+    group: Range<u64>,
     batch: &[u8],
     parts: Range<u64>,
     out: &mut Vec<u8>,
 ) {
     out.clear();
-    for (part, payload) in parts.clone().zip(batch.chunks(PAYLOAD).skip(parts.start as usize)) {
-        let kind = if part + 1 == count(batch) { Kind::Last } else { Kind::More };
-        Block { kind, group, payload }.encode(file, group + part, out);
+    for part in parts {
+        let index = group.start + part;
+        let kind = if index + 1 == group.end { Kind::Last } else { Kind::More };
+        let payload = batch.chunks(PAYLOAD).nth(part as usize).unwrap_or_default();
+        Block { kind, group: group.start, payload }.encode(file, index, out);
     }
 }
 

@@ -7,7 +7,8 @@
 //! *snapshot* file replaces all the segments before it, and the *manifest* lists the files that
 //! make up the log. A *torn tail* is what a crash leaves of an unfinished group, and recovery
 //! discards it. A *seal* marks the last group as synced, so that later damage to it is not mistaken
-//! for a torn tail.
+//! for a torn tail. Each group is padded to whole *sectors* of 4 KiB, and no write touches a sector
+//! that holds an earlier group.
 //!
 //! ```
 //! use assent_wal::{Batch, Log, MemDisk, Options};
@@ -28,6 +29,7 @@
 
 mod batch;
 mod block;
+mod copy;
 mod dir;
 mod disk;
 mod error;

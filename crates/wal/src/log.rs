@@ -1,9 +1,8 @@
 //! The synchronous log. It recovers after a crash, writes groups, moves on to a new segment when
 //! one is full, and replaces old segments with a snapshot.
 
-use std::ops::Range;
-
-use crate::block::{self, BLOCK, Block, Kind};
+use crate::block::{self, BLOCK, Block, Kind, SECTOR};
+use crate::copy;
 use crate::dir::{Dir, File};
 use crate::manifest::{self, Entry, Role};
 use crate::read::{self, STEP, Summary};
@@ -68,7 +67,7 @@ pub struct Log<D: Disk> {
     /// The snapshot, if any, and the closed segments.
     closed: Vec<Entry>,
     active: Open<D>,
-    /// The block of the active segment where the next group starts.
+    /// The block of the active segment where the next group starts. It is the first of a sector.
     tail: u64,
     /// Whether the active segment needs no seal, because it is empty or already ends in one.
     sealed: bool,
@@ -107,22 +106,27 @@ impl<D: Disk> Log<D> {
         // old manifest without the files that it lists.
         dir.sync_dir()?;
         for name in &names {
-            if manifest::number_of(name)
-                .is_some_and(|n| closed.iter().all(|entry| entry.number != n))
-            {
+            let unlisted = manifest::number_of(name)
+                .is_some_and(|n| closed.iter().all(|entry| entry.number != n));
+            if unlisted || name == copy::DRAFT {
                 dir.remove(name)?;
             }
         }
 
         // The old segment is closed at its last whole group and never written again, so what is
-        // left of a torn group cannot blend with a new one.
+        // left of a torn group cannot blend with a new one. Nor can a new group share a sector with
+        // an old one that was not padded.
         let mut next_number = closed.iter().map(|entry| entry.number + 1).max().unwrap_or(1);
         let unused = closed.pop_if(|_| last_group.is_empty());
         if let Some(entry) = closed.last_mut().filter(|entry| entry.role == Role::Active) {
-            *entry = Entry { role: Role::Closed, blocks: last_group.end, ..*entry };
-            if !recovered.sealed {
-                write_again(&dir, entry, last_group)?;
+            if recovered.sealed {
+                // The seal may still be waiting in the kernel's cache. If the last group was not
+                // padded, the two share a sector, and that write must not outlast the recovery.
+                dir.sync(&dir.open(entry.name())?)?;
+            } else {
+                copy::replace_segment(&dir, entry, last_group.end)?;
             }
+            *entry = Entry { role: Role::Closed, blocks: last_group.end, ..*entry };
         }
         let mut active = Open::create(&dir, Role::Active, &mut next_number)?;
         active.fill(&dir, FIRST_SEGMENT.min(largest_segment(&options)))?;
@@ -210,14 +214,14 @@ impl<D: Disk> Log<D> {
             if batch.is_empty() {
                 return Ok(());
             }
-            let blocks = block::count(batch.bytes());
-            // One block always stays free for the seal.
-            if log.tail + blocks >= log.active.entry.blocks {
-                log.rotate(blocks + 1)?;
+            let blocks = block::count(batch.bytes()).next_multiple_of(SECTOR);
+            // One sector always stays free for the seal.
+            if log.tail + blocks + SECTOR > log.active.entry.blocks {
+                log.rotate(blocks + SECTOR)?;
             }
             block::encode_group(
                 log.active.entry.number,
-                log.tail,
+                log.tail..log.tail + blocks,
                 batch.bytes(),
                 0..blocks,
                 &mut log.buffer,
@@ -226,7 +230,7 @@ impl<D: Disk> Log<D> {
             let faults =
                 log.options.faults.as_deref().filter(|_| crash_points == CrashPoints::Check);
             if let Some(faults) = faults.filter(|faults| faults.due(CrashPoint::TornWrite)) {
-                // The segment is already filled with zeros, so leaving out only the padding would
+                // The segment is already filled with zeros, so leaving out only zeros would
                 // tear nothing. Stop halfway to the last byte that is not zero.
                 let end = log.buffer.iter().rposition(|&byte| byte != 0).unwrap_or(0);
                 write(&log.buffer[..end / 2])?;
@@ -278,13 +282,14 @@ impl<D: Disk> Log<D> {
         batch: &Batch,
     ) -> Result<bool, Error> {
         self.guarded(|log| {
+            // A snapshot needs no padding, because it is never written once the manifest lists it.
             let blocks = block::count(batch.bytes());
             match &mut compaction.snapshot {
                 Some(Open { file, entry }) if entry.blocks < blocks => {
                     let parts = entry.blocks..blocks.min(entry.blocks + SNAPSHOT_STEP);
                     block::encode_group(
                         entry.number,
-                        0,
+                        0..blocks,
                         batch.bytes(),
                         parts.clone(),
                         &mut log.buffer,
@@ -351,19 +356,8 @@ impl<D: Disk> Log<D> {
     }
 }
 
-/// Returns the size up to which segments grow, in blocks. It is at least 2: one block for a group,
-/// and one for its seal.
+/// Returns the size up to which segments grow, in blocks. It is a whole number of sectors, and at
+/// least two: one for a group, and one for its seal.
 fn largest_segment(options: &Options) -> u64 {
-    (options.segment_bytes / BLOCK).max(2)
-}
-
-/// Makes a recovered group durable by writing it again. A sync alone is not enough. After a failed
-/// sync, Linux still serves the pages from its cache but treats them as already written.
-fn write_again<D: Disk>(dir: &Dir<D>, entry: &Entry, group: Range<u64>) -> Result<(), Error> {
-    let file = dir.open(entry.name())?;
-    for first in group.clone().step_by(STEP as usize) {
-        let bytes = dir.read(&file, first * BLOCK, STEP.min(group.end - first) * BLOCK)?;
-        dir.write(&file, first * BLOCK, &bytes)?;
-    }
-    dir.sync(&file)
+    (options.segment_bytes / BLOCK / SECTOR).max(2) * SECTOR
 }

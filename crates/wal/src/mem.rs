@@ -1,14 +1,17 @@
 //! A deterministic disk in memory, for tests and the simulator. In a crash it can lose anything
 //! that a real disk could lose.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::Disk;
 
+/// The smallest sector that disks have. A crash keeps, loses or tears each of these separately.
 const SECTOR: usize = 512;
+/// The sector of most disks. A crash may destroy all of one, even if only a part was written.
+const LARGE_SECTOR: usize = 4096;
 
 /// A simulated directory. Clones are handles to the same one. It has no lock.
 ///
@@ -80,6 +83,9 @@ impl MemDisk {
 
     /// Cuts the power. `seed` picks which unsynced sectors are kept, lost or torn, and which
     /// unsynced creations, renames and removals happened. Cancels [`MemDisk::fail_nth`].
+    ///
+    /// Any aligned 4 KiB that an unsynced write touched may also be zeroed or garbled as a whole,
+    /// including the bytes in it that were synced earlier.
     pub fn crash(&self, seed: u64) {
         let state = &mut *self.state();
         let mut random = Random(seed);
@@ -154,6 +160,8 @@ impl Inode {
     }
 
     fn crash(&mut self, random: &mut Random) {
+        let touched: BTreeSet<_> =
+            self.unsynced.keys().map(|index| index * SECTOR / LARGE_SECTOR).collect();
         // Sometimes treat all of a file's sectors alike. If each were always chosen separately, a
         // long write would almost never be kept or lost whole.
         let fate = random.below(4);
@@ -172,6 +180,20 @@ impl Inode {
             self.bytes.truncate(self.durable_length + random.below(grown + 1));
         }
         self.durable_length = self.bytes.len();
+        // Most crashes destroy nothing, so that they still test what was kept, lost or torn above.
+        if random.below(3) == 0 {
+            touched.into_iter().for_each(|index| self.maybe_destroy(index, random));
+        }
+    }
+
+    /// Zeroes, garbles or spares the whole of the 4 KiB sector number `index`.
+    fn maybe_destroy(&mut self, index: usize, random: &mut Random) {
+        let Some(sector) = self.bytes.chunks_mut(LARGE_SECTOR).nth(index) else { return };
+        match random.below(3) {
+            0 => sector.fill(0),
+            1 => sector.fill_with(|| random.below(256) as u8),
+            _ => {}
+        }
     }
 }
 

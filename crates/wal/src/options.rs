@@ -28,9 +28,11 @@ pub trait Faults: Send + Sync {
 #[derive(Clone)]
 pub struct Options {
     /// The largest size of a segment. The first is at most 64 KiB, and later ones double up to
-    /// this. A segment always has room for one whole group, however small this setting is.
+    /// this, rounded down to a multiple of 4 KiB. A segment always has room for one whole group and
+    /// its seal, which take at least 8 KiB, however small this setting is.
     pub segment_bytes: u64,
-    /// The log asks for no snapshot until it has used this much disk since the last one.
+    /// The log asks for no snapshot until it has used this much disk since the last one. Padding
+    /// counts, so each group uses at least 4 KiB.
     pub compact_after_bytes: u64,
     /// Crash points, for tests.
     pub faults: Option<Arc<dyn Faults>>,

@@ -14,8 +14,11 @@ use crate::dir::{Dir, File};
 use crate::manifest::{self, Entry, MANIFEST, Role};
 use crate::{Disk, Error, FORMAT, FsDisk};
 
-/// The most blocks that are read, rewritten or zero-filled at once: 256 KiB.
+/// The most blocks that are read, copied or zero-filled at once: 256 KiB.
 pub(crate) const STEP: u64 = 512;
+
+/// The problem that is reported for a damaged block.
+pub(crate) const BAD_BLOCK: &str = "a synced block is changed or lost";
 
 /// Where a record starts.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -162,7 +165,7 @@ impl<D: Disk> Reader<'_, D> {
     }
 
     fn bad_block(&self, index: u64) -> Error {
-        self.dir.damaged(&self.file.name, index * BLOCK, "a synced block is changed or lost")
+        self.dir.damaged(&self.file.name, index * BLOCK, BAD_BLOCK)
     }
 
     /// Finds the last whole group, and checks that nothing beyond it was ever synced.

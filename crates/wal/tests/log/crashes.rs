@@ -11,7 +11,8 @@ use crate::*;
 /// recovery may find: what was acknowledged, and that with the call in flight.
 fn workload(disk: &MemDisk) -> [Records; 2] {
     let Ok((mut log, mut done)) = open(disk) else { return Default::default() };
-    for (step, length) in [9, 700, 30, 1500, 5, 600, 5000, 8, 0, 900, 40].into_iter().enumerate() {
+    let lengths = [9, 700, 30, 5000, 5, 600, 17_000, 8, 0, 900, 40];
+    for (step, length) in lengths.into_iter().enumerate() {
         let records = vec![record(step, length), record(step, 3)];
         let (result, next) = match step {
             5 | 9 => (log.compact(&batch(&records)), records),
@@ -101,7 +102,7 @@ fn a_power_cut_at_every_operation_of_recovery() {
 #[test]
 fn a_full_disk_stops_the_log_and_loses_nothing() {
     let mut stopped = 0;
-    for capacity in (0..24_000).step_by(211) {
+    for capacity in (0..120_000).step_by(211) {
         let disk = MemDisk::new();
         disk.set_capacity(Some(capacity));
         let allowed = workload(&disk);
@@ -129,6 +130,26 @@ fn the_simulated_disk_drops_unsynced_names_by_the_seed() {
     assert_eq!(outcomes, (0..16).map(survives).collect::<Vec<_>>());
 }
 
+#[test]
+fn the_simulated_disk_destroys_only_whole_sectors_that_an_unsynced_write_touched() {
+    let (mut zeroed, mut garbled, mut spared) = (0, 0, 0);
+    for seed in 0..64 {
+        let disk = restore(&Image::from([("a".into(), vec![1; 3 * SECTOR])]));
+        disk.write(&disk.open_file("a").unwrap(), SECTOR as u64 + 512, &[2]).unwrap();
+        disk.crash(seed);
+        let bytes = image(&disk).remove("a").unwrap();
+        let sectors: Vec<_> = bytes.chunks(SECTOR).collect();
+        assert!(sectors[0] == [1; SECTOR] && sectors[2] == [1; SECTOR]);
+        match sectors[1].iter().filter(|&&byte| byte != 1).count() {
+            0 | 1 => spared += 1,
+            _ if sectors[1] == [0; SECTOR] => zeroed += 1,
+            changed => garbled += usize::from(changed > SECTOR - 512),
+        }
+    }
+    assert!(zeroed > 0 && garbled > 0 && spared > 0);
+    assert_eq!(zeroed + garbled + spared, 64);
+}
+
 pub struct DieAt(pub CrashPoint);
 
 impl Faults for DieAt {
@@ -152,7 +173,7 @@ fn crash_points_leave_what_they_say() {
     ] {
         let disk = MemDisk::new();
         open(&disk).unwrap().0.write(&Batch::from_iter([&old])).unwrap();
-        let options = Options { faults: Some(Arc::new(DieAt(point))), ..options(4096) };
+        let options = Options { faults: Some(Arc::new(DieAt(point))), ..options(SEGMENT) };
         let (mut log, _) = recover(disk.clone(), options).unwrap();
         let died = catch_unwind(AssertUnwindSafe(|| {
             log.write(&Batch::from_iter([&new])).unwrap();
@@ -170,7 +191,7 @@ fn crash_points_leave_what_they_say() {
 #[test]
 fn compaction_is_wanted_past_the_threshold_and_the_snapshot_and_frees_space() {
     let disk = MemDisk::new();
-    let options = Options { compact_after_bytes: 2048, ..options(1) };
+    let options = Options { compact_after_bytes: 4 * SECTOR as u64, ..options(1) };
     let groups_until_wanted = |log: &mut Log<MemDisk>| {
         (1..100).find(|_| {
             log.write(&batch(&[record(0, 9)])).unwrap();
@@ -179,12 +200,12 @@ fn compaction_is_wanted_past_the_threshold_and_the_snapshot_and_frees_space() {
     };
     let (mut log, _) = recover(disk.clone(), options.clone()).unwrap();
     assert_eq!(groups_until_wanted(&mut log), Some(5));
-    log.compact(&batch(&[record(0, 4900)])).unwrap();
+    log.compact(&batch(&[record(0, 39_600)])).unwrap();
     assert_eq!(groups_until_wanted(&mut log), Some(11));
     let (mut log, _) = recover(disk.clone(), options).unwrap();
     assert!(log.wants_compaction());
     log.compact(&Batch::default()).unwrap();
-    assert!(disk.used_bytes() < 2048);
+    assert!(disk.used_bytes() < 3 * SECTOR as u64);
     assert_eq!(open(&disk).unwrap().1, Records::new());
 }
 
@@ -193,7 +214,8 @@ fn a_group_costs_one_write_and_one_sync_and_segments_start_small() {
     let disk = MemDisk::new();
     let (mut log, _) = recover(disk.clone(), Options::default()).unwrap();
     assert!(disk.used_bytes() < 66_000);
-    let costs = (0..4000).map(|_| {
+    // These groups fill 2 MB. Only preparing new segments for them may cost more.
+    let costs = (0..500).map(|_| {
         let (operations, bytes) = (disk.operations(), disk.used_bytes());
         log.write(&batch(&[record(0, 9)])).unwrap();
         assert!(disk.used_bytes() - bytes <= 256 << 10, "too much zero-filling at once");

@@ -66,9 +66,9 @@ fn the_last_group_may_be_cut_or_zeroed_at_every_byte() {
     let last = [record(1, 300), record(2, 400)];
     let (before, whole) = before_and_after(&last, true);
     let after = &whole[FIRST];
-    for at in 512..=after.iter().rposition(|&byte| byte != 0).unwrap() + 1 {
+    for at in SECTOR..=after.iter().rposition(|&byte| byte != 0).unwrap() + 1 {
         check_tail(&whole, [&after[..at], &before[at..]].concat(), &last);
-        for zeroed in [512..at, at..at + 1, at..after.len()] {
+        for zeroed in [SECTOR..at, at..at + 1, at..after.len()] {
             let mut segment = after.clone();
             segment[zeroed].fill(0);
             check_tail(&whole, segment, &last);
@@ -81,18 +81,19 @@ fn any_sectors_of_the_last_group_may_be_missing_whatever_its_records_hold() {
     // A record that holds the valid later blocks of a twin log, at the very places they belong.
     let twin = MemDisk::new();
     let (mut log, _) = open(&twin).unwrap();
-    (0..6).for_each(|i| log.write(&batch(&[record(i, 3)])).unwrap());
-    let forged = image(&twin)[FIRST][512 + 18..6 * 512 - 100].to_vec();
+    (0..3).for_each(|i| log.write(&batch(&[record(i, 3)])).unwrap());
+    let forged = image(&twin)[FIRST][SECTOR + 18..2 * SECTOR + 412].to_vec();
 
     for (last, sealed) in [([record(1, 2300)], false), ([record(1, 2300)], true), ([forged], false)]
     {
         let (before, whole) = before_and_after(&last, sealed);
-        for missing in 0..1 << 6 {
+        // Each bit stands for a block of the group's first sector, and the ninth for all the rest.
+        for missing in 0..1 << 9 {
             let sector = |i: usize| {
-                let lost = (missing << 1) >> i & 1 == 1;
+                let lost = i >= 8 && missing >> (i - 8).min(8) & 1 == 1;
                 (if lost { &before } else { &whole[FIRST] })[i * 512..][..512].to_vec()
             };
-            check_tail(&whole, (0..8).flat_map(sector).collect(), &last);
+            check_tail(&whole, (0..before.len() / 512).flat_map(sector).collect(), &last);
         }
     }
 }
@@ -146,8 +147,8 @@ fn recovery_vouches_for_the_group_it_found_unsealed() {
     let disk = restore(&before_and_after(&[record(1, 9)], false).1);
     assert!(!open(&disk).unwrap().0.recovered().sealed);
     let mut image = image(&disk);
-    image.get_mut(FIRST).unwrap()[530] ^= 1;
-    assert_eq!(refusal(&image), (FIRST.into(), 512));
+    image.get_mut(FIRST).unwrap()[SECTOR + 18] ^= 1;
+    assert_eq!(refusal(&image), (FIRST.into(), SECTOR as u64));
 }
 
 #[test]
@@ -175,10 +176,10 @@ fn a_future_format_is_named() {
 fn a_replay_error_names_the_record() {
     let disk = restore(&before_and_after(&[record(1, 4), b"bad".to_vec()], false).1);
     let replay = |record: &[u8]| if record == b"bad" { Err("no such tag".into()) } else { Ok(()) };
-    let error = Log::open(disk, options(4096), replay).err().unwrap().to_string();
+    let error = Log::open(disk, options(SEGMENT), replay).err().unwrap().to_string();
     assert_eq!(
         error,
-        format!("cannot replay the record in memory/{FIRST} at offset 533: no such tag")
+        format!("cannot replay the record in memory/{FIRST} at offset 4117: no such tag")
     );
 }
 

@@ -2,23 +2,14 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 
 use assent_wal::{FsDisk, inspect};
 
 use crate::*;
 
-fn read_dir(dir: &Path) -> Image {
-    let read = |entry: fs::DirEntry| {
-        (entry.file_name().into_string().unwrap(), fs::read(entry.path()).unwrap())
-    };
-    fs::read_dir(dir).unwrap().map(|entry| read(entry.unwrap())).collect()
-}
-
 #[test]
 fn the_format_1_fixture_opens() {
-    let fixture = read_dir(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"));
-    let (log, records) = open(&restore(&fixture)).unwrap();
+    let (log, records) = open(&restore(&unpadded_fixture())).unwrap();
     assert_eq!(records, sample());
     assert!(log.recovered().sealed);
 }
@@ -55,12 +46,12 @@ fn inspect_reports_a_torn_tail_and_changes_nothing() {
     let active = &positions[9].file;
     let mut bytes = fs::read(active).unwrap();
     assert_eq!(bytes[positions[9].offset as usize], 30);
-    bytes[1024..].fill(0);
+    bytes[SECTOR + 512..].fill(0);
     fs::write(active, bytes).unwrap();
     let before = read_dir(dir);
     let mut seen = Vec::new();
     let torn = inspect(dir, |_, record| seen.push(record.to_vec())).unwrap().torn_tail.unwrap();
-    assert_eq!((&torn.file, torn.offset, torn.bytes), (active, 512, 512));
+    assert_eq!((&torn.file, torn.offset, torn.bytes), (active, SECTOR as u64, 512));
     assert_eq!(seen, sample()[..8]);
     assert!(read_dir(dir) == before);
 

@@ -3,15 +3,23 @@
 mod crashes;
 mod damage;
 mod files;
+mod sectors;
 mod writer;
 
 use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
 
 use assent_wal::{Batch, Disk, Error, Log, MemDisk, Options};
 
 type Records = Vec<Vec<u8>>;
 /// Every file of a log, by name.
 type Image = BTreeMap<String, Vec<u8>>;
+
+/// The most that a power cut destroys at once, and the least that a group takes.
+const SECTOR: usize = 4096;
+/// The size of a segment that has room for three small groups and a seal.
+const SEGMENT: u64 = 4 * SECTOR as u64;
 
 fn options(segment_bytes: u64) -> Options {
     Options { segment_bytes, ..Options::default() }
@@ -36,7 +44,7 @@ fn recover<D: Disk>(disk: D, options: Options) -> Result<(Log<D>, Records), Erro
 }
 
 fn open(disk: &MemDisk) -> Result<(Log<MemDisk>, Records), Error> {
-    recover(disk.clone(), options(4096))
+    recover(disk.clone(), options(SEGMENT))
 }
 
 fn image(disk: &MemDisk) -> Image {
@@ -60,9 +68,21 @@ fn restore(image: &Image) -> MemDisk {
     disk
 }
 
-/// Leaves a snapshot, closed segments, an active one and a seal. The fixture was made by this.
+fn read_dir(dir: &Path) -> Image {
+    let read = |entry: fs::DirEntry| {
+        (entry.file_name().into_string().unwrap(), fs::read(entry.path()).unwrap())
+    };
+    fs::read_dir(dir).unwrap().map(|entry| read(entry.unwrap())).collect()
+}
+
+/// Returns the records of [`sample`] as the first release wrote them, with no padding.
+fn unpadded_fixture() -> Image {
+    read_dir(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"))
+}
+
+/// Leaves a snapshot, a closed segment, an active one with two groups, and a seal.
 fn write_sample<D: Disk>(disk: D) {
-    let (mut log, _) = recover(disk, options(2048)).unwrap();
+    let (mut log, _) = recover(disk, options(3 * SECTOR as u64)).unwrap();
     log.write(&batch(&[b"replaced".to_vec()])).unwrap();
     log.compact(&batch(&sample()[..2])).unwrap();
     for group in sample()[2..].chunks(2) {

@@ -178,7 +178,7 @@ fn crash_points_apply_only_to_groups_that_were_asked_for() {
 fn a_snapshot_stands_for_exactly_the_earlier_records() {
     let disk = Stalling::default();
     let (writer, reports) =
-        spawn(disk.clone(), Options { compact_after_bytes: 0, ..options(4096) }, NEVER);
+        spawn(disk.clone(), Options { compact_after_bytes: 0, ..options(SEGMENT) }, NEVER);
     assert!(!writer.wants_snapshot());
     commit(&writer, b"1");
     assert_eq!(next(&reports), 1);
@@ -222,7 +222,7 @@ fn a_failure_at_any_operation_keeps_every_reported_record() {
     let all: Records = (0..12).map(|i| record(i, 300)).collect();
     for n in 1..120 {
         let disk = MemDisk::new();
-        let (writer, reports) = spawn(disk.clone(), options(2048), NEVER);
+        let (writer, reports) = spawn(disk.clone(), options(SEGMENT), NEVER);
         disk.fail_nth(n);
         let mut durable = 0;
         for (i, record) in all.iter().enumerate() {
