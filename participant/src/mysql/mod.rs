@@ -4,6 +4,7 @@
 //! [`tables`]). With semi-synchronous replication, a branch counts as prepared or committed only
 //! once a database replica has that change too (see [`replica`]).
 
+mod ages;
 mod dial;
 mod error;
 mod finish;

@@ -5,12 +5,17 @@
 //! row. The row is locked while the branch lasts, present once it has committed, and absent
 //! otherwise.
 //!
-//! Markers are deleted some time after they are settled. The column `floor` holds the latest stamp
-//! among those deleted, so that an old marker's absence is not taken for damage. In both tables,
-//! the column `owner` holds the participant's qualifier (see [`ids`]).
+//! Markers are deleted some time after they are settled. Each run of a TM then gets a *floor*, the
+//! latest stamp among its deleted markers, so that an old marker's absence is not taken for damage.
+//! The column `floor` holds one for all runs, which only version 0.1.0 raises. In both tables, the
+//! column `owner` holds the participant's qualifier (see [`ids`]).
 
+use std::ops::Range;
+
+use assent_core::Stamp;
 use mysql_async::prelude::Queryable;
 
+use super::ages::Run;
 use super::error::{LOCK_NOWAIT, LOCK_WAIT_TIMEOUT, NO_SUCH_TABLE, code};
 use super::session::{Session, random};
 use crate::sql::during;
@@ -31,6 +36,16 @@ const REPLICATED: &str = "*replicated";
 const COMMITTED: u8 = 0;
 const SETTLED: u8 = 1;
 const LOST: u8 = 2;
+
+/// The `state` of a row among the markers that holds a run's floor, in the column `session`. Its
+/// `stamp` is 0, and its `branch` is [`FLOOR_KEY`] and the run. Version 0.1.0 reads no such row.
+const FLOOR: u8 = 3;
+
+/// What the key of a run's floor begins with. The number is the version of the row's layout.
+const FLOOR_KEY: &str = "run1:";
+
+/// The SQL that takes the [`Run`] out of a marker's `branch`.
+const RUN: &str = "SUBSTRING(branch, 24, 17)";
 
 /// How many markers are deleted in one transaction.
 const PURGE: usize = 5000;
@@ -61,6 +76,11 @@ pub(super) struct Tables {
     // The tables' full names, quoted for SQL.
     participants: String,
     branches: String,
+}
+
+/// Writes bytes as an SQL literal.
+fn literal(bytes: &[u8]) -> String {
+    format!("X'{}'", bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>())
 }
 
 /// Lists the database's tables that meet the SQL `condition` and whose engine cannot roll back.
@@ -269,7 +289,14 @@ impl Tables {
         session: &mut Session,
         id: BranchId,
     ) -> Result<bool, Error> {
-        Ok(self.own(session, "floor").await? >= Some(id.tx.stamp().time))
+        let Tables { qualifier, branches, .. } = self;
+        let Stamp { time, node, incarnation } = id.tx.stamp();
+        let sql = format!(
+            "SELECT session FROM {branches} WHERE owner = '{qualifier}' AND stamp = 0 \
+             AND branch = '{FLOOR_KEY}{node:08x}-{incarnation:08x}'"
+        );
+        let floor: Option<u64> = session.first(&sql).await?;
+        Ok(floor.max(self.own(session, "floor").await?) >= Some(time))
     }
 
     /// Returns the FROM and WHERE clauses that select this participant's markers in `state`.
@@ -304,19 +331,38 @@ impl Tables {
         self.for_each(session, &update, keys.collect(), "DO 0").await
     }
 
-    /// Deletes one batch of settled markers from before `time`, and raises the floor over them.
-    /// Returns whether there may be more.
-    pub(super) async fn purge(&self, session: &mut Session, time: u64) -> Result<bool, Error> {
-        let Tables { qualifier, participants, branches, .. } = self;
+    /// Lists each run that has settled markers, with the stamps of its oldest and its newest.
+    pub(super) async fn census(
+        &self,
+        session: &mut Session,
+    ) -> Result<Vec<(Run, u64, u64)>, Error> {
         let settled = self.in_state(SETTLED);
+        let sql = format!("SELECT {RUN} AS run, MIN(stamp), MAX(stamp) {settled} GROUP BY run");
+        Ok(session.rows(&sql).await?)
+    }
+
+    /// Deletes one batch of the settled markers that `run` has within `times`, and raises its floor
+    /// over them. Returns whether there may be more.
+    pub(super) async fn purge(
+        &self,
+        session: &mut Session,
+        run: &Run,
+        times: &Range<u64>,
+    ) -> Result<bool, Error> {
+        let Tables { qualifier, branches, .. } = self;
+        let (settled, Range { start, end }) = (self.in_state(SETTLED), times);
         let sql = format!(
-            "SELECT stamp, branch {settled} AND stamp < {time} ORDER BY stamp LIMIT {PURGE}"
+            "SELECT stamp, branch {settled} AND stamp >= {start} AND stamp < {end} \
+             AND {RUN} = {} ORDER BY stamp LIMIT {PURGE}",
+            literal(run)
         );
         let keys: Vec<(u64, Vec<u8>)> = session.rows(&sql).await?;
         let Some(&(floor, _)) = keys.last() else { return Ok(false) };
         let more = keys.len() == PURGE;
+        let key = literal(&[FLOOR_KEY.as_bytes(), run].concat());
         let lift = format!(
-            "UPDATE {participants} SET floor = GREATEST(floor, {floor}) WHERE owner = '{qualifier}'"
+            "INSERT INTO {branches} VALUES ('{qualifier}', 0, {key}, {FLOOR}, {floor}) \
+             ON DUPLICATE KEY UPDATE session = GREATEST(session, {floor})"
         );
         self.for_each(session, &format!("DELETE FROM {branches}"), keys, &lift).await.map(|()| more)
     }
@@ -334,10 +380,9 @@ impl Tables {
         // The driver's own batches do not work under MariaDB's `binlog_format = STATEMENT`.
         for batch in keys.chunks(BATCH) {
             let statement = |(stamp, branch): &(u64, Vec<u8>)| {
-                let hex: String = branch.iter().map(|byte| format!("{byte:02x}")).collect();
-                let qualifier = &self.qualifier;
+                let (qualifier, branch) = (&self.qualifier, literal(branch));
                 format!(
-                    "{change} WHERE owner = '{qualifier}' AND stamp = {stamp} AND branch = X'{hex}'"
+                    "{change} WHERE owner = '{qualifier}' AND stamp = {stamp} AND branch = {branch}"
                 )
             };
             session.run(&batch.iter().map(statement).collect::<Vec<_>>().join("; ")).await?;

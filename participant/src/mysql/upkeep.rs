@@ -2,12 +2,13 @@
 //! waits for neither.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Instant;
 
 use assent_cluster::settings::Timeouts;
 use assent_cluster::text::printable;
 use tokio::time::{sleep, timeout};
 
+use super::ages::Ages;
 use super::server::Server;
 use super::session::Facts;
 use super::{syntax, tables};
@@ -15,7 +16,7 @@ use crate::sql::Task;
 use crate::sql::watch::Watched;
 use crate::{Database, Error};
 
-/// The most batches of old markers that are deleted in one pass.
+/// The most batches of old markers that are deleted for one run in one pass.
 const PURGES: usize = 10;
 
 /// Warns of locks that this server may release early, and of settings that prevent the reuse of
@@ -63,14 +64,19 @@ async fn warn_of_engines(server: &Server) -> Result<(), Error> {
     Ok(())
 }
 
-/// Deletes the markers of settled commits that are older than `retention`.
-async fn purge(server: &Server, retention: Duration) -> Result<(), Error> {
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    let before = now.saturating_sub(retention).as_micros() as u64;
+/// Deletes the markers of settled commits that are older than the retention time.
+async fn purge(server: &Server, ages: &mut Ages) -> Result<(), Error> {
+    let tables = &server.dialer.tables;
     let mut session = server.finishing_session().await?;
-    for _ in 0..PURGES {
-        if !server.dialer.tables.purge(&mut session, before).await? {
-            break;
+    if ages.wants_census(Instant::now()) {
+        ages.count(tables.census(&mut session).await?, Instant::now());
+    }
+    for (run, times) in ages.due(Instant::now()) {
+        for _ in 0..PURGES {
+            if !tables.purge(&mut session, &run, &times).await? {
+                ages.purged(&run, times.end);
+                break;
+            }
         }
     }
     session.release();
@@ -89,10 +95,11 @@ pub(super) fn start(server: Arc<Server>, timeouts: &Timeouts) -> Task {
         let engines = timeout(max_transaction, warn_of_engines(&server)).await;
         log("cannot check the tables' engines", engines);
         // The first deletion is delayed. If this process was down for long, commits may be waiting
-        // for it, and they must be handled before the floor rises past them.
+        // for it, and they must be handled before a floor rises past them.
         sleep(max_transaction).await;
+        let mut ages = Ages::new(retention);
         loop {
-            let purged = timeout(max_transaction, purge(&server, retention)).await;
+            let purged = timeout(max_transaction, purge(&server, &mut ages)).await;
             log("cannot delete old markers", purged);
             sleep(scan).await;
         }

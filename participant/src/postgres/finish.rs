@@ -141,16 +141,14 @@ async fn status(
     receipt: Receipt,
     earlier: EarlierCommit,
 ) -> Result<Status, Error> {
-    // The third column tells a promotion from crash recovery: a standby replays commits that are
-    // later than its own start, and crash recovery never does. If only the server's backends
-    // crashed, the postmaster's start time is unchanged, but `stats_reset` shows the new start.
+    // The third column tells a promotion from crash recovery, and needs no clock: only a standby
+    // asks a primary for WAL, and a server forgets that it did at any restart or crash.
     let xid = receipt.xid;
     let sql = format!(
         "SELECT pg_current_wal_insert_lsn() - '0/0', pg_last_wal_replay_lsn() - '0/0', \
-            pg_last_xact_replay_timestamp() > greatest(pg_postmaster_start_time(), stats_reset), \
+            pg_last_wal_receive_lsn() IS NOT NULL, \
             {SYNCHRONOUS}, CASE WHEN '{xid}' < pg_snapshot_xmax(pg_current_snapshot()) \
-                THEN pg_xact_status('{xid}') ELSE 'not over' END \
-        FROM pg_stat_archiver"
+                THEN pg_xact_status('{xid}') ELSE 'not over' END"
     );
     let row = session.ask_one(&sql).await?;
     let lineage = receipt.lineage(&ServerState {

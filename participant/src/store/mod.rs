@@ -3,6 +3,7 @@
 
 mod command;
 mod locks;
+mod marks;
 mod read;
 pub mod record;
 mod work;
@@ -188,7 +189,7 @@ impl Resource for Store {
         let ended = self.shared.end(&mut state, branch, Record::Committed(branch));
         Ok(if ended || state.contents.committed.contains(&branch) {
             Ending::Applied
-        } else if Some(branch.tx) <= state.contents.forgotten {
+        } else if state.contents.forgotten.covers(branch.tx) {
             // The evidence of commits this old has been dropped, so this may be a late repeat.
             Ending::Gone
         } else {

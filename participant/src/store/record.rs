@@ -6,6 +6,8 @@ use assent_core::{BranchId, Bytes, Stamp, TxId};
 use assent_runtime::storage::Owner;
 use serde::{Deserialize, Serialize};
 
+use super::marks::Marks;
+
 /// The folder of the store's log, inside the data directory.
 pub const DIR: &str = "store";
 
@@ -28,7 +30,8 @@ pub enum Record {
     Committed(BranchId),
     /// The branch is rolled back.
     Aborted(BranchId),
-    /// The evidence of these commits is dropped.
+    /// The evidence of these commits is dropped. Directly after `Identity`, where only a snapshot
+    /// has it, the record stands for every earlier id of any run.
     Forgotten(Vec<BranchId>),
     /// Committed keys and their values. Only snapshots have this record.
     Data(Vec<(Bytes, Bytes)>),
@@ -71,12 +74,15 @@ pub(super) struct Contents {
     pub(super) prepared: BTreeMap<BranchId, Prepared>,
     /// The evidence of commits that are not yet settled (rule F1 in docs/protocol.md).
     pub(super) committed: BTreeSet<BranchId>,
-    /// The highest transaction id whose evidence has been dropped.
-    pub(super) forgotten: Option<TxId>,
+    pub(super) forgotten: Marks,
+    /// Whether the last record was `Identity`.
+    at_start: bool,
 }
 
 impl Contents {
     pub(super) fn apply(&mut self, record: Record) {
+        let is_identity = matches!(record, Record::Identity(..));
+        let at_start = std::mem::replace(&mut self.at_start, is_identity);
         match record {
             Record::Identity(owner, id) => self.identity = Some((owner, id)),
             Record::Prepared(branch, prepared) => drop(self.prepared.insert(branch, prepared)),
@@ -91,10 +97,14 @@ impl Contents {
                 self.committed.insert(branch);
             }
             Record::Aborted(branch) => drop(self.prepared.remove(&branch)),
+            Record::Forgotten(marks) if at_start => {
+                let marks = marks.iter().map(|branch| branch.tx);
+                self.forgotten.shared = marks.chain(self.forgotten.shared).max();
+            }
             Record::Forgotten(branches) => {
                 for branch in branches {
                     self.committed.remove(&branch);
-                    self.forgotten = self.forgotten.max(Some(branch.tx));
+                    self.forgotten.raise(branch.tx);
                 }
             }
             Record::Data(pairs) => self.data.extend(pairs),
@@ -106,9 +116,11 @@ impl Contents {
         if let Some((owner, id)) = self.identity.clone() {
             write(Record::Identity(owner, id));
         }
-        // Replaying this restores `forgotten`. It must come before the `Committed` records, or it
-        // could remove the evidence of a real branch 0.
-        write(Record::Forgotten(self.forgotten.iter().map(|tx| BranchId::new(*tx, 0)).collect()));
+        // Replaying these restores `forgotten`. They must come before the `Committed` records, or
+        // they could remove the evidence of a real branch 0.
+        let first = |tx: TxId| BranchId::new(tx, 0);
+        write(Record::Forgotten(self.forgotten.shared.into_iter().map(first).collect()));
+        write(Record::Forgotten(self.forgotten.of_runs().map(first).collect()));
         let mut chunk = Vec::new();
         let mut bytes = 0;
         for (key, value) in &self.data {
@@ -123,6 +135,47 @@ impl Contents {
         self.committed.iter().for_each(|branch| write(Record::Committed(*branch)));
         for (branch, prepared) in &self.prepared {
             write(Record::Prepared(*branch, prepared.clone()));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use assent_core::Protocol;
+
+    use super::*;
+
+    const HOUR: u64 = 3_600_000_000;
+
+    fn id(incarnation: u32, time: u64) -> TxId {
+        TxId::new(Stamp { time, node: 1, incarnation }, Protocol::TwoPhase)
+    }
+
+    /// Returns what the records leave, and what a snapshot of that leaves.
+    fn replay(records: impl IntoIterator<Item = Record>) -> [Contents; 2] {
+        let name = "a".parse().unwrap();
+        let [mut contents, mut copy] = [Contents::default(), Contents::default()];
+        contents.apply(Record::Identity(Owner { format: FORMAT, cluster: name, node: name }, 7));
+        records.into_iter().for_each(|record| contents.apply(record));
+        contents.snapshot(&mut |record| copy.apply(record));
+        [contents, copy]
+    }
+
+    #[test]
+    fn a_run_whose_clock_was_ahead_hides_no_lost_branch_of_another() {
+        let settled = [id(1, 9 * HOUR), id(2, HOUR)].map(|id| BranchId::new(id, 0));
+        let records = settled.map(|id| [Record::Committed(id), Record::Forgotten(vec![id])]);
+        for Contents { forgotten, .. } in replay(records.concat()) {
+            assert!(forgotten.covers(id(1, 9 * HOUR)) && forgotten.covers(id(2, HOUR - 1)));
+            assert!(!forgotten.covers(id(2, HOUR + 1)) && !forgotten.covers(id(3, 1)));
+        }
+    }
+
+    #[test]
+    fn the_one_mark_of_a_released_snapshot_stands_for_every_run() {
+        let mark = Record::Forgotten(vec![BranchId::new(id(1, HOUR), 0)]);
+        for Contents { forgotten, .. } in replay([mark, Record::Data(Vec::new())]) {
+            assert!(forgotten.covers(id(2, HOUR - 1)) && !forgotten.covers(id(2, HOUR + 1)));
         }
     }
 }

@@ -92,7 +92,8 @@ async fn own_sql_works_under_any_default(engine: Engine) -> Result<()> {
                 shape.with(&format!("timeouts.{key}"), value)
             });
             let _purger = support::launch(shape).await;
-            bank.shows("SELECT count(*) FROM assent_branches_v1 LIMIT 1", &["0"]).await?;
+            let settled = "SELECT count(*) FROM assent_branches_v1 WHERE state = 1 LIMIT 1";
+            bank.shows(settled, &["0"]).await?;
         }
         let log = local.log("db");
         assert!(!log.contains("SQLSTATE"), "{settings:?}: {log}");

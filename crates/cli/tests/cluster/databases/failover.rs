@@ -12,7 +12,7 @@ on! {
         an_unreplicated_prepare_is_no_yes an_unreplicated_commit_is_not_acknowledged
         a_branch_that_a_failover_lost_is_damaged;
     postgres: a_commit_that_the_standby_has_is_no_damage a_restart_does_not_hide_the_wrong_standby
-        recovery_needs_no_large_objects;
+        a_promotion_is_known_without_the_clock recovery_needs_no_large_objects;
     xa: a_failover_does_not_hold_up_a_start a_replica_that_is_given_up_on_stops_the_votes;
     mariadb: ;
 }
@@ -253,6 +253,24 @@ async fn a_commit_that_the_standby_has_is_no_damage(engine: Engine) -> Result<()
         pair.bank.ends_with([105, 101, 100]).await?;
     }
     Ok(())
+}
+
+/// Every commit that the standby replays is dated before its start, as when its clock is ahead.
+async fn a_promotion_is_known_without_the_clock(engine: Engine) -> Result<()> {
+    let server = private(engine).await?;
+    let mut pair = Pair::on(&server, false).await?;
+    let mut local = pair.launch("").await?;
+    let id = strand(&mut local, DECIDED).await?;
+    local.kill("db")?;
+    pair.bank.end_by_hand("COMMIT").await?;
+    pair.catch_up().await?;
+    pair.replica.restart().await?;
+    pair.catch_up().await?;
+    pair.fail_over().await?;
+    local.start_rest().await?;
+    let status = local.client().wait(id, LONG).await?;
+    assert_eq!((status.state, status.pending), (State::Committed, vec![]));
+    pair.bank.ends_with([105, 101, 100]).await
 }
 
 /// The branch is on the synchronous standby, and another one is promoted.

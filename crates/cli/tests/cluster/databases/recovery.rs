@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use assent_client::{Error, State};
+use assent_client::{Error, Protocol, State, TxId};
+use assent_core::Stamp;
 use assent_harness::{Engine, LocalCluster, eventually};
-use assent_participant::{BranchId, Ending, Resource};
+use assent_participant::{BranchId, Ending, MySql, Participant, Resource};
 
 use super::bank::{Bank, Service, adding, cent, listed, strand};
 use crate::support::{self, LONG, arm, assent, checks_clean, crashed, wait_log};
@@ -17,7 +18,7 @@ on! {
     postgres: an_abort_overtakes_a_slow_prepare a_slow_prepare_outlives_its_process
         a_branch_of_another_role_is_finished;
     xa: a_replica_waits_for_a_live_connection old_markers_go_and_damage_stays
-        a_failure_to_forget_is_logged a_wait_for_the_markers_holds_nothing_up;
+        markers_age_by_their_own_run a_failure_to_forget_is_logged a_wait_for_the_markers_holds_nothing_up;
     mariadb: ;
 }
 
@@ -141,6 +142,58 @@ async fn a_commit_by_hand_is_damage(engine: Engine) -> Result<()> {
     bank.ends_with([105, 100, 100]).await
 }
 
+/// Starts a replica of `db` that deletes settled markers after `retention`.
+async fn purger(
+    bank: &Bank<'_>,
+    local: &LocalCluster,
+    retention: &str,
+) -> Result<Participant<MySql>> {
+    let short = ["transaction=1s", "max_transaction=1s", &format!("retention={retention}")];
+    let short = short.map(|setting| format!("timeouts.{setting}"));
+    let cluster = assent_client::Cluster::load_with(Some(&local.config()), &short)?;
+    let start = async || Ok(Participant::start(&cluster, "db", &bank.url).await?);
+    eventually("a start within its one second", start).await
+}
+
+/// The coordinator's clock is right, 8 hours behind, and then 8 hours ahead.
+async fn markers_age_by_their_own_run(engine: Engine) -> Result<()> {
+    const HOUR: u64 = 3_600_000_000;
+    let bank = Bank::new(engine).await?;
+    let mut local = bank.launch("").await;
+    let now = adding(&local, 1, 2).await?.commit().await?.id.stamp().time;
+    local.wait_settled().await?;
+    let id =
+        |run: u32, time| TxId::new(Stamp { time, node: 1, incarnation: run }, Protocol::TwoPhase);
+    // Run 1 has lasted for two hours, so its first marker is old by any clock.
+    let settled = [id(1, now - 10 * HOUR), id(1, now - 8 * HOUR), id(2, now + 8 * HOUR)];
+    for id in settled {
+        let time = id.stamp().time;
+        let copy = format!(
+            "INSERT INTO assent_branches_v1 SELECT owner, {time}, \
+             CONCAT('as1:{id}', SUBSTRING(branch, 41)), 1, 0 \
+             FROM assent_branches_v1 WHERE stamp = {now}"
+        );
+        bank.sql(&copy).await?;
+    }
+    let markers = "SELECT count(*) FROM assent_branches_v1 WHERE stamp > 0";
+    let patient = purger(&bank, &local, "1h").await?;
+    bank.shows(markers, &["3"]).await?;
+    let commit = async |id| patient.resource().commit(BranchId::new(id, 0), &[]).await;
+    assert_eq!(
+        (commit(settled[0]).await?, commit(settled[1]).await?),
+        (Ending::Gone, Ending::Done)
+    );
+
+    // A marker from the future goes too, and its floor hides no lost branch of another run.
+    let _hasty = purger(&bank, &local, "2s").await?;
+    bank.shows(markers, &["0"]).await?;
+    assert_eq!(commit(settled[2]).await?, Ending::Gone);
+    for lost in [id(1, now - 7 * HOUR), id(3, now - HOUR)] {
+        assert!(matches!(commit(lost).await?, Ending::Damaged(_)));
+    }
+    Ok(())
+}
+
 async fn old_markers_go_and_damage_stays(engine: Engine) -> Result<()> {
     let bank = Bank::new(engine).await?;
     let mut local = bank.launch("").await;
@@ -162,17 +215,8 @@ async fn old_markers_go_and_damage_stays(engine: Engine) -> Result<()> {
     assert_eq!(commit(after).await?, Ending::Done);
 
     // A replica with a short retention deletes the settled markers, and only those.
-    let short = ["transaction=1s", "max_transaction=1s", "retention=2s"];
-    let short = short.map(|setting| format!("timeouts.{setting}"));
-    let cluster = assent_client::Cluster::load_with(Some(&local.config()), &short)?;
-    let _purger = eventually("a start within its one second", async || {
-        Ok(assent_participant::Participant::<assent_participant::MySql>::start(
-            &cluster, "db", &bank.url,
-        )
-        .await?)
-    })
-    .await?;
-    bank.shows("SELECT state FROM assent_branches_v1", &["2", "2"]).await?;
+    let _purger = purger(&bank, &local, "2s").await?;
+    bank.shows("SELECT state FROM assent_branches_v1 WHERE stamp > 0", &["2", "2"]).await?;
     assert_eq!((commit(before).await?, commit(after).await?), (Ending::Gone, Ending::Gone));
     assert!(matches!(commit(lost).await?, Ending::Damaged(_)));
     let newer = local.client().begin().await?.id();
