@@ -9,9 +9,10 @@ from pathlib import Path
 
 from assent.v1 import transactions_pb2 as pb
 
-FORMAT = 1
-SCHEMA = f"""
+FORMAT = 2
+FORMAT_1 = """
 BEGIN;
+-- `forgotten` is a mark for all runs, which only a program of format 1 raises.
 CREATE TABLE meta (store INTEGER NOT NULL, forgotten TEXT NOT NULL);
 CREATE TABLE accounts (name BLOB PRIMARY KEY, balance INTEGER NOT NULL);
 -- A committed branch's row is the evidence, and stays until the transaction is settled.
@@ -20,13 +21,26 @@ CREATE TABLE branches (
     PRIMARY KEY (tx, number));
 -- A prepared write, which is also the lock on its account.
 CREATE TABLE writes (name BLOB PRIMARY KEY, balance INTEGER NOT NULL, tx TEXT, number INTEGER);
-INSERT INTO meta VALUES ({{store}}, '');
-PRAGMA user_version = {FORMAT};
+INSERT INTO meta VALUES ({store}, '');
+PRAGMA user_version = 1;
+COMMIT;
+"""
+FORMAT_2 = """
+BEGIN;
+-- For each run of a TM, the time in the highest id whose evidence is deleted.
+CREATE TABLE forgotten (run TEXT PRIMARY KEY, time INTEGER NOT NULL);
+PRAGMA user_version = 2;
 COMMIT;
 """
 
 Key = tuple[str, int]
-"""A transaction's id as text, which sorts by age, and the branch's number."""
+"""A transaction's id as text, and the branch's number."""
+
+
+def run_and_time(tx: str) -> tuple[str, int]:
+    """The run that issued an id, and the id's time. Times compare only within one run."""
+    _, at, run = tx.split("-", 2)
+    return run, int(at, 16)
 
 
 @dataclass
@@ -45,10 +59,10 @@ class Ledger:
         # EXTRA also syncs the folder, without which a power cut can undo the last transaction.
         self._db.execute("PRAGMA synchronous = EXTRA")
         (version,) = self._db.execute("PRAGMA user_version").fetchone()
-        if version == 0:
-            self._db.executescript(SCHEMA.format(store=secrets.randbits(63)))
-        elif version != FORMAT:
+        if not 0 <= version <= FORMAT:
             raise sqlite3.DatabaseError(f"it has format {version}, and this program reads {FORMAT}")
+        for step in [FORMAT_1.format(store=secrets.randbits(63)), FORMAT_2][version:]:
+            self._db.executescript(step)
         self.store: int = self._db.execute("SELECT store FROM meta").fetchone()[0]
 
     def prepare(self, key: Key, roster: bytes, commands: Sequence[pb.Command]) -> list[bytes]:
@@ -88,7 +102,9 @@ class Ledger:
         this = "WHERE tx = ? AND number = ?"
         with self._db:
             if self.is_committed(key):
-                self._db.execute("UPDATE meta SET forgotten = max(forgotten, ?)", key[:1])
+                lift = "ON CONFLICT (run) DO UPDATE SET time = max(time, excluded.time)"
+                mark = run_and_time(key[0])
+                self._db.execute(f"INSERT INTO forgotten VALUES (?, ?) {lift}", mark)
             self._db.execute(f"DELETE FROM writes {this}", key)
             self._db.execute(f"DELETE FROM branches {this}", key)
 
@@ -99,7 +115,12 @@ class Ledger:
         return bool(row[0]) if row else None
 
     def may_have_forgotten(self, tx: str) -> bool:
-        return bool(tx <= self._db.execute("SELECT forgotten FROM meta").fetchone()[0])
+        """Whether the evidence of a commit this old may have been deleted."""
+        query = (
+            "SELECT 1 FROM forgotten WHERE run = ? AND time >= ? "
+            "UNION SELECT 1 FROM meta WHERE forgotten >= ?"
+        )
+        return self._db.execute(query, (*run_and_time(tx), tx)).fetchone() is not None
 
     def branches(self) -> dict[Key, bytes]:
         """Every branch that is not settled, with its roster."""

@@ -2,11 +2,11 @@
 
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from assent.v1 import link_pb2 as link
 from assent.v1 import transactions_pb2 as pb
-from ledger import Key, Ledger, Refusal
+from ledger import Key, Ledger, Refusal, run_and_time
 
 MAX_TRANSACTION = 60.0
 """The cluster's timeouts.max_transaction, in seconds."""
@@ -33,12 +33,14 @@ def done(key: Key) -> link.Envelope:
 class Rules:
     """Call it from one thread, so that an abort can never overtake a prepare."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, monotonic: Callable[[], float] = time.monotonic) -> None:
         self._ledger = ledger
+        self._now = monotonic
         self.incarnation = secrets.randbits(32)
         # P1. Memory is enough, since a Prepare for an earlier run names another incarnation.
-        self._over: set[str] = set()
-        self._floor = ""
+        self._ended_at: dict[str, float] = {}
+        # For each run of a TM, the time in the highest id that was dropped from `_ended_at`.
+        self._marks: dict[str, int] = {}
         self._votes: dict[Key, link.Vote] = {}
         self._overdue_at: dict[Key, float] = {}
         self._damaged: dict[Key, str] = {}
@@ -62,7 +64,7 @@ class Rules:
                 for key in self._ledger.branches():
                     if key[0] == tx and self._finish(key, fate):
                         self._remove(key)
-                self._over.add(tx)
+                self._bar(tx)
             case "clear":
                 cleared = [key for key in self._damaged if key[0] == text(message.clear.id)]
                 for key in cleared:
@@ -74,6 +76,13 @@ class Rules:
                 return [done(key) for key in cleared]
         return []
 
+    def _bar(self, tx: str) -> None:
+        self._ended_at.setdefault(tx, self._now())
+
+    def _is_barred(self, tx: str) -> bool:
+        run, at = run_and_time(tx)
+        return tx in self._ended_at or at <= self._marks.get(run, -1)
+
     def _prepare(self, prepare: link.Prepare) -> link.Vote:
         tx = text(prepare.id)
         key, vote = (tx, prepare.branch), link.Vote(id=prepare.id, branch=prepare.branch)
@@ -82,7 +91,7 @@ class Rules:
             vote.unsure = "the participant has restarted"
         elif key in self._votes:
             return self._votes[key]
-        elif tx in self._over or tx <= self._floor or self._ledger.is_committed(key) is not None:
+        elif self._is_barred(tx) or self._ledger.is_committed(key) is not None:
             vote.unsure = "the branch is already over"
         else:
             try:
@@ -91,21 +100,21 @@ class Rules:
                 roster = prepare.roster.SerializeToString()
                 balances = self._ledger.prepare(key, roster, prepare.commands)
             except Refusal as refusal:
-                self._over.add(tx)
+                self._bar(tx)
                 vote.no.kind, vote.no.reason = refusal.kind, refusal.reason
                 return vote
             vote.yes.SetInParent()
             for balance in balances:
                 vote.yes.outputs.add().rows.add().values.add(data=balance)
             self._votes[key] = vote
-            self._overdue_at[key] = time.monotonic() + prepare.timeout_ms / 1000 + 1
+            self._overdue_at[key] = self._now() + prepare.timeout_ms / 1000 + 1
         return vote
 
     def _finish(self, key: Key, fate: link.Fate.ValueType) -> bool:
         """Carries out the outcome, and returns whether the branch has ended as told."""
         if fate not in (link.FATE_COMMIT, link.FATE_ABORT, link.FATE_EXPIRED):
             return False
-        self._over.add(key[0])  # Bars a Prepare that this outcome has overtaken.
+        self._bar(key[0])  # Bars a Prepare that this outcome has overtaken.
         committed = self._ledger.is_committed(key)
         if fate == link.FATE_COMMIT:
             if committed is False:
@@ -125,7 +134,7 @@ class Rules:
 
     def reports(self) -> Iterator[tuple[link.Envelope, bool]]:
         """A Report for each branch that awaits news, and whether its owner is overdue."""
-        now = time.monotonic()
+        now = self._now()
         for key, roster in self._ledger.branches().items():
             report = link.Report(id=parse(key[0]), branch=key[1])
             if roster:
@@ -137,8 +146,9 @@ class Rules:
             yield link.Envelope(damaged=link.Notice(id=parse(tx), reason=reason))
 
     def sweep(self) -> None:
-        """Drops ids that are older than the longest transaction, and lifts the floor over them."""
-        oldest = (time.time() - MAX_TRANSACTION) * 1e6
-        dropped = {tx for tx in self._over if parse(tx).time < oldest}
-        self._over -= dropped
-        self._floor = max([self._floor, *dropped])
+        """Drops the ids that ended a whole transaction's time ago, and lifts their runs' marks."""
+        long_ago = self._now() - MAX_TRANSACTION
+        for tx in [tx for tx, ended_at in self._ended_at.items() if ended_at < long_ago]:
+            del self._ended_at[tx]
+            run, at = run_and_time(tx)
+            self._marks[run] = max(at, self._marks.get(run, -1))

@@ -15,11 +15,12 @@ from assent.v1 import link_pb2 as link
 from assent.v1 import transactions_pb2 as pb
 from client import Client, work
 from cluster import Cluster
-from ledger import Ledger
-from rules import Rules, parse
+from ledger import FORMAT_1, Ledger
+from rules import MAX_TRANSACTION, Rules, parse, text
 
 HERE = Path(__file__).parent
 TRANSFER = [work("ledger: add alice -10"), work("a: add bob 10")]
+HOUR = 3600 * 10**6
 
 
 class WithFolder(unittest.TestCase):
@@ -129,6 +130,18 @@ class OnACluster(WithFolder):
         self.assertTrue(subprocess.check_output(command).startswith(b"committed 2pc-"))
         self.assertEqual(self.balances(), (95, 10))
 
+    def test_commits_go_on_when_the_clock_of_the_tm_steps(self):
+        clock = self.dir / "clock"
+        clock.write_text("0")
+        self.tm.kill()
+        self.tm.wait()
+        self.node("coordinator", "tm", "--clock-offset-file", clock)
+        for hours in 0, 8, -8:
+            (self.dir / "next").write_text(str(hours * HOUR // 1000))
+            (self.dir / "next").replace(clock)
+            self.run_once_connected("ledger: add alice -10", "a: add bob 10")
+        self.assertEqual(self.balances(), (70, 30))
+
     def test_a_branch_commits_after_a_crash(self):
         outcome = self.crash_both_at("coordinator.after-decision")
         self.assertEqual(outcome, ((90, 10), pb.STATE_COMMITTED))
@@ -143,11 +156,12 @@ class TheRules(WithFolder):
 
     def setUp(self):
         super().setUp()
+        self.now = 0.0
         self.restart()
         self.id = parse(f"2pc-{int(time.time() * 1e6):014x}-00000001-00000002")
 
     def restart(self):
-        self.rules = Rules(Ledger(self.db))
+        self.rules = Rules(Ledger(self.db), lambda: self.now)
 
     def prepare(self, incarnation=None):
         incarnation = self.rules.incarnation if incarnation is None else incarnation
@@ -188,10 +202,44 @@ class TheRules(WithFolder):
         self.assertEqual(self.canvass(), "unsure")
 
     def test_a_dropped_id_is_still_barred(self):
-        self.id.time -= 3600 * 10**6
         self.finish(link.FATE_ABORT)
+        self.now += MAX_TRANSACTION + 1
         self.rules.sweep()
         self.assertTrue(self.prepare().HasField("unsure"))
+        self.id.time -= 1
+        self.assertTrue(self.prepare().HasField("unsure"))
+
+    def test_an_id_that_has_just_ended_bars_no_other_whatever_its_date(self):
+        self.id.time -= 8 * HOUR
+        self.finish(link.FATE_ABORT)
+        self.now += MAX_TRANSACTION - 1
+        self.rules.sweep()
+        self.id.time -= 1
+        self.assertTrue(self.prepare().HasField("yes"))
+
+    def test_a_run_whose_clock_was_ahead_spoils_no_other(self):
+        self.prepare()
+        self.rules.answer(link.Envelope(settled=link.Settled(id=self.id, fate=link.FATE_COMMIT)))
+        self.now += MAX_TRANSACTION + 1
+        self.rules.sweep()
+        self.id.incarnation += 1
+        self.id.time -= 8 * HOUR
+        self.assertTrue(self.prepare().HasField("yes"))
+        # A branch that the ledger never had does not pass for a forgotten one.
+        self.id.time += 1
+        self.assertEqual(self.finish(link.FATE_COMMIT), [])
+
+    def test_a_ledger_of_format_1_keeps_its_mark(self):
+        self.db = self.dir / "old.db"
+        with contextlib.closing(sqlite3.connect(self.db)) as db, db:
+            db.executescript(FORMAT_1.format(store=7))
+            db.execute("UPDATE meta SET forgotten = ?", (text(self.id),))
+        self.restart()
+        self.id.incarnation += 1
+        self.id.time -= 1
+        self.assertEqual(self.finish(link.FATE_COMMIT), [link.Finished.PROGRESS_DONE])
+        self.id.time += 2
+        self.assertEqual(self.finish(link.FATE_COMMIT), [])
 
     def test_a_prepared_branch_keeps_its_vote_and_lock_across_a_restart(self):
         self.prepare()
