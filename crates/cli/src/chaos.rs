@@ -9,7 +9,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use assent_client::Protocol;
 use assent_cluster::settings::parse_duration;
-use assent_harness::chaos::{self, Containers, Options, Plan, Processes, Stage, Summary, amnesia};
+use assent_harness::chaos::{
+    self, Containers, Options, Plan, Processes, Slips, Stage, Summary, amnesia,
+};
 use assent_harness::{Engine, Etcd, Shape};
 use assent_program::{ConfigArgs, StopSignals};
 use clap::{ValueEnum, value_parser};
@@ -74,6 +76,9 @@ pub struct Args {
     /// turn. Database servers are also killed and failed over
     #[arg(long, value_enum, value_name = "LIST", value_delimiter = ',', conflicts_with_all = ["bug", "compose"])]
     resources: Vec<Resource>,
+    /// Also make an operator's slips: a comma-separated list
+    #[arg(long, value_enum, value_name = "LIST", value_delimiter = ',', conflicts_with_all = ["bug", "compose"])]
+    slips: Vec<Slips>,
     /// How many transfers run at once
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u16).range(1..=256))]
     clients: u16,
@@ -125,6 +130,8 @@ impl Args {
         }
         let resources: Vec<String> = self.resources.iter().copied().map(name).collect();
         flags.extend((!resources.is_empty()).then(|| ("resources", resources.join(","))));
+        let slips: Vec<String> = self.slips.iter().copied().map(name).collect();
+        flags.extend((!slips.is_empty()).then(|| ("slips", slips.join(","))));
         flags.extend(self.bug.map(|bug| ("bug", name(bug))));
         flags.extend(config.set.iter().map(|pair| ("set", pair.clone())));
         let flag = |(flag, value): &(_, String)| format!(" --{flag} {}", shell_words::quote(value));
@@ -138,8 +145,12 @@ impl Args {
             return Ok(Box::new(Containers::attach(project, config.load()?, dir).await?));
         }
         let shape = Processes::shape(self.backups.into(), self.participants.into());
-        let shape =
-            Shape { dir: Some(dir.to_owned()), coordinators: self.coordinators.into(), ..shape };
+        let shape = Shape {
+            dir: Some(dir.to_owned()),
+            coordinators: self.coordinators.into(),
+            clocks: self.slips.contains(&Slips::Clocks),
+            ..shape
+        };
         let mut shape = shape.with_all(&config.set)?;
         let mut etcd = None;
         if self.etcd {
@@ -170,6 +181,7 @@ impl Args {
                 Protocols::Both => vec![Protocol::TwoPhase, Protocol::ThreePhase],
             },
             clients: self.clients.into(),
+            slips: self.slips.clone(),
             report: self.report.clone(),
             progress: if out.json { |_| {} } else { |line| note(line) },
             ..Options::default()

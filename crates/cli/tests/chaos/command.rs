@@ -49,6 +49,18 @@ fn a_short_run_passes_and_leaves_only_its_report() -> Result<()> {
 }
 
 #[test]
+fn a_short_run_with_every_slip_passes() -> Result<()> {
+    let dir = tempfile::tempdir()?;
+    let flags = "--seed 2 --duration 10s --clients 2 --slips files,logs,clocks --json";
+    let summary = summary(&chaos(dir.path(), flags)?, 0)?;
+    let repeat = summary["repeat"].as_str().unwrap_or_default();
+    assert!(repeat.ends_with(" --slips files,logs,clocks"), "{summary}");
+    let slips = ["new-file", "empty-log", "foreign-log", "restored-log", "clock-step"];
+    assert!(slips.iter().any(|kind| summary["faults"][kind].is_u64()), "{summary}");
+    Ok(())
+}
+
+#[test]
 fn amnesia_is_caught_in_the_history_and_in_the_stores() -> Result<()> {
     for protocol in ["2pc", "3pc"] {
         let dir = tempfile::tempdir()?;
@@ -86,6 +98,8 @@ fn bad_flags_are_refused_before_the_run() -> Result<()> {
         ("--duration 0s", "not a duration"),
         ("--participants 1", "2..=7"),
         ("--set timeouts.suspect=soon", "not a duration"),
+        ("--compose shop --slips logs", "cannot be used with"),
+        ("--slips disks", "files, logs, clocks"),
         ("--compose shop --bug amnesia", "cannot be used with"),
     ] {
         let output = chaos(dir.path(), flags)?;

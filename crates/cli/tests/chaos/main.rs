@@ -6,5 +6,6 @@ mod compose;
 mod databases;
 mod network;
 mod servers;
+mod slips;
 
 const ASSENT: &str = env!("CARGO_BIN_EXE_assent");

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use assent_client::{CauseKind, Client, Error, State, TxId};
+use assent_client::{CauseKind, Client, Error, Protocol, State, TxId};
 use assent_runtime::history::History;
 use fastrand::Rng;
 use futures_util::future::try_join_all;
@@ -23,6 +23,9 @@ const PAUSE: Duration = Duration::from_millis(20);
 /// other locks until then.
 const SHORT_DEADLINE: Duration = Duration::from_millis(300);
 
+/// How long the client that asks about earlier transfers waits between its questions.
+const QUESTION_PAUSE: Duration = Duration::from_millis(50);
+
 /// The account that many transfers on databases use, on all their participants.
 const HOT_ACCOUNT: u32 = 0;
 
@@ -33,16 +36,20 @@ pub(super) struct Load<'a> {
     bank: &'a Bank,
     options: &'a Options,
     /// The client that makes the transfers. Network faults affect it.
-    client: Client,
+    client: RefCell<Client>,
     /// The client that the checks use. It connects to the nodes directly.
-    observer: Client,
+    observer: RefCell<Client>,
     history: RefCell<History>,
     transfers: RefCell<Vec<Transfer>>,
     /// The transfers whose clients have no outcome yet, by position.
     open: RefCell<VecDeque<usize>>,
-    /// A problem for each committed transfer that got a wrong reply.
-    wrong_replies: RefCell<Vec<Problem>>,
+    /// A problem for each committed transfer that got a wrong reply, and for each answer that
+    /// contradicted an earlier one.
+    wrong_answers: RefCell<Vec<Problem>>,
     committed: Cell<u64>,
+    /// How many clients are in the middle of a transfer.
+    busy: Cell<usize>,
+    held: Cell<bool>,
     stopped: Cell<bool>,
 }
 
@@ -67,12 +74,14 @@ impl<'a> Load<'a> {
         Ok(Load {
             bank,
             options,
-            client: Client::new(stage.clients()),
-            observer,
+            client: RefCell::new(Client::new(stage.clients())),
+            observer: RefCell::new(observer),
             history: RefCell::new(history),
             transfers: RefCell::default(),
             open: RefCell::default(),
-            wrong_replies: RefCell::default(),
+            wrong_answers: RefCell::default(),
+            busy: Cell::new(0),
+            held: Cell::new(false),
             committed: Cell::new(0),
             stopped: Cell::new(false),
         })
@@ -83,6 +92,49 @@ impl<'a> Load<'a> {
         self.committed.get()
     }
 
+    /// How many transfers have had an answer of any kind.
+    pub(super) fn tried(&self) -> usize {
+        self.transfers.borrow().len()
+    }
+
+    /// A protocol under which nothing has committed since `tried` transfers had their answers. The
+    /// transfers that were then under way do not count.
+    pub(super) fn protocol_without_commit(&self, tried: usize) -> Option<Protocol> {
+        let transfers = self.transfers.borrow();
+        let commits = |protocol: &Protocol| {
+            let mut later = transfers.iter().skip(tried + self.options.clients);
+            later.any(|t| t.heard == State::Committed && t.id.protocol() == *protocol)
+        };
+        self.options.protocols.iter().copied().find(|protocol| !commits(protocol))
+    }
+
+    /// Has later calls go to the nodes that are now on the stage.
+    pub(super) fn reconnect(&self, stage: &dyn Stage) {
+        self.client.replace(Client::new(stage.clients()));
+        self.observer.replace(Client::new(stage.cluster()));
+    }
+
+    fn client(&self) -> Client {
+        self.client.borrow().clone()
+    }
+
+    fn observer(&self) -> Client {
+        self.observer.borrow().clone()
+    }
+
+    /// Has each client pause after its current transfer, or go on.
+    pub(super) fn hold(&self, held: bool) {
+        self.held.set(held);
+    }
+
+    /// Waits out a hold, and returns whether the load goes on.
+    async fn goes_on(&self) -> bool {
+        while self.held.get() && !self.stopped.get() {
+            sleep(PAUSE).await;
+        }
+        !self.stopped.get()
+    }
+
     /// Lets each client end after its current transfer.
     pub(super) fn stop(&self) {
         self.stopped.set(true);
@@ -90,17 +142,42 @@ impl<'a> Load<'a> {
 
     pub(super) async fn run(&self) -> Result<()> {
         let mut seeds = Rng::with_seed(self.options.seed);
-        let clients = (0..self.options.clients).map(|_| self.client(seeds.fork()));
-        try_join_all(clients).await.map(drop)
+        let clients = (0..self.options.clients).map(|_| self.pay(seeds.fork()));
+        let clients = try_join_all(clients);
+        tokio::try_join!(clients, self.question(seeds.fork())).map(drop)
     }
 
-    async fn client(&self, mut rng: Rng) -> Result<()> {
-        while !self.stopped.get() {
-            self.transfer(&mut rng).await?;
+    async fn pay(&self, mut rng: Rng) -> Result<()> {
+        while self.goes_on().await {
+            self.busy.set(self.busy.get() + 1);
+            let paid = self.transfer(&mut rng).await;
             // Ask only now and then. Otherwise a few transfers in doubt would hold up all the load.
-            if rng.u8(..4) == 0 {
-                self.ask_again(&self.client).await?;
+            let asked =
+                if rng.u8(..4) == 0 { self.ask_again(&self.client()).await } else { Ok(()) };
+            self.busy.set(self.busy.get() - 1);
+            paid.and(asked)?;
+        }
+        Ok(())
+    }
+
+    /// In a run with slips, keeps asking about transfers that have an outcome, most often about
+    /// recent ones. A node may no longer know, but it must not say the opposite.
+    async fn question(&self, mut rng: Rng) -> Result<()> {
+        while !self.options.slips.is_empty() && self.goes_on().await {
+            let span = 1 << rng.u32(2..13);
+            let back = rng.usize(1..=span);
+            if let Some(at) = self.tried().checked_sub(back) {
+                let Transfer { id, heard, .. } = self.transfers.borrow()[at];
+                let now = self.client().status(id).await.map_or(State::Unknown, |s| s.state);
+                self.told(id, now)?;
+                if let (State::Committed, State::Aborted) | (State::Aborted, State::Committed) =
+                    (heard, now)
+                {
+                    let message = format!("the client of {id} heard {heard}, and later {now}");
+                    self.wrong_answers.borrow_mut().push(Problem { check: Check::Heard, message });
+                }
             }
+            sleep(QUESTION_PAUSE).await;
         }
         Ok(())
     }
@@ -149,7 +226,8 @@ impl<'a> Load<'a> {
     async fn transfer(&self, rng: &mut Rng) -> Result<()> {
         let protocol = *rng.choice(&self.options.protocols).context("no protocol is chosen")?;
         let legs = self.legs(rng);
-        let begun = self.client.begin_with(assent_client::Options::new().protocol(protocol)).await;
+        let begun =
+            self.client().begin_with(assent_client::Options::new().protocol(protocol)).await;
         let Ok(mut tx) = begun else {
             sleep(PAUSE).await;
             return Ok(());
@@ -169,7 +247,7 @@ impl<'a> Load<'a> {
             && matches!(&outcome, Err(Error::Aborted { cause: Some(cause), .. }) if cause.kind == CauseKind::Timeout);
         let heard = match outcome {
             Ok(committed) => {
-                self.wrong_replies.borrow_mut().extend(audit_replies(&committed, &expected));
+                self.wrong_answers.borrow_mut().extend(audit_replies(&committed, &expected));
                 State::Committed
             }
             // A refusal promises that nothing was started, so the checks treat it as an abort.
@@ -211,12 +289,16 @@ impl<'a> Load<'a> {
         self.told(id, heard)
     }
 
-    /// Asks the healed cluster for every missing outcome. Returns a problem for each that stays
-    /// unknown.
-    pub(super) async fn resolve(&self) -> Result<Vec<Problem>> {
-        let deadline = Instant::now() + self.options.patience;
+    /// Asks the healed cluster for every missing outcome. Returns a problem for each that is still
+    /// unknown after `limit`. The load must be held or stopped.
+    pub(super) async fn resolve(&self, limit: Duration) -> Result<Vec<Problem>> {
+        // Each call of a client ends by its own deadline.
+        while self.busy.get() > 0 {
+            sleep(PAUSE).await;
+        }
+        let deadline = Instant::now() + limit;
         while !self.open.borrow().is_empty() && Instant::now() < deadline {
-            self.ask_again(&self.observer).await?;
+            self.ask_again(&self.observer()).await?;
         }
         let problem = |at: &usize| {
             let Transfer { id, heard, .. } = self.transfers.borrow()[*at];
@@ -225,9 +307,9 @@ impl<'a> Load<'a> {
         Ok(self.open.borrow().iter().map(problem).collect())
     }
 
-    /// The wrong replies that the clients got.
-    pub(super) fn wrong_replies(&self) -> Vec<Problem> {
-        self.wrong_replies.take()
+    /// The wrong replies and the contradictions that the clients got.
+    pub(super) fn wrong_answers(&self) -> Vec<Problem> {
+        self.wrong_answers.take()
     }
 
     /// Reads every participant's data, and checks it against the transfers.
@@ -236,7 +318,7 @@ impl<'a> Load<'a> {
         let deadline = Instant::now() + self.options.patience;
         for (name, accounts) in self.bank {
             while !books.contains_key(name) {
-                match accounts.read(&self.observer).await {
+                match accounts.read(&self.observer()).await {
                     Ok(read) => drop(books.insert(name.clone(), read)),
                     Err(_) if Instant::now() < deadline => sleep(PAUSE).await,
                     Err(error) => {

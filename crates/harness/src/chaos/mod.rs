@@ -15,6 +15,7 @@ mod network;
 mod plan;
 mod processes;
 mod settle;
+mod slip;
 mod stage;
 mod summary;
 
@@ -33,6 +34,7 @@ use self::nemesis::Tally;
 pub use self::network::{CLIENTS, Network};
 pub use self::plan::{Fault, Plan, Step};
 pub use self::processes::Processes;
+pub use self::slip::{Change, Layout, OtherLog, Slips};
 pub use self::stage::{Cut, Life, Repertoire, Stage};
 pub use self::summary::{Check, Problem, Summary, Transfers};
 
@@ -45,6 +47,8 @@ pub struct Options {
     pub protocols: Vec<Protocol>,
     /// How many transfers run at once.
     pub clients: usize,
+    /// The slips that a plan includes. With any, the clients also ask about earlier transfers.
+    pub slips: Vec<Slips>,
     /// How long a healed cluster may take to commit again, and to settle.
     pub patience: Duration,
     /// Where to write the history's page.
@@ -59,6 +63,7 @@ impl Default for Options {
             seed: 0,
             protocols: vec![Protocol::TwoPhase, Protocol::ThreePhase],
             clients: 4,
+            slips: Vec::new(),
             patience: Duration::from_secs(60),
             report: None,
             progress: |line| eprintln!("{line}"),
@@ -88,11 +93,11 @@ pub async fn run(
     faults.and(loaded)?;
 
     nemesis.say("waiting for every transaction to finish");
-    let mut problems = load.resolve().await?;
+    let mut problems = load.resolve(options.patience).await?;
     problems.extend(settle::wait(nemesis.cluster(), nemesis.gone(), options.patience).await);
     nemesis.say("checking the stores and the history");
     problems.extend(load.audit().await);
-    problems.extend(load.wrong_replies());
+    problems.extend(load.wrong_answers());
     let Tally { faults, crash_points, problems: failures } = nemesis.end().await?;
     problems.extend(failures);
 

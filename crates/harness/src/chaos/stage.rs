@@ -3,12 +3,13 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use assent_client::Cluster;
 use async_trait::async_trait;
 
-use super::{Bank, BuiltIn, Failover};
+use super::{Bank, BuiltIn, Change, Failover};
 
 /// A way for the network to fail between one side and the rest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,6 +94,19 @@ pub trait Stage {
     /// Gives a database server that has failed over a fresh standby.
     async fn renew_standby(&mut self, server: &str) -> Result<()> {
         bail!("{server} cannot have a standby on this stage")
+    }
+
+    /// Changes a node's files. The node is not running, unless the change is to its clock.
+    /// Afterwards [`cluster`](Self::cluster) and [`clients`](Self::clients) list the nodes that
+    /// are now in the cluster.
+    async fn change(&mut self, node: &str, _change: &Change) -> Result<()> {
+        bail!("the files of {node} cannot change on this stage")
+    }
+
+    /// Runs `assent drain` until each of `nodes` is safe to remove. If one is not after `limit`, it
+    /// returns what the command says.
+    async fn drain(&mut self, _nodes: &[String], _limit: Duration) -> Result<Option<String>> {
+        bail!("no node can be removed on this stage")
     }
 
     /// Suspends a node.

@@ -133,6 +133,16 @@ impl LocalCluster {
         &self.cluster
     }
 
+    /// The `assent` executable that the nodes run.
+    pub(crate) fn program(&self) -> &Path {
+        &self.program
+    }
+
+    /// The shape that the cluster began with.
+    pub(crate) fn shape(&self) -> &Shape {
+        &self.shape
+    }
+
     /// The cluster file's path.
     pub fn config(&self) -> PathBuf {
         self.dir.join("cluster.toml")
@@ -186,6 +196,12 @@ impl LocalCluster {
         if self.shape.histories {
             command.env("ASSENT_HISTORY", self.dir.join(format!("{name}.jsonl")));
         }
+        if self.shape.clocks {
+            if !self.clock_path(name).exists() {
+                self.set_clock(name, 0)?;
+            }
+            command.arg("--clock-offset-file").arg(self.clock_path(name));
+        }
         // In its own process group the node does not get Ctrl-C, so this process can stop the nodes
         // in order.
         command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log);
@@ -193,6 +209,20 @@ impl LocalCluster {
             command.spawn().with_context(|| format!("cannot run {}", self.program.display()))?;
         self.children.insert(name.to_owned(), child);
         Ok(())
+    }
+
+    fn clock_path(&self, name: &str) -> PathBuf {
+        self.dir.join(format!("{name}.clock"))
+    }
+
+    /// Steps a node's wall clock, so that it is this many milliseconds ahead of the system's. The
+    /// offset outlasts a restart.
+    pub fn set_clock(&self, name: &str, offset_ms: i64) -> Result<()> {
+        ensure!(self.shape.clocks, "the nodes read the system's clock: set `clocks` in the shape");
+        // The node must never read half a number.
+        let next = self.dir.join("next.clock");
+        fs::write(&next, offset_ms.to_string())?;
+        Ok(fs::rename(next, self.clock_path(name))?)
     }
 
     /// Starts the nodes that are not running, and waits until all are connected.

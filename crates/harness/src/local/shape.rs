@@ -30,6 +30,8 @@ pub struct Shape {
     pub appendix: String,
     /// Whether nodes record histories.
     pub histories: bool,
+    /// Whether [`set_clock`](crate::LocalCluster::set_clock) can step the nodes' wall clocks.
+    pub clocks: bool,
     /// Whether to use the ports from 7401 (TMs) and 7411 (participants) where they are free.
     pub usual_ports: bool,
     /// A folder that is kept, for the data and logs. By default a temporary one is used.
@@ -49,6 +51,7 @@ impl Shape {
             keys: BTreeMap::new(),
             appendix: String::new(),
             histories: true,
+            clocks: false,
             usual_ports: false,
             dir: None,
         }
@@ -96,17 +99,26 @@ impl Shape {
 
     /// The cluster file, given each node's address from its name and usual port.
     pub fn file(&self, mut address: impl FnMut(&str, u16) -> String) -> String {
+        let nodes = self.nodes().into_iter().map(|(name, role, port)| {
+            let address = address(&name, port);
+            (name, role, Some(address))
+        });
+        self.file_with(nodes)
+    }
+
+    /// A cluster file with this shape's settings and other nodes: each a name, a role and perhaps
+    /// an address.
+    pub(crate) fn file_with(
+        &self,
+        nodes: impl IntoIterator<Item = (String, Role, Option<String>)>,
+    ) -> String {
         let mut file = format!("name = {:?}\n", self.name);
         for line in &self.settings {
             let _ = writeln!(file, "{line}");
         }
-        for (name, role, port) in self.nodes() {
-            let role = role_name(role);
-            let address = address(&name, port);
-            let _ = write!(
-                file,
-                "\n[[node]]\nname = {name:?}\nrole = {role:?}\naddress = {address:?}\n"
-            );
+        for (name, role, address) in nodes {
+            let _ = write!(file, "\n[[node]]\nname = {name:?}\nrole = {:?}\n", role_name(role));
+            file.extend(address.map(|address| format!("address = {address:?}\n")));
             file += self.keys.get(&name).map_or("", String::as_str);
         }
         file + &self.appendix

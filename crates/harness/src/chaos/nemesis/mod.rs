@@ -1,5 +1,7 @@
 //! Injects faults, undoes them, and counts those that took effect.
 
+mod slips;
+
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -43,6 +45,10 @@ pub struct Nemesis<'a> {
     /// Database servers that have used up their standbys.
     failed_over: BTreeSet<String>,
     armed: BTreeMap<String, Point>,
+    /// Whether a node's files have changed since the cluster last settled.
+    changing: bool,
+    /// Whether the cluster has got stuck, so that more faults would show nothing.
+    halted: bool,
     faults: Counts,
     crash_points: Counts,
     problems: Vec<Problem>,
@@ -66,6 +72,8 @@ impl<'a> Nemesis<'a> {
             cut_off: BTreeSet::new(),
             failed_over: BTreeSet::new(),
             armed: BTreeMap::new(),
+            changing: false,
+            halted: false,
             faults: Counts::new(),
             crash_points: Counts::new(),
             problems: Vec::new(),
@@ -272,6 +280,7 @@ impl<'a> Nemesis<'a> {
     /// Takes one step.
     pub async fn step(&mut self, step: Step) -> Result<()> {
         match step {
+            _ if self.halted => {}
             Step::Inject(fault) => self.inject(fault).await?,
             Step::Wait(time) => sleep(time).await,
             Step::AwaitCrash(node, limit) => {
@@ -282,12 +291,22 @@ impl<'a> Nemesis<'a> {
                 }
             }
             Step::Heal => self.heal().await?,
+            Step::Change(node, change) => {
+                self.changing = true;
+                self.change(&node, &change).await?;
+            }
+            Step::Drain(nodes) => self.drain(&nodes).await?,
+            Step::Recover => self.expect_commits().await?,
+            Step::Settle(needed) => {
+                self.settle(needed.as_deref()).await?;
+                self.changing = false;
+            }
         }
         Ok(())
     }
 
     /// Plays episodes for `duration`, or until `interrupted` is set. The cluster must recover
-    /// before each.
+    /// before each. An episode that has changed a node's files is played to its end.
     pub async fn follow(
         &mut self,
         episodes: impl Iterator<Item = Vec<Step>>,
@@ -296,11 +315,11 @@ impl<'a> Nemesis<'a> {
     ) -> Result<()> {
         let deadline = Instant::now() + duration;
         for episode in episodes {
-            if !self.recover().await? {
+            if self.halted || !self.recover().await? {
                 break;
             }
             for step in episode {
-                if interrupted.get() || Instant::now() >= deadline {
+                if !self.changing && (interrupted.get() || Instant::now() >= deadline) {
                     return Ok(());
                 }
                 self.step(step).await?;

@@ -1,13 +1,16 @@
 //! Turns a seed into a series of faults.
 
+mod slips;
+
 use std::time::Duration;
 
 use assent_client::{Cluster, Protocol};
 use assent_core::Point;
 use fastrand::Rng;
 
+use self::slips::Episode;
 use super::databases::SERVER;
-use super::{CLIENTS, Cut, Failover, Options, Repertoire};
+use super::{CLIENTS, Change, Cut, Failover, Layout, Options, Repertoire};
 
 /// How long a node gets to reach its crash point before the plan goes on. It stays armed.
 const REACH: Duration = Duration::from_secs(2);
@@ -42,6 +45,15 @@ pub enum Step {
     AwaitCrash(String, Duration),
     /// Ends all faults.
     Heal,
+    /// Changes a node's files. The steps up to the next `Settle` are then never left out.
+    Change(String, Change),
+    /// Heals, and waits until `assent drain` says that these nodes are safe to remove.
+    Drain(Vec<String>),
+    /// Waits for transfers to commit under each protocol, which they must do within seconds.
+    Recover,
+    /// Heals, holds the load back until nothing is unsettled, and then acts as `Recover`. If that
+    /// takes long, the named node gets the log on its shelf.
+    Settle(Option<String>),
 }
 
 #[derive(Clone, Copy)]
@@ -82,12 +94,13 @@ impl<T: Copy> Deck<T> {
 /// seed and the cluster's shape alone.
 pub struct Plan {
     rng: Rng,
-    /// The TMs' names, with the coordinators first.
-    tms: Vec<String>,
-    participants: Vec<String>,
+    /// The nodes that are in the cluster after the steps that are planned so far.
+    layout: Layout,
     /// The database servers that the stage can kill.
     databases: Vec<String>,
     three_phase: bool,
+    etcd: bool,
+    slips: Deck<Episode>,
     kinds: Deck<Kind>,
     points: Deck<Point>,
     /// Which of `databases` fails over next.
@@ -116,22 +129,29 @@ impl Plan {
         }
         let mut points = Point::ALL.to_vec();
         points.retain(|point| three_phase || *point != Point::ParticipantAfterPrecommit);
-        let mut tms: Vec<_> = cluster.settings().tms().collect();
-        tms.sort_by_key(|tm| tm.role);
         Plan {
             rng: Rng::with_seed(options.seed),
-            tms: tms.iter().map(|tm| tm.name.to_string()).collect(),
-            participants: cluster.settings().participants().map(|p| p.name.to_string()).collect(),
+            layout: Layout::of(cluster.settings()),
             failovers: Deck::new((0..databases.len()).collect()),
             databases,
             three_phase,
+            etcd: cluster.settings().etcd.is_some(),
+            slips: Deck::new(Episode::of(&options.slips)),
             kinds: Deck::new(kinds),
             points: Deck::new(points),
         }
     }
 
     fn nodes(&self) -> Vec<String> {
-        [self.tms.as_slice(), &self.participants].concat()
+        self.layout.nodes().map(|(name, _)| name).collect()
+    }
+
+    fn tms(&self) -> Vec<String> {
+        self.layout.tms.iter().map(|(name, _)| name.clone()).collect()
+    }
+
+    fn participant(&mut self) -> String {
+        self.layout.participants[self.rng.usize(..self.layout.participants.len())].clone()
     }
 
     /// Picks a node. The first coordinator is three times as likely as any other.
@@ -157,7 +177,7 @@ impl Plan {
             Kind::Kill => vec![Fault::Kill(self.victim())],
             Kind::KillMany => {
                 let nodes = match self.rng.u8(..3) {
-                    0 => self.tms.clone(),
+                    0 => self.tms(),
                     1 => self.nodes(),
                     _ => self.some(self.nodes()),
                 };
@@ -196,19 +216,18 @@ impl Plan {
 
     fn crash(&mut self) -> Vec<Step> {
         let point = self.points.deal(&mut self.rng);
-        let participant = self.participants[self.rng.usize(..self.participants.len())].clone();
+        let participant = self.participant();
+        let tms = self.tms();
         let (node, visit, victims) = match point.name().split('.').next() {
-            Some("coordinator") => (self.tms[0].clone(), self.rng.u32(1..10), Vec::new()),
+            Some("coordinator") => (tms[0].clone(), self.rng.u32(1..10), Vec::new()),
             Some("participant") => (participant, self.rng.u32(1..10), Vec::new()),
             // A node reaches a takeover's crash point only after an owner has died, so the plan
             // kills one. A lone coordinator takes over from its own last run.
             Some("takeover") if self.three_phase && self.rng.u8(..3) == 0 => {
-                (self.participants[0].clone(), 1, self.tms.clone())
+                (self.layout.participants[0].clone(), 1, tms)
             }
-            Some("takeover") if self.tms.len() > 1 => {
-                (self.tms[1].clone(), 1, self.tms[..1].into())
-            }
-            Some("takeover") => (self.tms[0].clone(), 1, Vec::new()),
+            Some("takeover") if tms.len() > 1 => (tms[1].clone(), 1, tms[..1].into()),
+            Some("takeover") => (tms[0].clone(), 1, Vec::new()),
             _ if point == Point::LogDuringCompaction => (self.victim(), 1, Vec::new()),
             _ => (self.victim(), self.rng.u32(1..30), Vec::new()),
         };
@@ -227,6 +246,11 @@ impl Iterator for Plan {
 
     fn next(&mut self) -> Option<Vec<Step>> {
         let mut steps = vec![self.wait(100..700)];
+        // Without slips this draws no number, so that a seed's other faults stay what they are.
+        if !self.slips.all.is_empty() && self.rng.u8(..3) > 0 {
+            steps.extend(self.slip());
+            return Some(steps);
+        }
         for _ in 0..self.rng.u8(..3) {
             steps.extend(self.fault());
             steps.push(self.wait(0..900));

@@ -1,8 +1,12 @@
 //! Injects faults into a cluster of local processes, which reach each other only through proxies.
 
+mod slips;
+mod twin;
+
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use assent_client::Cluster;
@@ -10,8 +14,10 @@ use async_trait::async_trait;
 use futures_util::future::try_join_all;
 
 use super::databases::{InDatabase, SERVER};
-use super::{Bank, BuiltIn, CLIENTS, Cut, Failover, Life, Network, Repertoire, Stage, amnesia};
-use crate::{Engine, Etcd, LocalCluster, Shape};
+use super::{
+    Bank, BuiltIn, CLIENTS, Change, Cut, Failover, Life, Network, Repertoire, Stage, amnesia,
+};
+use crate::{Engine, Etcd, LocalCluster, Port, Shape};
 
 /// A [`LocalCluster`] behind a [`Network`].
 pub struct Processes {
@@ -20,6 +26,14 @@ pub struct Processes {
     /// The proxies.
     pub network: Network,
     clients: Cluster,
+    /// Where each node listens, or did before it left the cluster.
+    addresses: BTreeMap<String, String>,
+    /// The address of each proxy, by its caller and callee.
+    proxies: BTreeMap<(String, String), String>,
+    /// The ports of the nodes that have joined.
+    ports: Vec<Port>,
+    /// The ports of the cluster that foreign logs come from.
+    twins: BTreeMap<String, Port>,
     amnesiac: Option<String>,
     /// The databases, by their participants' names.
     databases: BTreeMap<String, InDatabase>,
@@ -50,25 +64,28 @@ impl Processes {
         amnesiac: Option<&str>,
     ) -> Result<Processes> {
         let local = LocalCluster::new(program, shape)?;
-        let mut network = Network::default();
         let direct = fs::read_to_string(local.config())?;
-        for caller in local.names().iter().map(String::as_str).chain([CLIENTS]) {
-            let mut file = direct.clone();
-            for node in &local.cluster().settings().nodes {
-                let callee = node.name.as_str();
-                let Some(address) = node.address.as_ref().filter(|_| callee != caller) else {
-                    continue;
-                };
-                network.place(callee, address);
-                let proxy = network.route(caller, callee).await?;
-                file = file.replace(&format!("{address:?}"), &format!("{proxy:?}"));
-            }
-            fs::write(file_of(&local, caller), file)?;
+        let nodes = local.cluster().settings().nodes.iter();
+        let addresses = nodes.filter_map(|n| Some((n.name.to_string(), n.address.clone()?)));
+        let mut processes = Processes {
+            network: Network::default(),
+            clients: local.cluster().clone(),
+            addresses: addresses.collect(),
+            proxies: BTreeMap::new(),
+            ports: Vec::new(),
+            twins: BTreeMap::new(),
+            amnesiac: amnesiac.map(str::to_owned),
+            databases: BTreeMap::new(),
+            etcd: None,
+            local,
+        };
+        for (node, address) in &processes.addresses {
+            processes.network.place(node, address);
         }
-        let clients = Cluster::load(file_of(&local, CLIENTS))?;
-        let amnesiac = amnesiac.map(str::to_owned);
-        let mut processes =
-            Processes { local, network, clients, amnesiac, databases: BTreeMap::new(), etcd: None };
+        for caller in processes.local.names().iter().map(String::as_str).chain([CLIENTS]) {
+            processes.write_file(caller, &direct).await?;
+        }
+        processes.clients = Cluster::load(file_of(&processes.local, CLIENTS))?;
         for node in processes.local.names() {
             processes.start_with(&node, &[])?;
         }
@@ -95,6 +112,19 @@ impl Processes {
             databases.insert(name, database);
         }
         Ok(Processes { databases, ..Processes::launch(program, shape, None).await? })
+    }
+
+    /// Writes the cluster file of `caller`: `direct`, with a proxy in place of each other node.
+    async fn write_file(&mut self, caller: &str, direct: &str) -> Result<()> {
+        let mut file = direct.to_owned();
+        for (callee, address) in self.addresses.iter().filter(|(callee, _)| *callee != caller) {
+            let way = (caller.to_owned(), callee.clone());
+            if !self.proxies.contains_key(&way) {
+                self.proxies.insert(way.clone(), self.network.route(caller, callee).await?);
+            }
+            file = file.replace(&format!("{address:?}"), &format!("{:?}", self.proxies[&way]));
+        }
+        Ok(fs::write(file_of(&self.local, caller), file)?)
     }
 
     fn database(&self, node: &str) -> Option<&InDatabase> {
@@ -220,6 +250,14 @@ impl Stage for Processes {
         let database =
             self.database(server).with_context(|| format!("{server} is not a database server"))?;
         database.servers.lock().await.restore().await
+    }
+
+    async fn change(&mut self, node: &str, change: &Change) -> Result<()> {
+        self.apply(node, change).await
+    }
+
+    async fn drain(&mut self, nodes: &[String], limit: Duration) -> Result<Option<String>> {
+        self.drain_all(nodes, limit).await
     }
 
     async fn freeze(&mut self, node: &str) -> Result<()> {
