@@ -1,18 +1,19 @@
 //! Starts a participant node, and gives the program that embeds it a handle.
 
+use std::any::TypeId;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use assent_core::{CauseKind, Command, Name, Role};
-use assent_runtime::{Reader, Running, Starting};
+use assent_runtime::{Hosted, Reader, Running, Starting};
 use futures_util::FutureExt;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{timeout, timeout_at};
 use tonic::Status;
 
 use crate::host::{Request, ResourceHost};
-use crate::{Age, BoxError, Branch, Cluster, Error, NewBranch, Resource, Setup, TxId};
+use crate::{Age, BoxError, Branch, Cluster, Error, NewBranch, Resource, Setup, Store, TxId};
 
 /// A handle to a running participant. Clones share the participant, which begins to stop when the
 /// last clone is dropped.
@@ -60,7 +61,9 @@ pub(crate) async fn launch<R: Resource>(
     let host = ResourceHost::new(resource.clone(), cluster.settings());
     let requests = host.requests();
     let reader = reader(&resource, cluster.settings().timeouts.max_transaction);
-    let running = starting.start(Some((resource.store_id(), Box::new(host), reader))).await;
+    let has_own_store = TypeId::of::<R>() == TypeId::of::<Store>();
+    let hosted = Hosted { store: resource.store_id(), has_own_store, host: Box::new(host), reader };
+    let running = starting.start(Some(hosted)).await;
     Ok(Launched { resource, requests, running: running.map_err(Error::stopped)? })
 }
 

@@ -3,6 +3,7 @@
 //! The contract is the `.proto` files. The code in `generated` is made from them by
 //! `UPDATE_GOLDENFILES=1 cargo test -p assent-proto`. This crate is internal to Assent.
 
+mod charter;
 mod link;
 mod parts;
 mod transactions;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use assent_core::{Ack, BranchId, Message, Prepare, Promise, Stamp, TxId, Vote};
 
+use crate::charter::{charter, cutover, encode_cutover, encode_sighting, sighting};
 use crate::parts::{self, all, fate_number, id, millis, reason, required, roster, stamp};
 use crate::v1::envelope::Kind;
 use crate::v1::finished::Progress;
@@ -77,8 +78,8 @@ pub fn encode_message(message: Message) -> v1::Envelope {
         Message::Refused { id, ballot, promised } => {
             Kind::Refused(v1::Refused { id: tx(id), ballot: at(ballot), promised: at(promised) })
         }
-        Message::Abstained { id, ballot, birth, holds } => {
-            Kind::Abstained(v1::Abstained { id: tx(id), ballot: at(ballot), birth, holds })
+        Message::Abstained { id, ballot, birth } => {
+            Kind::Abstained(v1::Abstained { id: tx(id), ballot: at(ballot), birth, holds: true })
         }
         Message::Finish { branch, outcome, receipt } => Kind::Finish(v1::Finish {
             id: tx(branch.tx),
@@ -112,6 +113,16 @@ pub fn encode_message(message: Message) -> v1::Envelope {
         Message::Clear { id } => Kind::Clear(notice(id, String::new())),
         Message::Relay { token, request } => Kind::Relay(encode_request(token, request)),
         Message::Relayed { token, reply } => Kind::Relayed(encode_reply(token, reply)),
+        Message::Charter { charter, runs } => {
+            Kind::Charters(v1::Charters { charter: Some((&*charter).into()), runs: all(runs) })
+        }
+        Message::Chartered { run } => Kind::Chartered(run.into()),
+        Message::Inquire { id } => Kind::Inquire(id.into()),
+        Message::Sighted { id, sighting } => Kind::Sighted(encode_sighting(id, sighting)),
+        Message::Kept { id, outcome } => {
+            Kind::Kept(v1::Settled { id: tx(id), fate: fate_number(outcome), ballot: None })
+        }
+        Message::Cutover { cutover, latest } => Kind::Cutover(encode_cutover(cutover, latest)),
     };
     v1::Envelope { kind: Some(kind) }
 }
@@ -172,7 +183,12 @@ pub fn append_message(message: Message, batch: &mut Vec<u8>) {
 pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
     let branch = |tx, number| Ok::<_, Malformed>(BranchId::new(id(tx)?, number));
     Ok(Some(match kind {
-        Kind::Hello(_) | Kind::Ping(_) | Kind::Pong(_) | Kind::Batch(_) => return Ok(None),
+        Kind::Hello(_)
+        | Kind::Ping(_)
+        | Kind::Pong(_)
+        | Kind::Batch(_)
+        | Kind::Synced(_)
+        | Kind::Rival(_) => return Ok(None),
         Kind::Enlist(m) => Message::Enlist { id: id(m.id)?, token: m.token },
         Kind::Enlisted(m) => Message::Enlisted {
             id: id(m.id)?,
@@ -220,12 +236,9 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
             ballot: stamp(m.ballot)?,
             promised: stamp(m.promised)?,
         },
-        Kind::Abstained(m) => Message::Abstained {
-            id: id(m.id)?,
-            ballot: stamp(m.ballot)?,
-            birth: m.birth,
-            holds: m.holds,
-        },
+        Kind::Abstained(m) => {
+            Message::Abstained { id: id(m.id)?, ballot: stamp(m.ballot)?, birth: m.birth }
+        }
         Kind::Finish(m) => Message::Finish {
             branch: branch(m.id, m.branch)?,
             outcome: parts::outcome(m.fate)?,
@@ -257,5 +270,11 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
         Kind::Clear(m) => Message::Clear { id: id(m.id)? },
         Kind::Relay(m) => Message::Relay { token: m.token, request: decode_request(m.kind)? },
         Kind::Relayed(m) => Message::Relayed { token: m.token, reply: decode_reply(m.kind)? },
+        Kind::Charters(m) => Message::Charter { charter: charter(m.charter)?, runs: all(m.runs) },
+        Kind::Chartered(run) => Message::Chartered { run: run.into() },
+        Kind::Inquire(m) => Message::Inquire { id: id(Some(m))? },
+        Kind::Sighted(m) => Message::Sighted { id: id(m.id)?, sighting: sighting(m)? },
+        Kind::Kept(m) => Message::Kept { id: id(m.id)?, outcome: parts::outcome(m.fate)? },
+        Kind::Cutover(m) => Message::Cutover { latest: m.latest, cutover: cutover(m)? },
     }))
 }

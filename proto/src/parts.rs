@@ -30,7 +30,7 @@ pub(crate) fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T> {
 
 /// Refuses a list that is too long for any cluster: longer than the highest allowed
 /// `limits.branches`, plus one entry for the transaction's owner.
-fn bounded<T>(list: &[T]) -> Result<&[T]> {
+pub(crate) fn bounded<T>(list: &[T]) -> Result<&[T]> {
     match list.len() {
         ..=1025 => Ok(list),
         length => {

@@ -6,10 +6,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use assent_cluster::settings::join;
 use assent_cluster::text::printable;
-use assent_core::{Record, Stamp, State};
+use assent_core::{Cutover, Record, Run, Seat, Stamp, State};
 use assent_participant::store_format;
 use assent_runtime::resolutions::{self, Resolution};
-use assent_runtime::storage::{Stored, WITNESS_DIR, decode};
+use assent_runtime::storage::decode;
+use assent_runtime::witness_log::{Stored, WITNESS_DIR, membership};
 use serde::Serialize;
 use serde_json::json;
 
@@ -42,9 +43,23 @@ fn ballot(Stamp { time, node, incarnation }: Stamp) -> String {
     format!("{time:014x}-{node:08x}-{incarnation:08x}")
 }
 
+fn run_name(Run { node, incarnation }: Run) -> String {
+    format!("{node:08x}-{incarnation:08x}")
+}
+
+/// Each seat's node, with its log unless the seat is blank.
+fn seats(seats: &[Seat]) -> String {
+    let seat = |Seat { name, log, .. }: &Seat| {
+        log.map_or(name.to_string(), |log| format!("{name}={log:016x}"))
+    };
+    seats.iter().map(seat).collect::<Vec<_>>().join(", ")
+}
+
 /// Decodes a record of the witness's log, and formats it as one or more lines.
 fn witness_record(bytes: &[u8]) -> Result<String, String> {
     let record = match decode(bytes)? {
+        Stored::Identity(node, witnesses) if witnesses.is_empty() => return Ok(node.to_string()),
+        Stored::Position(position) => return Ok(format!("position {position}")),
         Stored::Identity(node, witnesses) => return Ok(format!("{node}; witnesses {witnesses}")),
         Stored::Witness(record) => record,
     };
@@ -59,6 +74,23 @@ fn witness_record(bytes: &[u8]) -> Result<String, String> {
             format!("accepted {id} {} at {}", State::from(decision.outcome()), ballot(at))
         }
         Record::Settled { id, outcome, .. } => format!("settled {id} {}", State::from(outcome)),
+        Record::Identified(log) => format!("log {log:016x}"),
+        Record::Met { name, log } => format!("met {name}={log:016x}"),
+        Record::Chartered { charter, runs } => {
+            let (two_phase, participants) =
+                (seats(&charter.two_phase), seats(&charter.participants));
+            let line = |run| {
+                format!("charter of {}: 2pc: {two_phase}; 3pc: {participants}", run_name(run))
+            };
+            runs.into_iter().map(line).collect::<Vec<_>>().join("\n")
+        }
+        Record::Aged => "aged".into(),
+        Record::RunFloor { run, floor } => format!("floor of {} {}", run_name(run), ballot(floor)),
+        Record::Kept { id, outcome } => format!("kept {id} {}", State::from(outcome)),
+        Record::Cutover(Cutover { members, stage, stamp }) => {
+            let stage = format!("{stage:?}").to_lowercase();
+            format!("cutover {stage} at {stamp:014x}; witnesses {}", membership(&members))
+        }
         Record::Retained { first, gaps } => {
             let line = |(id, outcome)| format!("retained {id} {}", State::from(outcome));
             Record::unpack(first, &gaps).map(line).collect::<Vec<_>>().join("\n")

@@ -80,11 +80,11 @@ struct ConnectionSecurity {
     token: Option<String>,
 }
 
-/// Loads what `caller` needs in order to connect to `node`. The files are read each time, so that
+/// Loads what `caller` needs in order to connect to the named node. The files are read each time, so that
 /// a client picks up a renewed certificate without a restart.
 fn load_security(
     cluster: &Cluster,
-    node: &NodeSettings,
+    name: Name,
     caller: Caller,
 ) -> Result<ConnectionSecurity, String> {
     let settings = cluster.settings();
@@ -92,7 +92,7 @@ fn load_security(
     // The certificate must name the node, whatever address it was found at.
     let tls = ClientTlsConfig::new()
         .ca_certificate(transport::Certificate::from_pem(&ca.pem))
-        .domain_name(Identity { kind: Kind::Node, name: node.name }.host(settings.name)?)
+        .domain_name(Identity { kind: Kind::Node, name }.host(settings.name)?)
         .timeout(settings.timeouts.connect);
     let credential = match caller {
         Caller::Anonymous => None,
@@ -116,11 +116,21 @@ pub async fn connect(
     node: &NodeSettings,
     caller: Caller,
 ) -> Result<Channel, Failure> {
-    let timeouts = &cluster.settings().timeouts;
     let address = node.address.as_deref();
     let address = address.ok_or(Failure::transient("it has no `address` in the cluster file"))?;
+    connect_at(cluster, node.name, address, caller).await
+}
+
+/// Like [`connect`], for a node that the cluster file need not list.
+pub async fn connect_at(
+    cluster: &Cluster,
+    name: Name,
+    address: &str,
+    caller: Caller,
+) -> Result<Channel, Failure> {
+    let timeouts = &cluster.settings().timeouts;
     let ConnectionSecurity { tls, token } =
-        load_security(cluster, node, caller).map_err(Failure::denied)?;
+        load_security(cluster, name, caller).map_err(Failure::denied)?;
     let failed = |error: transport::Error| {
         let reason = format!("{address}: {}", root_cause(&error));
         // tonic has no error kind for a rejected certificate, so this matches the text from rustls.

@@ -76,6 +76,11 @@ impl Charter {
         self.participants.iter().any(|seat| seat.name == name)
     }
 
+    /// Whether the named node has a seat as a TM.
+    pub(crate) fn has_tm(&self, name: Name) -> bool {
+        self.seat(name).is_some() && !self.has_participant(name)
+    }
+
     /// The seats that may witness `id`: under 3PC those are the participants and the owner.
     pub(crate) fn seats_for(&self, id: TxId) -> impl Iterator<Item = &Seat> {
         let participants = if id.is_three_phase() { &self.participants[..] } else { &[] };

@@ -65,7 +65,7 @@ impl Config {
 
     /// Whether the cluster file lists the named node as a TM or a witness. Only such a node is believed
     /// about a new charter.
-    pub(crate) fn trusts(&self, name: Name) -> bool {
+    pub fn trusts(&self, name: Name) -> bool {
         self.tms.contains(&name) || self.has_log(name)
     }
 

@@ -9,7 +9,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::{Charter, Cutover, Link, LogId, Name, Record, Run, Stamp, TxId};
+use crate::{Charter, Cutover, Link, LogId, Name, Record, Role, Run, Stamp, TxId};
 
 /// Like a witness, the registry changes only by applying a record.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -94,10 +94,13 @@ impl Registry {
         named && crate::cutover::is_old_enough(link, id, chartered)
     }
 
-    /// Whether any charter has a seat for the named node.
-    pub(crate) fn mentions(&self, name: Name) -> bool {
+    /// Whether any charter has a seat for the named node in this role.
+    pub(crate) fn mentions(&self, name: Name, role: Role) -> bool {
         let members = self.cutover.iter().map(|cutover| &cutover.members);
-        self.lists.iter().chain(members).any(|charter| charter.seat(name).is_some())
+        self.lists.iter().chain(members).any(|charter| match role.is_tm() {
+            true => charter.has_tm(name),
+            false => charter.has_participant(name),
+        })
     }
 
     /// The last log that the named node is known to have had.

@@ -13,19 +13,20 @@ use std::time::Duration;
 
 use assent_cluster::Cluster;
 use assent_cluster::text::printable;
-use assent_core::{Answer, Call, Effect, Input, Node, Now, Peer, Point};
+use assent_core::{Answer, Call, Effect, Input, Link, Node, Now, Peer, Point};
 use assent_proto::v1;
 use futures_util::future::join_all;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, MissedTickBehavior, timeout};
 
 use crate::crash::Crash;
 use crate::history::History;
 use crate::host::Host;
-use crate::shared::{Flush, Mail, Outlet, Replier, Stage};
-use crate::storage::{Durable, Stored, WitnessLog};
+use crate::shared::{Flush, Handshake, Mail, Me, Outlet, Replier, Stage};
+use crate::storage::Durable;
 use crate::telemetry::Observer;
-use crate::{Error, wall_clock};
+use crate::witness_log::WitnessLog;
+use crate::{Error, random, wall_clock};
 
 /// How often the core looks at its timers.
 const TICK: Duration = Duration::from_millis(10);
@@ -36,6 +37,9 @@ const CRASH_WAIT: Duration = Duration::from_secs(5);
 /// The core, and everything that its effects act on.
 pub(crate) struct EventLoop {
     pub(crate) cluster: Cluster,
+    pub(crate) me: Me,
+    /// What the node's Hello says.
+    pub(crate) own_link: watch::Sender<Link>,
     pub(crate) node: Node,
     /// The node's log, if it is a witness.
     pub(crate) log: Option<WitnessLog>,
@@ -60,6 +64,12 @@ pub(crate) struct State {
     effects: Vec<Effect>,
     /// The replies to send at the end of this turn.
     replies: Vec<(Replier, v1::Reply)>,
+    /// How many of the records that this process has appended are durable.
+    durable: u64,
+    /// The tasks that wait until that many are.
+    syncs: Vec<(u64, oneshot::Sender<()>)>,
+    /// Why the core has asked for a new run, until it has one.
+    run_ended: Option<String>,
     /// Whether a scan of the resource has succeeded since the node started.
     scanned: bool,
     /// Why the last scan failed. It is kept so that a repeated error is logged only once.
@@ -137,16 +147,24 @@ impl EventLoop {
                 self.step(now, input);
             }
             for item in received.drain(..) {
-                self.handle_mail(now, item);
+                self.handle_mail(now, item)?;
             }
             if tick {
                 self.observer.metrics.sample();
             }
-            if tick && stop_by.is_none() && self.advance_stage(now) == Stage::Draining {
+            if tick && stop_by.is_none() && self.advance_stage() == Stage::Draining {
                 stop_by = Some(now.monotonic + settings.timeouts.stop);
                 self.step(now, Input::Drain);
             }
             self.carry_out(now).await?;
+            while let Some(reason) = self.state.run_ended.take() {
+                tracing::warn!("starting a new run, because {reason}; its open ids abort");
+                self.step(now, Input::NewRun { incarnation: random()? as u32 });
+                self.reopen_links();
+                self.carry_out(now).await?;
+            }
+            self.own_link
+                .send_if_modified(|link| std::mem::replace(link, *self.node.own_link()) != *link);
             self.flush(if tick { Flush::All } else { Flush::IfUrgent })?;
             if stop_by.is_some_and(|at| at <= now.monotonic || self.node.is_quiet()) {
                 return Ok(());
@@ -155,11 +173,8 @@ impl EventLoop {
     }
 
     /// Moves the node from `Recovering` to `Ready` if it has recovered, and returns its stage.
-    fn advance_stage(&mut self, now: Now) -> Stage {
-        // A witness opens no links until the clock has passed its log's birth and floor. Its peers
-        // would otherwise issue ids that it has to abstain on or refuse.
-        let born = self.node.witness().is_none_or(|w| w.birth().max(w.floor().time) < now.wall);
-        let recovered = born && (self.host.is_none() || self.state.scanned);
+    fn advance_stage(&mut self) -> Stage {
+        let recovered = self.host.is_none() || self.state.scanned;
         self.stage.send_if_modified(|stage| {
             let ready = recovered && *stage == Stage::Recovering;
             if ready {
@@ -172,6 +187,12 @@ impl EventLoop {
 
     /// Feeds one input to the core. The effects wait in `state.effects` for [`Self::carry_out`].
     fn step(&mut self, now: Now, input: Input) {
+        if let Input::Durable(position) = input {
+            self.state.durable = position;
+            for (_, task) in self.state.syncs.extract_if(.., |(needs, _)| *needs <= position) {
+                let _ = task.send(());
+            }
+        }
         if let Input::Answer(answer) = &input {
             self.observer.answer(answer);
         }
@@ -187,21 +208,9 @@ impl EventLoop {
     }
 
     /// Handles one piece of mail from another task.
-    fn handle_mail(&mut self, now: Now, mail: Mail) {
+    fn handle_mail(&mut self, now: Now, mail: Mail) -> Result<(), Error> {
         match mail {
-            Mail::Linked(link, outlet) => {
-                // The new link replaces any older link to the same run. A node with a log locks it,
-                // so it has only one run at a time. A link to another run of such a node is
-                // therefore dead too, although it has not timed out yet.
-                let has_log = link.birth.is_some();
-                let stale =
-                    |peer: &Peer| *peer == link.peer || (has_log && peer.name == link.peer.name);
-                while let Some(at) = self.state.outlets.iter().position(|(peer, _)| stale(peer)) {
-                    self.unlink(now, at);
-                }
-                self.state.outlets.push((link.peer, outlet));
-                self.step(now, Input::Linked(link));
-            }
+            Mail::Linked(handshake, outlet) => self.link(now, *handshake, outlet)?,
             Mail::Unlinked(peer, stream) => {
                 // The link may already have been replaced, and its successor must stay open.
                 let same =
@@ -227,7 +236,66 @@ impl EventLoop {
             // An operator can cancel a drain, but not the drain that is part of a stop.
             Mail::Operator(Input::Resume) if *self.stage.borrow() >= Stage::Draining => {}
             Mail::Operator(input) => self.step(now, input),
+            Mail::Sync(task) => {
+                if let Some(log) = &self.log {
+                    // The records of this turn are not appended yet.
+                    let waiting =
+                        self.state.effects.iter().filter(|e| matches!(e, Effect::Append { .. }));
+                    let position = log.appended + waiting.count() as u64;
+                    if position > self.state.durable {
+                        log.journal.sync_soon();
+                        self.state.syncs.push((position, task));
+                    }
+                }
+            }
+            Mail::Fail(error) => return Err(error),
         }
+        Ok(())
+    }
+
+    /// Takes a new link, unless its handshake shows that this node must present itself anew.
+    fn link(&mut self, now: Now, handshake: Handshake, mut outlet: Outlet) -> Result<(), Error> {
+        let Handshake { theirs: link, ours, our_log } = handshake;
+        let own = *self.node.own_link();
+        // E2. This process may have gone past the mark since, but with other records.
+        if let Some((mark, log)) = our_log.zip(self.log.as_ref())
+            && (Some(mark.log), mark.synced > log.opened_at) == (own.log, true)
+            && mark.process != self.me.process
+        {
+            tracing::error!(
+                "this node's log has gone back: it had {} records at the start, but {} has seen {}. It \
+                 was probably restored from a backup, so it goes on as a new log, and votes on no \
+                 earlier transaction; see `assent list` for any that are in doubt",
+                log.opened_at,
+                link.peer.name,
+                mark.synced,
+            );
+            self.step(now, Input::NewLog(random()?));
+            self.reopen_links();
+            return Ok(());
+        }
+        if (ours.peer, ours.log) != (own.peer, own.log) {
+            return Ok(());
+        }
+        // The new link replaces any older link to the same run. A node with a log has only one process at
+        // a time (E3), so a link to another run of it is dead too, although it has not timed out yet.
+        let stale =
+            |peer: &Peer| *peer == link.peer || (link.log.is_some() && peer.name == link.peer.name);
+        while let Some(at) = self.state.outlets.iter().position(|(peer, _)| stale(peer)) {
+            self.unlink(now, at);
+        }
+        if self.log.is_some() && !link.released && link.role != assent_core::Role::Etcd {
+            outlet.tell_synced();
+        }
+        self.state.outlets.push((link.peer, outlet));
+        self.step(now, Input::Linked(link));
+        Ok(())
+    }
+
+    /// Closes every link, after the core has dropped them. Whoever dialled them dials again.
+    fn reopen_links(&mut self) {
+        self.own_link.send_replace(*self.node.own_link());
+        self.state.outlets.clear();
     }
 
     /// Closes the link at index `at` of `state.outlets`, and tells the core.
@@ -251,8 +319,7 @@ impl EventLoop {
                     }
                 }
                 Effect::Append { record, urgent } => {
-                    let log = self.log.as_ref().expect("only a node with a log appends");
-                    log.journal.append(&Stored::Witness(record));
+                    self.log.as_mut().expect("only a node with a log appends").append(record);
                     appended = true;
                     sync |= urgent;
                 }
@@ -281,6 +348,7 @@ impl EventLoop {
                         history.event(id, &event);
                     }
                 }
+                Effect::EndRun(reason) => state.run_ended = Some(reason),
                 Effect::Reached(point) => {
                     if let Some(crash) = self.crash.clone().filter(|crash| crash.is_due(point)) {
                         self.prepare_to_crash(point).await?;
@@ -291,14 +359,11 @@ impl EventLoop {
         }
         // Put the empty vector back, to reuse its allocation.
         self.state.effects = effects;
-        if appended
-            && let Some(log) = &self.log
-            && let Some(witness) = self.node.witness()
-        {
+        if appended && let Some(log) = &self.log {
             if sync {
                 log.journal.sync_soon();
             }
-            log.compact_if_due(witness);
+            log.compact_if_due(&self.node);
         }
         Ok(())
     }
@@ -307,13 +372,19 @@ impl EventLoop {
     /// that no peer or client can act on an event that a kill would keep out of it.
     fn flush(&mut self, flush: Flush) -> Result<(), Error> {
         self.history.as_mut().map_or(Ok(()), History::flush)?;
-        for (_, outlet) in &mut self.state.outlets {
-            outlet.flush(flush);
-        }
+        self.flush_outlets(flush);
         for (replier, reply) in self.state.replies.drain(..) {
             replier.send(reply);
         }
         Ok(())
+    }
+
+    fn flush_outlets(&mut self, flush: Flush) {
+        let synced =
+            self.log.as_ref().map_or(0, |log| log.opened_at.saturating_add(self.state.durable));
+        for (_, outlet) in &mut self.state.outlets {
+            outlet.flush(flush, synced);
+        }
     }
 
     /// Finishes the steps that come before a crash point. The core has only asked for them, so a
@@ -331,7 +402,8 @@ impl EventLoop {
 
     /// Waits until every peer has received what was sent to it, or until `limit` has passed.
     async fn await_delivery(&mut self, limit: Duration) {
-        let deliveries = self.state.outlets.iter_mut().map(|(_, outlet)| outlet.delivered());
+        self.flush_outlets(Flush::All);
+        let deliveries = self.state.outlets.iter().map(|(_, outlet)| outlet.delivered());
         let _ = timeout(limit, join_all(deliveries)).await;
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use assent_core::{BranchId, Call, Command, Input, Output};
+use assent_core::{BranchId, Call, Command, Input, Output, StoreId};
 use futures_util::future::BoxFuture;
 
 use crate::Error;
@@ -27,3 +27,16 @@ pub trait Host: Send + 'static {
 /// A function that runs a read-only command on a participant's committed data.
 pub type Reader =
     Arc<dyn Fn(Command) -> BoxFuture<'static, Result<Output, tonic::Status>> + Send + Sync>;
+
+/// What a participant gives the runtime when it starts.
+pub struct Hosted {
+    /// The resource's store id.
+    pub store: StoreId,
+    /// Whether the resource's data is in this process's own folder, so that a second process with the
+    /// same store id can only have a copy.
+    pub has_own_store: bool,
+    /// Takes the core's calls.
+    pub host: Box<dyn Host>,
+    /// Answers clients' reads.
+    pub reader: Reader,
+}

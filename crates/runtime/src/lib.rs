@@ -21,9 +21,10 @@ mod server;
 mod shared;
 pub mod storage;
 mod telemetry;
+pub mod witness_log;
 
 pub use clock::wall_clock;
-pub use host::{Host, Reader};
+pub use host::{Host, Hosted, Reader};
 pub use node::{Options, Running, Starting};
 pub use telemetry::SyncTimer;
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 use assent_cluster::Cluster;
 use assent_cluster::settings::role_name;
 use assent_cluster::trace::Tracer;
-use assent_core::{Config, Name, Node, Role, StoreId};
+use assent_core::{Config, Name, Node, Role};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared as SharedFuture};
 use tokio::sync::{mpsc, watch};
@@ -20,11 +20,11 @@ use tokio::task::JoinSet;
 use crate::crash::{Crash, CrashAt};
 use crate::event_loop::EventLoop;
 use crate::history::History;
-use crate::host::{Host, Reader};
+use crate::host::{Hosted, Reader};
 use crate::server::Port;
-use crate::shared::{Mail, Shared, Stage};
-use crate::storage::{WITNESS_DIR, WitnessLog};
+use crate::shared::{Mail, Me, Shared, Stage};
 use crate::telemetry::{Metrics, Observer};
+use crate::witness_log::{self, WitnessLog};
 use crate::{Error, SyncTimer, link, random, server};
 
 /// How many pieces of mail may wait for the event loop. Each is at most one batch from a stream,
@@ -45,7 +45,7 @@ pub struct Options {
     pub history: Option<PathBuf>,
     /// Where the process is to crash, in a test.
     pub crash_at: Option<CrashAt>,
-    /// Whether to accept a cluster file whose witnesses differ from those that the log records.
+    /// Whether to accept other witnesses than the log records, in a cluster that is still being upgraded.
     pub new_membership: bool,
 }
 
@@ -85,16 +85,6 @@ impl Starting {
         let listed = node.and_then(|node| node.listen.clone().or(node.address.clone()));
         let port = Port::open(cluster, name, options.listen.or(listed)).await?;
         let data_dir = options.data_dir.unwrap_or_else(|| settings.data_dir(name));
-        // A log that is left unused misses decisions. If the node later became a witness again, it
-        // would trust that log and report that it had never heard of those transactions.
-        if !config.has_log(name) && data_dir.join(WITNESS_DIR).join("manifest").exists() {
-            return Err(Error(format!(
-                "{name} is no witness in this cluster file, but it has a witness's log. Restore \
-                 the old cluster file. Or, if `assent drain --all` finished under the old file, \
-                 move {} away",
-                data_dir.join(WITNESS_DIR).display()
-            )));
-        }
         if role.is_tm() && settings.etcd.is_some() && !cfg!(feature = "etcd") {
             let fix = "install protoc, and build it with `--features etcd`";
             return Err(Error(format!(
@@ -132,20 +122,20 @@ impl Starting {
 
     /// Opens the log and starts the node's tasks. A participant passes its resource, and a TM
     /// passes `None`.
-    pub async fn start(
-        self,
-        resource: Option<(StoreId, Box<dyn Host>, Reader)>,
-    ) -> Result<Running, Error> {
+    pub async fn start(self, resource: Option<Hosted>) -> Result<Running, Error> {
         let metrics = Arc::new(Metrics::new(self.sync_timer));
         let Starting {
             cluster, config, data_dir, new_membership, port, mut history, crash, ..
         } = self;
-        let (store, host, reader) = match resource {
-            Some((store, host, reader)) => (store, Some(host), Some(reader)),
-            None => (0, None, None),
+        let (store, has_own_store, host, reader) = match resource {
+            Some(Hosted { store, has_own_store, host, reader }) => {
+                (store, has_own_store, Some(host), Some(reader))
+            }
+            None => (0, false, None, None),
         };
         let config = Arc::new(Config { store, ..config });
-        let (log, witness) = if config.has_log(config.name) {
+        // A node that is no witness any more goes on serving the ids whose charters name its log.
+        let (log, replayed) = if config.has_log(config.name) || witness_log::exists(&data_dir) {
             let cluster = cluster.clone();
             let config = config.clone();
             let crash = crash.clone();
@@ -160,8 +150,10 @@ impl Starting {
         };
         history.iter_mut().for_each(History::started);
 
-        let node = Node::new(config.clone(), random()? as u32, witness);
-        let me = *node.links().next().expect("a node is linked to itself");
+        let node = Node::new(config.clone(), random()? as u32, replayed);
+        let Config { name, role, .. } = *config;
+        let me = Me { name, role, has_log: log.is_some(), has_own_store, process: random()? };
+        let own_link = watch::Sender::new(*node.own_link());
         let (mail, mailbox) = mpsc::channel(MAILBOX);
         let stage = watch::Sender::new(Stage::Recovering);
         let untried = watch::Sender::new(cluster.settings().tms().map(|tm| tm.name).collect());
@@ -169,6 +161,9 @@ impl Starting {
             cluster: cluster.clone(),
             config,
             me,
+            own_link: own_link.subscribe(),
+            marks: Default::default(),
+            holders: Default::default(),
             mail,
             stage: stage.clone(),
             untried,
@@ -176,11 +171,22 @@ impl Starting {
             data_dir,
             etcd: watch::Sender::default(),
         });
-        let tracer = Tracer::start(&cluster, me.peer.name.as_str());
+        let tracer = Tracer::start(&cluster, name.as_str());
         let observer = Observer::new(metrics, tracer, cluster.settings().limits.unsettled);
         let state = Default::default();
-        let event_loop =
-            EventLoop { cluster, node, log, host, history, crash, stage, observer, state };
+        let event_loop = EventLoop {
+            cluster,
+            me,
+            own_link,
+            node,
+            log,
+            host,
+            history,
+            crash,
+            stage,
+            observer,
+            state,
+        };
         let tasks = tokio::spawn(boxed_tasks(shared.clone(), event_loop, mailbox, port, reader));
         let end = async { tasks.await.unwrap_or_else(|error| Err(Error(error.to_string()))) };
         Ok(Running { shared, end: end.boxed().shared() })
@@ -213,6 +219,7 @@ async fn run_tasks(
     for node in link::peers_to_dial(&shared) {
         dialers.spawn(link::dial(shared.clone(), node));
     }
+    dialers.spawn(link::dial_needed_witnesses(shared.clone()));
     #[cfg(feature = "etcd")]
     if let Some(etcd) = shared.cluster.settings().etcd.clone().filter(|_| shared.me.role.is_tm()) {
         dialers.spawn(crate::etcd::keep_linked(shared.clone(), etcd));
@@ -237,12 +244,12 @@ pub struct Running {
 
 impl Running {
     /// Waits until this node has dialled every TM once, whether or not the TM answered. It waits at
-    /// most `timeouts.clock_skew`, which a new log takes to become ready, plus `timeouts.connect`.
+    /// most `timeouts.connect`.
     pub async fn connected(&self) {
         let timeouts = &self.shared.config.timeouts;
         let mut untried = self.shared.untried.subscribe();
         let tried = untried.wait_for(Vec::is_empty);
-        let _ = tokio::time::timeout(timeouts.clock_skew + timeouts.connect, tried).await;
+        let _ = tokio::time::timeout(timeouts.connect, tried).await;
     }
 
     /// Begins a clean stop: the node takes no new work, and has `timeouts.stop` to finish the rest.

@@ -1,29 +1,21 @@
 //! The logs that a node keeps on disk.
 //!
 //! [`Opened`] and [`Journal`] add typed records to the write-ahead log of `assent-wal`. A witness
-//! uses them for its log, and the built-in store uses them for its data. `WitnessLog` also checks
-//! that a witness's log belongs to this node and to this cluster's list of witnesses.
+//! uses them for its log, and the built-in store uses them for its data.
 
 use std::marker::PhantomData;
 use std::path::Path;
 use std::sync::Arc;
 
 use assent_cluster::Cluster;
-use assent_cluster::settings::join;
-use assent_core::{Config, Name, Record, Stamp, Witness};
+use assent_core::Name;
 use assent_wal::{Batch, Faults, FsDisk, Log, Writer};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::crash::Crash;
-use crate::{Error, SyncTimer, wall_clock};
-
-/// The folder of a witness's log, inside the data directory.
-pub const WITNESS_DIR: &str = "log";
-
-/// The version of [`Stored`] and of the core's records.
-const FORMAT: u32 = 1;
+use crate::{Error, SyncTimer};
 
 /// A channel that reports how many records are durable, or the error that stopped the log.
 pub type Durable = watch::Receiver<Result<u64, Error>>;
@@ -174,99 +166,5 @@ impl Owner {
         } else {
             Ok(())
         }
-    }
-}
-
-/// A record in a witness's log. A variant is stored as its index, so add new ones only at the end.
-#[derive(Debug, Serialize, Deserialize)]
-pub enum Stored {
-    /// The node that the log belongs to, and the witnesses that the cluster had when it was
-    /// written.
-    Identity(Owner, String),
-    /// A change to the witness.
-    Witness(Record),
-}
-
-/// Lists the witnesses of both protocols as one string. Logs store it and peers exchange it, so
-/// that a changed list is noticed. Its form must therefore never change.
-pub(crate) fn membership(config: &Config) -> String {
-    let sorted =
-        |names: &[Name]| join(names.iter().copied().collect::<std::collections::BTreeSet<_>>());
-    format!("2pc: {}; 3pc: {}", sorted(&config.witnesses), sorted(&config.participant_witnesses))
-}
-
-/// A witness's running log.
-pub(crate) struct WitnessLog {
-    pub(crate) journal: Journal<Stored>,
-    owner: Owner,
-    membership: String,
-}
-
-impl WitnessLog {
-    /// Opens or creates the log in the data directory `dir`, and rebuilds the witness from it.
-    ///
-    /// A log that was written with another list of witnesses is refused, unless `new_membership` is
-    /// set and the log has no unsettled transaction.
-    pub(crate) fn open(
-        dir: &Path,
-        cluster: &Cluster,
-        config: &Config,
-        new_membership: bool,
-        crash: Option<Arc<Crash>>,
-        timer: SyncTimer,
-    ) -> Result<(WitnessLog, Witness), Error> {
-        let dir = dir.join(WITNESS_DIR);
-        let owner = Owner { format: FORMAT, cluster: cluster.settings().name, node: config.name };
-        let membership = membership(config);
-        let mut stored = None;
-        let mut witness = Witness::default();
-        let mut log = Opened::open(&dir, cluster, crash, |record| {
-            match record {
-                Stored::Identity(found, membership) => {
-                    found.check(&owner)?;
-                    stored = Some(membership);
-                }
-                Stored::Witness(record) => witness.apply(record),
-            }
-            Ok(())
-        })?;
-        // No node can have issued an id later than this, even if its clock is ahead of ours.
-        let horizon = wall_clock() + config.timeouts.clock_skew.as_micros() as u64;
-        let record = match stored {
-            Some(stored) if stored == membership => None,
-            None => {
-                tracing::info!("starting a new log in {}", dir.display());
-                Some(Record::Born(horizon))
-            }
-            // The witnesses on the old list may have decided transactions that this one never saw.
-            // Raising the floor above them makes such a transaction read as expired. It might
-            // otherwise read as aborted, although it committed.
-            Some(_) if new_membership && witness.unsettled_count() == 0 => {
-                Some(Record::Floor(Stamp::last_at(horizon)))
-            }
-            Some(stored) => {
-                return Err(Error(format!(
-                    "{} was written with the witnesses ({stored}), but the cluster file gives \
-                     ({membership}). Restore the file. To change the witnesses, run on the old \
-                     file until `assent list` is empty, stop every node, and start each once \
-                     with --new-membership",
-                    dir.display()
-                )));
-            }
-        };
-        if let Some(record) = record {
-            let identity = Stored::Identity(owner.clone(), membership.clone());
-            log.write(&[identity, Stored::Witness(record.clone())])?;
-            witness.apply(record);
-        }
-        Ok((WitnessLog { journal: log.start(timer)?, owner, membership }, witness))
-    }
-
-    /// Replaces the log's records with a snapshot of `witness`, if the log has grown enough.
-    pub(crate) fn compact_if_due(&self, witness: &Witness) {
-        self.journal.compact_if_due(|write| {
-            write(Stored::Identity(self.owner.clone(), self.membership.clone()));
-            witness.snapshot(|record| write(Stored::Witness(record)));
-        });
     }
 }

@@ -935,7 +935,7 @@ pub mod transactions_server {
 pub struct Envelope {
     #[prost(
         oneof = "envelope::Kind",
-        tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24"
+        tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32"
     )]
     pub kind: ::core::option::Option<envelope::Kind>,
 }
@@ -1001,6 +1001,30 @@ pub mod envelope {
         /// Hello, a Ping or another batch. Send this only to a peer whose Hello sets `reads_batches`.
         #[prost(bytes, tag = "24")]
         Batch(::prost::alloc::vec::Vec<u8>),
+        /// The rest go only to a peer whose Hello sets `charters`.
+        #[prost(message, tag = "25")]
+        Charters(super::Charters),
+        /// From a witness to a TM: it has durably logged this run's charter, which names its log (C2).
+        #[prost(message, tag = "26")]
+        Chartered(super::Run),
+        /// Asks what the receiver knows of a transaction, and makes it log nothing. The answer is the
+        /// id's charter if the receiver has it, and then `settled`, `kept` or `sighted`.
+        #[prost(message, tag = "27")]
+        Inquire(super::TxId),
+        #[prost(message, tag = "28")]
+        Sighted(super::Sighted),
+        /// Like `settled`, but with no ballot, and every log that hears it keeps the outcome for good
+        /// (F3).
+        #[prost(message, tag = "29")]
+        Kept(super::Settled),
+        #[prost(message, tag = "30")]
+        Cutover(super::Cutover),
+        /// How many records the sender's log has synced in all its life. It goes before the messages
+        /// that depend on them, and never in a batch (E2).
+        #[prost(uint64, tag = "31")]
+        Synced(u64),
+        #[prost(message, tag = "32")]
+        Rival(super::Rival),
     }
 }
 /// The first message in each direction of a link.
@@ -1012,25 +1036,60 @@ pub struct Hello {
     pub name: ::prost::alloc::string::String,
     #[prost(enumeration = "Role", tag = "3")]
     pub role: i32,
-    /// A random number that is new for each run of the process.
+    /// A random number that is new for each run. A TM that starts a new run closes all its links.
     #[prost(fixed32, tag = "4")]
     pub incarnation: u32,
     /// A participant's store id, which identifies its data. Replicas share it, and it must change if
     /// the data is lost.
     #[prost(fixed64, tag = "5")]
     pub store: u64,
-    /// The birth of the sender's log: as a witness, the sender abstains on ids up to this time. Absent
-    /// if the sender has no log.
+    /// The birth of the sender's log: as a witness, the sender abstains on the ids up to this time
+    /// that have no charter. Absent if the sender has no log.
     #[prost(fixed64, optional, tag = "6")]
     pub birth: ::core::option::Option<u64>,
-    /// The cluster's witnesses. TMs and witnesses must all send the same value, and other nodes leave
-    /// it empty.
+    /// The witnesses in the sender's cluster file. A TM or witness that does not set `charters` links
+    /// only to those that send the same value. Other nodes leave it empty.
     #[prost(string, tag = "7")]
     pub membership: ::prost::alloc::string::String,
     /// True if the sender can read an Envelope's `batch`, which costs less than one gRPC message for
     /// each Envelope.
     #[prost(bool, tag = "8")]
     pub reads_batches: bool,
+    /// True if the sender knows charters, and so sets the fields below. A participant that is no
+    /// witness need not.
+    #[prost(bool, tag = "9")]
+    pub charters: bool,
+    /// The identity of the sender's log. Absent if it has none.
+    #[prost(fixed64, optional, tag = "10")]
+    pub log: ::core::option::Option<u64>,
+    /// A random number that is new for each process, and stays the same for all its runs.
+    #[prost(fixed64, tag = "11")]
+    pub process: u64,
+    /// True if the store is in the sender's own folder, so that no other process can share it (E3).
+    #[prost(bool, tag = "12")]
+    pub has_own_store: bool,
+    /// The furthest that the sender has known the receiver's log to be (E2).
+    #[prost(message, optional, tag = "13")]
+    pub your_log: ::core::option::Option<Mark>,
+}
+/// How far a log had synced, as one process said.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Mark {
+    #[prost(fixed64, tag = "1")]
+    pub log: u64,
+    #[prost(fixed64, tag = "2")]
+    pub process: u64,
+    #[prost(uint64, tag = "3")]
+    pub synced: u64,
+}
+/// The sender has found two processes that run as the receiver's node, and that cannot both (E3).
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Rival {
+    #[prost(string, tag = "1")]
+    pub reason: ::prost::alloc::string::String,
+    /// True if the receiver is the second, whose link is refused.
+    #[prost(bool, tag = "2")]
+    pub refused: bool,
 }
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Ping {
@@ -1041,8 +1100,12 @@ pub struct Ping {
     /// log in etcd than one that it has heard of.
     #[prost(fixed64, tag = "2")]
     pub etcd_birth: u64,
+    /// The sender's wall clock, in microseconds since the Unix epoch, or 0. The receiver only warns if
+    /// its own disagrees.
+    #[prost(fixed64, tag = "3")]
+    pub wall: u64,
 }
-/// A reading of a hybrid logical clock, with the node and the run that read it. Stamps are ordered
+/// A reading of a logical clock, with the node and the run that read it. Stamps are ordered
 /// by time, then by node, then by incarnation.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Stamp {
@@ -1388,19 +1451,198 @@ pub struct Refused {
     #[prost(message, optional, tag = "3")]
     pub promised: ::core::option::Option<Stamp>,
 }
-/// A witness neither promises nor accepts, because its log is newer than the id. A log that it has
-/// lost may have held anything about the transaction.
+/// A witness neither promises nor accepts, because the id's charter does not name its log (C4).
+/// Another log of the same node may hold anything about the transaction.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Abstained {
     #[prost(message, optional, tag = "1")]
     pub id: ::core::option::Option<TxId>,
     #[prost(message, optional, tag = "2")]
     pub ballot: ::core::option::Option<Stamp>,
+    /// A proposer without charters may settle without this witness if its ballot is later than this.
     #[prost(fixed64, tag = "3")]
     pub birth: u64,
-    /// True if the witness is a participant that may hold an unfinished branch of the transaction.
+    /// True if the witness may hold an unfinished branch of the transaction. A node that knows charters
+    /// always says so, because no proposer may do without its vote.
     #[prost(bool, tag = "4")]
     pub holds: bool,
+}
+/// One run of one TM, as the stamps in its ids name it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Run {
+    #[prost(fixed32, tag = "1")]
+    pub node: u32,
+    #[prost(fixed32, tag = "2")]
+    pub incarnation: u32,
+}
+/// One witness in a charter.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Seat {
+    #[prost(string, tag = "1")]
+    pub name: ::prost::alloc::string::String,
+    /// Empty for etcd.
+    #[prost(string, tag = "2")]
+    pub address: ::prost::alloc::string::String,
+    /// The only log of that node that may vote. Absent while the run has not met the node.
+    #[prost(fixed64, optional, tag = "3")]
+    pub log: ::core::option::Option<u64>,
+}
+/// The logs that may witness the ids of one run (C1).
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct Charter {
+    /// The witnesses of 2PC.
+    #[prost(message, repeated, tag = "1")]
+    pub two_phase: ::prost::alloc::vec::Vec<Seat>,
+    /// The participants that may take part in 3PC.
+    #[prost(message, repeated, tag = "2")]
+    pub participants: ::prost::alloc::vec::Vec<Seat>,
+}
+/// Says that these runs have this charter.
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct Charters {
+    #[prost(message, optional, tag = "1")]
+    pub charter: ::core::option::Option<Charter>,
+    #[prost(message, repeated, tag = "2")]
+    pub runs: ::prost::alloc::vec::Vec<Run>,
+}
+/// The answer to `inquire` from a node that knows no outcome.
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct Sighted {
+    #[prost(message, optional, tag = "1")]
+    pub id: ::core::option::Option<TxId>,
+    #[prost(enumeration = "sighted::Standing", tag = "2")]
+    pub standing: i32,
+    /// The sender's branches that wait for the outcome, or to hear that it is settled.
+    #[prost(uint32, repeated, tag = "3")]
+    pub branches: ::prost::alloc::vec::Vec<u32>,
+    /// True if a branch has committed there, or has been told to (E1).
+    #[prost(bool, tag = "4")]
+    pub committed: bool,
+    #[prost(message, optional, tag = "5")]
+    pub roster: ::core::option::Option<Roster>,
+}
+/// Nested message and enum types in `Sighted`.
+pub mod sighted {
+    #[derive(
+        Clone,
+        Copy,
+        Debug,
+        PartialEq,
+        Eq,
+        Hash,
+        PartialOrd,
+        Ord,
+        ::prost::Enumeration
+    )]
+    #[repr(i32)]
+    pub enum Standing {
+        Unspecified = 0,
+        /// The sender has no log that may vote on the id.
+        Abstains = 1,
+        /// Its log has an unsettled record.
+        Recorded = 2,
+        /// Its log has no record, and has never had one.
+        Blank = 3,
+        /// Its log has no record, and may have forgotten one.
+        Old = 4,
+        /// Its log has no record, and takes none for the sake of a client's question.
+        Full = 5,
+    }
+    impl Standing {
+        /// String value of the enum field names used in the ProtoBuf definition.
+        ///
+        /// The values are not transformed in any way and thus are considered stable
+        /// (if the ProtoBuf definition does not change) and safe for programmatic use.
+        pub fn as_str_name(&self) -> &'static str {
+            match self {
+                Self::Unspecified => "STANDING_UNSPECIFIED",
+                Self::Abstains => "STANDING_ABSTAINS",
+                Self::Recorded => "STANDING_RECORDED",
+                Self::Blank => "STANDING_BLANK",
+                Self::Old => "STANDING_OLD",
+                Self::Full => "STANDING_FULL",
+            }
+        }
+        /// Creates an enum from field names used in the ProtoBuf definition.
+        pub fn from_str_name(value: &str) -> ::core::option::Option<Self> {
+            match value {
+                "STANDING_UNSPECIFIED" => Some(Self::Unspecified),
+                "STANDING_ABSTAINS" => Some(Self::Abstains),
+                "STANDING_RECORDED" => Some(Self::Recorded),
+                "STANDING_BLANK" => Some(Self::Blank),
+                "STANDING_OLD" => Some(Self::Old),
+                "STANDING_FULL" => Some(Self::Full),
+                _ => None,
+            }
+        }
+    }
+}
+/// How far the sender has logged the cutover, which takes an upgraded cluster over to charters.
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct Cutover {
+    /// The witnesses of the ids without a charter.
+    #[prost(message, optional, tag = "1")]
+    pub members: ::core::option::Option<Charter>,
+    #[prost(enumeration = "cutover::Stage", tag = "2")]
+    pub stage: i32,
+    /// The time of the last id that may lack a charter.
+    #[prost(fixed64, tag = "3")]
+    pub stamp: u64,
+    /// The latest time in any id or ballot that the sender knows.
+    #[prost(fixed64, tag = "4")]
+    pub latest: u64,
+}
+/// Nested message and enum types in `Cutover`.
+pub mod cutover {
+    #[derive(
+        Clone,
+        Copy,
+        Debug,
+        PartialEq,
+        Eq,
+        Hash,
+        PartialOrd,
+        Ord,
+        ::prost::Enumeration
+    )]
+    #[repr(i32)]
+    pub enum Stage {
+        Unspecified = 0,
+        /// TMs issue ids without charters.
+        Open = 1,
+        /// Every node is upgraded, and TMs issue no ids.
+        Paused = 2,
+        /// `stamp` is chosen.
+        Cut = 3,
+        /// Every node has logged `stamp`, and TMs publish charters.
+        Done = 4,
+    }
+    impl Stage {
+        /// String value of the enum field names used in the ProtoBuf definition.
+        ///
+        /// The values are not transformed in any way and thus are considered stable
+        /// (if the ProtoBuf definition does not change) and safe for programmatic use.
+        pub fn as_str_name(&self) -> &'static str {
+            match self {
+                Self::Unspecified => "STAGE_UNSPECIFIED",
+                Self::Open => "STAGE_OPEN",
+                Self::Paused => "STAGE_PAUSED",
+                Self::Cut => "STAGE_CUT",
+                Self::Done => "STAGE_DONE",
+            }
+        }
+        /// Creates an enum from field names used in the ProtoBuf definition.
+        pub fn from_str_name(value: &str) -> ::core::option::Option<Self> {
+            match value {
+                "STAGE_UNSPECIFIED" => Some(Self::Unspecified),
+                "STAGE_OPEN" => Some(Self::Open),
+                "STAGE_PAUSED" => Some(Self::Paused),
+                "STAGE_CUT" => Some(Self::Cut),
+                "STAGE_DONE" => Some(Self::Done),
+                _ => None,
+            }
+        }
+    }
 }
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ::prost::Enumeration)]
 #[repr(i32)]
@@ -1818,6 +2060,26 @@ pub struct Description {
     /// commit them.
     #[prost(uint64, tag = "11")]
     pub open: u64,
+    /// The witnesses in the node's cluster file, which a TM's present run names. Absent from a node
+    /// that does not know charters, as are the fields below.
+    #[prost(message, optional, tag = "12")]
+    pub file: ::core::option::Option<Charter>,
+    /// The witnesses that the node's unfinished transactions may still need, by their charters.
+    #[prost(message, repeated, tag = "13")]
+    pub needs: ::prost::alloc::vec::Vec<Seat>,
+    /// True while the cluster is being upgraded, so that its witnesses may not change.
+    #[prost(bool, tag = "14")]
+    pub upgrading: bool,
+    /// The nodes that the upgrade waits for, because they are not upgraded or this node has no link to
+    /// them.
+    #[prost(string, repeated, tag = "15")]
+    pub awaited: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    /// The node's wall clock, in microseconds since the Unix epoch.
+    #[prost(fixed64, tag = "16")]
+    pub wall: u64,
+    /// The number of outcomes that the node keeps for good.
+    #[prost(uint64, tag = "17")]
+    pub kept: u64,
 }
 /// Nested message and enum types in `Description`.
 pub mod description {
@@ -1827,6 +2089,9 @@ pub mod description {
         pub name: ::prost::alloc::string::String,
         #[prost(enumeration = "super::Role", tag = "2")]
         pub role: i32,
+        /// True if the peer is a TM or a witness that does not know charters.
+        #[prost(bool, tag = "3")]
+        pub released: bool,
     }
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
@@ -2041,7 +2306,7 @@ pub mod admin_client {
         }
         /// Tells this TM, and every node connected to it, to stop waiting for those branches of a
         /// transaction that are damaged or whose resource has been replaced. It changes no data and no
-        /// outcome.
+        /// outcome, and never starts a takeover.
         pub async fn clear(
             &mut self,
             request: impl tonic::IntoRequest<super::ClearRequest>,
@@ -2147,7 +2412,7 @@ pub mod admin_server {
         ) -> std::result::Result<tonic::Response<super::ListResponse>, tonic::Status>;
         /// Tells this TM, and every node connected to it, to stop waiting for those branches of a
         /// transaction that are damaged or whose resource has been replaced. It changes no data and no
-        /// outcome.
+        /// outcome, and never starts a takeover.
         async fn clear(
             &self,
             request: tonic::Request<super::ClearRequest>,

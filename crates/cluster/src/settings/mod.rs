@@ -210,6 +210,12 @@ impl Settings {
             name,
             role,
             store,
+            tms: self.tms().map(|node| node.name).collect(),
+            addresses: self
+                .nodes
+                .iter()
+                .filter_map(|node| Some((node.name, node.address.clone()?)))
+                .collect(),
             witnesses: if has_address { self.two_phase_witnesses()? } else { Vec::new() },
             participant_witnesses: self.participant_witnesses(),
             participants: self.participants().map(|node| node.name).collect(),

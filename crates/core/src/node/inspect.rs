@@ -5,7 +5,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 
 use super::Node;
 use crate::manager::Witnesses;
-use crate::{Cutover, Name, Outcome, Seat, TxId, Unsettled, UnsettledState};
+use crate::{Cutover, Name, Outcome, Role, Seat, TxId, Unsettled, UnsettledState};
 
 /// How many rows of a listing to search for one id. Each TM issues at most one id in a microsecond, so
 /// this is more than can share its time.
@@ -114,10 +114,10 @@ impl Node {
         seats.into_values().collect()
     }
 
-    /// Whether some charter makes the named node a witness, so that it may have business with this node
+    /// Whether some charter makes the named node a witness in this role, so that it may have business with this node
     /// although the cluster file does not list it.
-    pub fn knows_as_witness(&self, name: Name) -> bool {
-        self.cx.registry.mentions(name)
+    pub fn knows_as_witness(&self, name: Name, role: Role) -> bool {
+        self.cx.registry.mentions(name, role)
     }
 
     /// How far the cutover has come, if the cluster has ever run under the released rule.

@@ -83,6 +83,11 @@ impl Node {
         }
     }
 
+    /// What this node tells its peers of itself.
+    pub fn own_link(&self) -> &Link {
+        self.cx.links.own()
+    }
+
     /// What this node tells its peers of itself, followed by what they have told it.
     pub fn links(&self) -> impl Iterator<Item = &Link> {
         self.cx.links.iter()

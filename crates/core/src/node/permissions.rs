@@ -18,9 +18,9 @@ impl Node {
         let charter = || cx.registry.charter(id?);
         let is_tm = link.role.is_tm()
             && (cx.config.tms.contains(&from.name)
-                || id.is_some_and(|id| id.stamp.is_from(from))
-                || charter()
-                    .is_some_and(|c| c.seat(from.name).is_some() && !c.has_participant(from.name)));
+                || charter().is_some_and(|charter| {
+                    charter.has_tm(from.name) || id.is_some_and(|id| id.stamp.is_from(from))
+                }));
         let may_propose = is_tm
             || (three_phase
                 && (cx.config.participant_witnesses.contains(&from.name)

@@ -1,31 +1,34 @@
 //! Dials the peers that this node must connect to, and dials again when a link breaks.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use assent_cluster::dial::{Caller, connect, pause};
+use assent_cluster::dial::{Caller, connect_at, pause};
 use assent_cluster::settings::NodeSettings;
 use assent_cluster::text::{printable, root_cause};
+use assent_core::{Link, Name, Node, Seat};
 use assent_proto::MAX_MESSAGE;
 use assent_proto::v1::Envelope;
 use assent_proto::v1::nodes_client::NodesClient;
 use futures_util::Stream;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tonic::Streaming;
 
 use super::hello::Greeting;
 use super::{hello, read_hello, run};
-use crate::shared::{Shared, Stage, queue};
+use crate::shared::{Queue, Shared, Stage, queue};
 
 /// Returns the nodes that this one dials. A participant dials every TM. Between two TMs, or two
 /// participants that are witnesses, the one whose name sorts later dials.
 pub(crate) fn peers_to_dial(shared: &Shared) -> Vec<NodeSettings> {
-    let me = shared.me.peer.name;
+    let me = shared.me.name;
     let role = shared.me.role;
     let dials = |node: &&NodeSettings| match (role.is_tm(), node.role.is_tm()) {
         (false, true) => true,
         (true, false) => false,
         (true, true) => node.name < me,
-        (false, false) => node.name < me && node.address.is_some() && shared.me.birth.is_some(),
+        (false, false) => node.name < me && node.address.is_some() && shared.config.has_log(me),
     };
     shared.cluster.settings().nodes.iter().filter(dials).cloned().collect()
 }
@@ -33,23 +36,19 @@ pub(crate) fn peers_to_dial(shared: &Shared) -> Vec<NodeSettings> {
 /// Keeps a link to `node` open for as long as this task runs. A repeated error is logged only once.
 pub(crate) async fn dial(shared: Arc<Shared>, node: NodeSettings) {
     shared.reached(Stage::Ready).await;
-    let settings = shared.cluster.settings();
+    let address = node.address.unwrap_or_default();
     let mut failures = 0;
     let mut last_error = String::new();
     loop {
-        let (queue, output) = queue(settings.limits.queue_bytes);
-        queue.send_one(hello(&shared));
-        let opened = timeout(settings.timeouts.connect, open(&shared, &node, output)).await;
+        let opened = greet(&shared, node.name, &address).await;
         shared.untried.send_modify(|names| names.retain(|name| *name != node.name));
         match opened {
-            Ok(Ok((greeting, input))) => {
+            Ok((greeting, ours, input, queue)) => {
                 failures = 0;
                 last_error.clear();
-                run(shared.clone(), greeting, input, queue).await;
+                run(shared.clone(), greeting, ours, input, queue).await;
             }
-            failure => {
-                queue.close("it did not open");
-                let error = failure.ok().and_then(Result::err).unwrap_or("no answer".into());
+            Err(error) => {
                 if error != last_error {
                     tracing::warn!(
                         "cannot reach {}, and will keep trying: {}",
@@ -65,18 +64,81 @@ pub(crate) async fn dial(shared: Arc<Shared>, node: NodeSettings) {
     }
 }
 
-/// Connects to `node`, opens a stream that sends `output`, and checks the Hello that comes back.
+/// Dials the witnesses that unfinished transactions need, and that [`peers_to_dial`] leaves out. One of the
+/// two nodes may be gone from the other's cluster file, and then nobody else would open the link.
+pub(crate) async fn dial_needed_witnesses(shared: Arc<Shared>) {
+    shared.reached(Stage::Ready).await;
+    let settings = shared.cluster.settings();
+    let dialled: BTreeSet<Name> = peers_to_dial(&shared).iter().map(|node| node.name).collect();
+    let mut links = JoinSet::new();
+    let mut dialling = BTreeSet::new();
+    let mut missed = BTreeSet::new();
+    let unlinked = |node: &Node| {
+        let mut seats = node.needed_witnesses();
+        seats.retain(|seat| node.links().all(|link| link.peer.name != seat.name));
+        seats
+    };
+    while let Some(seats) = shared.inspect(unlinked).await {
+        while let Some(Ok(name)) = links.try_join_next() {
+            dialling.remove(&name);
+        }
+        // A node gets one pause in which to dial this one, as it usually will.
+        let missed_before = std::mem::replace(&mut missed, seats.iter().map(|s| s.name).collect());
+        for Seat { name, address, .. } in seats {
+            let address = settings.node(name).and_then(|n| n.address.clone()).unwrap_or(address);
+            if missed_before.contains(&name)
+                && !dialled.contains(&name)
+                && !address.is_empty()
+                && dialling.insert(name)
+            {
+                let shared = shared.clone();
+                links.spawn(async move {
+                    match greet(&shared, name, &address).await {
+                        Ok((greeting, ours, input, queue)) => {
+                            run(shared, greeting, ours, input, queue).await
+                        }
+                        Err(error) => tracing::debug!("cannot reach {name}: {}", printable(&error)),
+                    }
+                    name
+                });
+            }
+        }
+        sleep(settings.timeouts.retry).await;
+    }
+    // The event loop has stopped taking mail, but its last messages are still on their way.
+    while links.join_next().await.is_some() {}
+}
+
+/// Exchanges Hellos with the named node. Returns the two of them, and both directions of the stream.
+async fn greet(
+    shared: &Shared,
+    name: Name,
+    address: &str,
+) -> Result<(Greeting, Link, Streaming<Envelope>, Queue), String> {
+    let settings = shared.cluster.settings();
+    let (queue, output) = queue(settings.limits.queue_bytes);
+    let (hello, ours) = hello(shared, name);
+    queue.send_one(hello);
+    let opened = timeout(settings.timeouts.connect, open(shared, name, address, output)).await;
+    let opened = opened.unwrap_or_else(|_| Err("no answer".into()));
+    let (greeting, input) = opened.inspect_err(|_| queue.close("it did not open"))?;
+    Ok((greeting, ours, input, queue))
+}
+
+/// Connects to the named node, opens a stream that sends `output`, and checks the Hello that comes back.
 async fn open(
     shared: &Shared,
-    node: &NodeSettings,
+    name: Name,
+    address: &str,
     output: impl Stream<Item = Envelope> + Send + 'static,
 ) -> Result<(Greeting, Streaming<Envelope>), String> {
-    let me = Caller::Node(shared.me.peer.name);
-    let channel = connect(&shared.cluster, node, me).await.map_err(|failure| failure.reason)?;
+    let me = Caller::Node(shared.me.name);
+    let channel =
+        connect_at(&shared.cluster, name, address, me).await.map_err(|failure| failure.reason)?;
     let mut client = NodesClient::new(channel).max_decoding_message_size(MAX_MESSAGE);
     let mut input = client.link(output).await.map_err(|status| root_cause(&status))?.into_inner();
     let greeting = read_hello(shared, &mut input, None).await?;
-    if greeting.link.peer.name != node.name {
+    if greeting.link.peer.name != name {
         return Err(format!(
             "its address belongs to {}: check the cluster file",
             greeting.link.peer.name

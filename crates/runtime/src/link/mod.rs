@@ -1,53 +1,77 @@
 //! Links: the long-lived gRPC streams between nodes.
 //!
-//! One node dials the other (`dial`), and each sends a Hello that the other checks (`hello`). From
+//! One node dials the other (`dial`), and each sends a Hello that the other checks (`hello`). The
+//! Hellos also show a log that has gone back (`marks`), and a second process for one node (`rivals`). From
 //! then on both ends do the same: they pass incoming messages to the event loop, send heartbeats,
 //! and close the link if the peer is silent for `timeouts.suspect`.
 
+mod clocks;
 mod dial;
 mod hello;
+mod marks;
+mod rivals;
 
 use std::sync::Arc;
 
 use assent_cluster::text::{printable, root_cause};
 use assent_core::Link;
 use assent_proto::v1::envelope::Kind;
-use assent_proto::v1::{Envelope, Ping};
+use assent_proto::v1::{Envelope, Mark, Ping, Rival};
 use futures_util::StreamExt;
 use tokio::time::MissedTickBehavior;
 use tonic::Streaming;
 
-pub(crate) use self::dial::{dial, peers_to_dial};
+use self::clocks::ClockWatch;
+pub(crate) use self::dial::{dial, dial_needed_witnesses, peers_to_dial};
 use self::hello::Greeting;
 pub(crate) use self::hello::{hello, read_hello};
-use crate::shared::{Mail, Queue, Shared};
+pub(crate) use self::marks::Marks;
+pub(crate) use self::rivals::Holders;
+use crate::shared::{Handshake, Mail, Queue, Shared};
+use crate::{Error, wall_clock};
 
-/// Serves a link whose Hellos have been exchanged, until it breaks or the peer falls silent.
+/// Serves a link whose Hellos have been exchanged, until it breaks or the peer falls silent. `ours` is
+/// what this node's Hello said.
 pub(crate) async fn run(
     shared: Arc<Shared>,
     greeting: Greeting,
-    input: Streaming<Envelope>,
+    ours: Link,
+    mut input: Streaming<Envelope>,
     queue: Queue,
 ) {
-    let Greeting { link, framing } = greeting;
-    let peer = link.peer;
+    if !rivals::admit(&shared, &greeting, &queue).await {
+        // The peer needs time to read why. The wait also keeps it from dialling again at once.
+        let ignore = async { while let Ok(Some(_)) = input.message().await {} };
+        let _ = tokio::time::timeout(shared.cluster.settings().timeouts.suspect, ignore).await;
+        return queue.close("another process has its place");
+    }
+    let peer = greeting.link.peer;
     let stream = queue.stream;
-    if shared.mail.send(Mail::Linked(link, queue.outlet(framing))).await.is_err() {
+    let handshake = Box::new(Handshake { theirs: greeting.link, ours, our_log: greeting.our_log });
+    if shared.mail.send(Mail::Linked(handshake, queue.outlet(greeting.framing))).await.is_err() {
         return;
     }
     tracing::info!("connected to {}", peer.name);
     let reason = tokio::select! {
-        reason = read(&shared, link, input, &queue) => reason,
+        reason = read(&shared, &greeting, input, &queue) => reason,
         reason = queue.closed() => reason.into(),
     };
     queue.close("the stream has ended");
+    shared.holders.release(&queue);
     if shared.mail.send(Mail::Unlinked(peer, stream)).await.is_ok() {
         tracing::warn!("lost {}: {}", peer.name, printable(&reason));
     }
 }
 
 /// Passes the peer's messages to the event loop and sends heartbeats. Returns why the link ended.
-async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Queue) -> String {
+async fn read(
+    shared: &Shared,
+    greeting: &Greeting,
+    input: Streaming<Envelope>,
+    queue: &Queue,
+) -> String {
+    let Greeting { link, process, .. } = *greeting;
+    let mut clock = ClockWatch::default();
     let timeouts = &shared.cluster.settings().timeouts;
     let mut input = input.ready_chunks(256);
     let mut beats = tokio::time::interval(timeouts.heartbeat);
@@ -64,7 +88,7 @@ async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Q
                 }
                 silent_beats += 1;
                 let etcd_birth = shared.etcd.borrow().latest_birth;
-                queue.send_one(Kind::Ping(Ping { token: 0, etcd_birth }));
+                queue.send_one(Kind::Ping(Ping { token: 0, etcd_birth, wall: wall_clock() }));
                 continue;
             }
             envelopes = input.next() => envelopes,
@@ -73,16 +97,24 @@ async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Q
         silent_beats = 0;
         let mut messages = Vec::with_capacity(32);
         let mut ping = 0;
+        let mut their_time = 0;
         let mut end = None;
         for envelope in envelopes {
             match envelope.map(|envelope| envelope.kind) {
-                Ok(Some(Kind::Ping(Ping { token, etcd_birth }))) => {
+                Ok(Some(Kind::Ping(Ping { token, etcd_birth, wall }))) => {
+                    their_time = if wall == 0 { their_time } else { wall };
                     ping = ping.max(token);
                     if link.role.is_tm() {
                         shared.hear_of_etcd_log(etcd_birth);
                     }
                 }
                 Ok(Some(Kind::Pong(Ping { token, .. }))) => queue.on_pong(token),
+                Ok(Some(Kind::Synced(synced))) => {
+                    if let Some(log) = link.log {
+                        shared.marks.note(link.peer.name, Mark { log, process, synced });
+                    }
+                }
+                Ok(Some(Kind::Rival(rival))) => on_rival(shared, &link, rival).await,
                 Ok(Some(kind)) => {
                     if let Err(error) = assent_proto::decode_messages(kind, &mut messages) {
                         end = Some(format!("it sent a malformed message: {error}"));
@@ -104,9 +136,28 @@ async fn read(shared: &Shared, link: Link, input: Streaming<Envelope>, queue: &Q
         if let Some(reason) = end {
             return reason;
         }
+        if their_time != 0 {
+            clock.compare(link.peer.name, their_time, timeouts.clock_skew);
+        }
         // Heartbeats have the token 0 and need no answer.
         if ping != 0 {
-            queue.send_one(Kind::Pong(Ping { token: ping, etcd_birth: 0 }));
+            queue.send_one(Kind::Pong(Ping { token: ping, ..Ping::default() }));
         }
+    }
+}
+
+/// Handles a peer's word that two processes run as this node. The second one stops, so that it cannot be
+/// the first to reach a peer that restarts later. Only a node that the cluster file trusts can stop it.
+async fn on_rival(shared: &Shared, from: &Link, Rival { reason, refused }: Rival) {
+    let name = from.peer.name;
+    let reason = printable(&reason.chars().take(1024).collect::<String>()).to_string();
+    if !shared.config.trusts(name) {
+        return;
+    }
+    if refused {
+        let _ =
+            shared.mail.send(Mail::Fail(Error(format!("this process must stop: {reason}")))).await;
+    } else {
+        tracing::error!("this process goes on, but {reason}");
     }
 }

@@ -59,16 +59,18 @@ impl Service {
         // An etcd that cannot be read counts as one unsettled transaction, because it may hold
         // some. A count of zero would tell an operator that everything has settled.
         let in_etcd = in_etcd.unwrap_or(self.shared.lacks_etcd().into());
+        let file = Some((&self.shared.config.charter(|_| None)).into());
         let look = move |node: &Node| {
             let tables = node.tables();
             // The first link is the node's link to itself.
             let peers = node.links().skip(1).map(|link| description::Peer {
                 name: link.peer.name.to_string(),
                 role: v1::Role::from(link.role).into(),
+                released: link.released && link.decides(),
             });
             v1::Description {
                 cluster,
-                name: me.peer.name.to_string(),
+                name: me.name.to_string(),
                 role: v1::Role::from(me.role).into(),
                 ready,
                 peers: peers.collect(),
@@ -78,6 +80,14 @@ impl Service {
                 draining: node.is_draining(),
                 quiet: node.is_quiet(),
                 open: tables.open as u64,
+                file,
+                needs: node.needed_witnesses().iter().map(Into::into).collect(),
+                upgrading: node
+                    .cutover()
+                    .is_some_and(|cutover| cutover.stage != assent_core::Stage::Done),
+                awaited: node.awaited_by_cutover().iter().map(ToString::to_string).collect(),
+                wall: wall_clock(),
+                kept: tables.kept as u64,
             }
         };
         self.inspect(look).await.map(Response::new)
@@ -129,7 +139,7 @@ impl Admin for Service {
         let by = caller(&request);
         let request = request.into_inner();
         let me = self.shared.me;
-        let name = me.peer.name;
+        let name = me.name;
         let id = parse(&request.id)?;
         let outcome = request.fate().known().filter(|outcome| *outcome != Outcome::Expired);
         let outcome = outcome.ok_or_else(|| {
@@ -154,20 +164,19 @@ impl Admin for Service {
                 "{name} is connected to enough witnesses to decide it: see `assent status`"
             );
             return Err(Status::failed_precondition(message));
-        } else if seen.outcome.is_none() && id.stamp().time > wall_clock() {
-            return Err(Status::invalid_argument(format!(
-                "{id} is dated in the future: check the id, and the clock of {name}"
-            )));
         }
         let resolution = Resolution::new(id, outcome, by, request.reason);
-        // Write the record first, so that no outcome is ever imposed without one. Only a witness,
-        // which is a node whose log has a birth, keeps the record in a file.
-        let dir = me.birth.map(|_| self.shared.data_dir.clone());
+        // Write the record first, so that no outcome is ever imposed without one. Only a node
+        // with a log keeps the record in a file.
+        let dir = me.has_log.then(|| self.shared.data_dir.clone());
         let recorded = tokio::task::spawn_blocking(move || resolutions::record(dir, &resolution));
         let recorded = recorded.await.map_err(|_| self.stopped())?;
         recorded.map_err(|error| Status::unavailable(error.0))?;
         self.shared.metrics.resolutions.inc();
         self.post(Mail::Operator(Input::Resolve { id, outcome })).await?;
+        let (sender, synced) = tokio::sync::oneshot::channel();
+        self.post(Mail::Sync(sender)).await?;
+        let _ = synced.await;
         self.inspect(move |node| node.look_up(id)).await.map(encode)
     }
 }
@@ -175,7 +184,7 @@ impl Admin for Service {
 #[tonic::async_trait]
 impl Reads for Service {
     async fn read(&self, request: Request<v1::Command>) -> Answer<v1::Output> {
-        let me = self.shared.me.peer.name;
+        let me = self.shared.me.name;
         let reader = self.reader.as_ref().ok_or_else(|| {
             Status::invalid_argument(format!("{me} is a TM and holds no data: name a participant"))
         })?;

@@ -98,7 +98,7 @@ impl Gate {
             return Ok(identity);
         }
         let settings = self.shared.cluster.settings();
-        let me = self.shared.me.peer.name;
+        let me = self.shared.me.name;
         let hash = token_hash(&token(headers).ok_or_else(|| {
             let fix = "pass --credential FILE, or set `security.credential_file`";
             Status::unauthenticated(format!("{me} needs a certificate or a token: {fix}"))
@@ -116,7 +116,7 @@ impl Gate {
     /// Returns the caller's identity, or `None` if the call needs none or the cluster has no TLS.
     fn admit(&self, request: &Request) -> Result<Option<Identity>, Status> {
         let settings = self.shared.cluster.settings();
-        let me = self.shared.me.peer.name;
+        let me = self.shared.me.name;
         let origin = request.extensions().get::<Origin>();
         let origin = origin.ok_or_else(|| Status::internal("the call has no connection"))?;
         let right = Right::of(request.uri().path());

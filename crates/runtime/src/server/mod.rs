@@ -47,7 +47,7 @@ struct Service {
 impl Service {
     /// Returns the error for a request that the event loop will never answer.
     fn stopped(&self) -> Status {
-        Status::unavailable(format!("{} has stopped", self.shared.me.peer.name))
+        Status::unavailable(format!("{} has stopped", self.shared.me.name))
     }
 
     /// Sends mail to the event loop, and waits if its mailbox is full.

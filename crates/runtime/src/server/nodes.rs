@@ -29,15 +29,16 @@ impl Nodes for Service {
         if tokio::time::timeout(shared.config.timeouts.connect, ready).await.is_err() {
             return Err(Status::unavailable(format!(
                 "{} is recovering, and accepts no links yet",
-                shared.me.peer.name
+                shared.me.name
             )));
         }
         if shared.mail.is_closed() {
             return Err(self.stopped());
         }
         let (queue, output) = queue(shared.cluster.settings().limits.queue_bytes);
-        queue.send_one(link::hello(&shared));
-        tokio::spawn(link::run(shared, peer, input, queue));
+        let (hello, ours) = link::hello(&shared, peer.link.peer.name);
+        queue.send_one(hello);
+        tokio::spawn(link::run(shared, peer, ours, input, queue));
         Ok(Response::new(output.map(Ok).boxed()))
     }
 }

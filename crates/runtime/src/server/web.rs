@@ -75,12 +75,12 @@ impl Service {
         let listed = self.shared.cluster.settings().nodes.iter().map(|node| (node.name, node.role));
         let etcd = config.witnesses.iter().map(|name| (*name, Role::Etcd));
         let expected = listed.chain(etcd).filter(|(name, role)| {
-            let both_witness = me.birth.is_some() && config.participant_witnesses.contains(name);
+            let both_witness = me.has_log && config.participant_witnesses.contains(name);
             me.role.is_tm() || role.is_tm() || both_witness
         });
         let mut rows: Vec<PeerRow> = Vec::new();
         for (name, role) in expected.chain(links.iter().map(|link| (link.peer.name, link.role))) {
-            if name != me.peer.name && rows.iter().all(|row| row.name != name) {
+            if name != me.name && rows.iter().all(|row| row.name != name) {
                 let links = links.iter().filter(|link| link.peer.name == name).count();
                 rows.push(PeerRow { name, role: role_name(role), links });
             }
@@ -97,8 +97,8 @@ impl Service {
         let mut gauges = vec![("ready", "Whether the node takes new work", f64::from(ready))];
         if self.shared.me.role.is_tm() {
             let witnesses = &self.shared.config.witnesses;
-            let all = links.iter().chain([&self.shared.me]);
-            let up = all.filter(|link| witnesses.contains(&link.peer.name)).count();
+            let all = links.iter().map(|link| link.peer.name).chain([self.shared.me.name]);
+            let up = all.filter(|name| witnesses.contains(name)).count();
             let help = "Witnesses of 2PC that this TM hears beyond a majority";
             gauges.push(("spare_witnesses", help, up as f64 - (witnesses.len() / 2 + 1) as f64));
         }
@@ -126,7 +126,7 @@ impl Service {
         };
         let page = Page {
             cluster: self.shared.cluster.name().to_owned(),
-            name: self.shared.me.peer.name,
+            name: self.shared.me.name,
             role: role_name(self.shared.me.role),
             state: match *self.shared.stage.borrow() {
                 Stage::Recovering => "starting",

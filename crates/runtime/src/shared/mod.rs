@@ -11,17 +11,20 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use assent_cluster::Cluster;
-use assent_core::{Config, Input, Link, Message, Name, Node, Peer, Request};
+use assent_core::{Config, Input, Link, Message, Name, Node, Peer, Request, Role};
+use assent_proto::v1::Mark;
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub(crate) use self::outlet::{Flush, Framing, Outlet, Queue, queue};
 pub(crate) use self::replies::{Replier, Replies, replies};
+use crate::Error;
+use crate::link::{Holders, Marks};
 use crate::telemetry::Metrics;
 
 /// What other tasks send to the event loop.
 pub(crate) enum Mail {
     /// A link has opened. Messages for the peer go into the outlet.
-    Linked(Link, Outlet),
+    Linked(Box<Handshake>, Outlet),
     /// The link to a peer has closed. The number tells it from a newer link to the same peer.
     Unlinked(Peer, u64),
     /// A peer has sent these messages.
@@ -32,12 +35,37 @@ pub(crate) enum Mail {
     Inspect(Box<dyn FnOnce(&Node) + Send>),
     /// An operator drains the node, cancels the drain, or resolves a transaction by hand.
     Operator(Input),
+    /// A task waits until every urgent record so far is durable. The sender is then used or dropped.
+    Sync(oneshot::Sender<()>),
+    /// The node must stop with this error.
+    Fail(Error),
+}
+
+/// What the two ends of a new link have told each other.
+pub(crate) struct Handshake {
+    /// What the peer is.
+    pub(crate) theirs: Link,
+    /// What this node said that it is. The link is of no use if that has changed since.
+    pub(crate) ours: Link,
+    /// How far the peer has known this node's log to be.
+    pub(crate) our_log: Option<Mark>,
+}
+
+/// What stays true of a node for as long as its process runs.
+#[derive(Clone, Copy)]
+pub(crate) struct Me {
+    pub(crate) name: Name,
+    pub(crate) role: Role,
+    pub(crate) has_log: bool,
+    pub(crate) has_own_store: bool,
+    /// A random number that tells this process from any other.
+    pub(crate) process: u64,
 }
 
 /// How far a node is between its start and its stop. It only moves forward.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Stage {
-    /// The node has yet to scan its resource, or its log is too new to witness any id.
+    /// The node has yet to scan its resource.
     Recovering,
     /// The node serves requests.
     Ready,
@@ -51,8 +79,11 @@ pub(crate) enum Stage {
 pub(crate) struct Shared {
     pub(crate) cluster: Cluster,
     pub(crate) config: Arc<Config>,
-    /// What this node tells its peers about itself.
-    pub(crate) me: Link,
+    pub(crate) me: Me,
+    /// What this node tells its peers about itself. It changes with each new run or log.
+    pub(crate) own_link: watch::Receiver<Link>,
+    pub(crate) marks: Marks,
+    pub(crate) holders: Holders,
     pub(crate) mail: mpsc::Sender<Mail>,
     pub(crate) stage: watch::Sender<Stage>,
     /// The TMs that this node has not yet tried to dial.

@@ -120,11 +120,30 @@ impl Queue {
         self.signals.send_modify(|signals| signals.pong = token);
     }
 
+    /// Waits until the peer has received all that was sent, and returns true. It returns false if the
+    /// stream ends first.
+    pub(crate) async fn answers(&self) -> bool {
+        let mut signals = self.signals.subscribe();
+        // The stream keeps its order, so the Pong shows that everything before the Ping has
+        // arrived. The token must not be 0, which marks a heartbeat and gets no Pong.
+        let token = signals.borrow().pong.wrapping_add(1).max(1);
+        self.send_one(Kind::Ping(Ping { token, ..Ping::default() }));
+        let ended = signals.wait_for(|signals| signals.pong == token || signals.closed.is_some());
+        ended.await.is_ok_and(|signals| signals.closed.is_none())
+    }
+
     /// Creates the event loop's end of this queue.
     pub(crate) fn outlet(&self, framing: Framing) -> Outlet {
         let queue = self.clone();
         let batch = (framing == Framing::Batches).then(Vec::new);
-        Outlet { stream: self.stream, queue, envelopes: Vec::new(), batch, urgent: false }
+        Outlet {
+            stream: self.stream,
+            queue,
+            envelopes: Vec::new(),
+            batch,
+            urgent: false,
+            synced: None,
+        }
     }
 }
 
@@ -159,9 +178,16 @@ pub(crate) struct Outlet {
     batch: Option<Vec<u8>>,
     /// Whether an urgent message was pushed since the last flush.
     urgent: bool,
+    /// How far the peer was last told that the log has synced. It is `None` if the peer is not told.
+    synced: Option<u64>,
 }
 
 impl Outlet {
+    /// Has every later flush tell the peer how far the log has synced (E2).
+    pub(crate) fn tell_synced(&mut self) {
+        self.synced = Some(0);
+    }
+
     /// Adds a message, which waits here until it is flushed.
     pub(crate) fn push(&mut self, message: assent_core::Message) {
         // No client waits for a Settled, so it can wait for another message or for the next tick.
@@ -185,25 +211,23 @@ impl Outlet {
         self.envelopes.extend(batch.map(|batch| Envelope { kind: Some(Kind::Batch(batch)) }));
     }
 
-    /// Moves the pushed messages to the queue, if `flush` calls for it.
-    pub(crate) fn flush(&mut self, flush: Flush) {
+    /// Moves the pushed messages to the queue, if `flush` calls for it. `synced` is the log's position.
+    pub(crate) fn flush(&mut self, flush: Flush, synced: u64) {
         if std::mem::take(&mut self.urgent) || flush == Flush::All {
             self.close_batch();
+            if let Some(told) = self.synced.as_mut().filter(|told| **told < synced) {
+                *told = synced;
+                self.envelopes.insert(0, Envelope { kind: Some(Kind::Synced(synced)) });
+            }
             if !self.envelopes.is_empty() {
                 self.queue.send(self.envelopes.drain(..));
             }
         }
     }
 
-    /// Waits until the peer has received every pushed message, or the stream has ended.
-    pub(crate) async fn delivered(&mut self) {
-        self.flush(Flush::All);
-        let mut signals = self.queue.signals.subscribe();
-        // The stream keeps its order, so the Pong shows that everything before the Ping has
-        // arrived. The token must not be 0, which marks a heartbeat and gets no Pong.
-        let token = signals.borrow().pong.wrapping_add(1).max(1);
-        self.queue.send_one(Kind::Ping(Ping { token, etcd_birth: 0 }));
-        let _ = signals.wait_for(|signals| signals.pong == token || signals.closed.is_some()).await;
+    /// Waits until the peer has received every flushed message, or the stream has ended.
+    pub(crate) async fn delivered(&self) {
+        self.queue.answers().await;
     }
 }
 
