@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use assent_client::Cluster;
-use assent_runtime::storage::WITNESS_DIR;
+use assent_runtime::witness_log::WITNESS_DIR;
 use futures_util::future::try_join_all;
 use tokio::process::Command;
 

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use assent_client::{Options, Protocol};
-use assent_runtime::storage::WITNESS_DIR;
+use assent_runtime::witness_log::WITNESS_DIR;
 
 use super::slips::{copy_log, remove};
 use crate::chaos::Layout;
