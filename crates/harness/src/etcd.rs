@@ -129,6 +129,30 @@ impl Etcd {
         self.start_rest()
     }
 
+    /// Kills every member, copies their data for [`Self::restore`], and starts them again.
+    pub fn back_up(&mut self) -> Result<()> {
+        self.copy_data("etcd", "backup")
+    }
+
+    /// Kills every member, and starts them on the data that [`Self::back_up`] copied.
+    pub fn restore(&mut self) -> Result<()> {
+        self.copy_data("backup", "etcd")
+    }
+
+    fn copy_data(&mut self, from: &str, to: &str) -> Result<()> {
+        self.kill_all()?;
+        for member in 0..self.members.len() {
+            let [from, to] =
+                [from, to].map(|kind| self.dir.path().join(format!("m{member}.{kind}")));
+            if to.exists() {
+                fs::remove_dir_all(&to)?;
+            }
+            let copied = Command::new("cp").arg("-a").args([&from, &to]).status()?;
+            anyhow::ensure!(copied.success(), "cannot copy {}", from.display());
+        }
+        self.start_rest()
+    }
+
     /// Runs `etcdctl` against these members, and returns what it printed.
     pub async fn ctl(endpoints: &[String], args: &[&str]) -> Result<String> {
         let mut ctl = tokio::process::Command::new("etcdctl");

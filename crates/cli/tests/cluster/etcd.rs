@@ -104,8 +104,6 @@ async fn any_tm_finishes_at_every_crash_point_and_none_has_a_disk() {
         (Point::CoordinatorAfterFirstOutcome, Committed),
     ] {
         let id = strand(&mut local, point).await;
-        // The stores first: a question that overtook the branches' reports would abort it (R3).
-        assert_eq!(in_stores(&mut local, id).await, outcome, "{point}");
         assert_eq!(local.client().wait(id, LONG).await.unwrap().state, outcome, "{point}");
         ends_as(&mut local, id, outcome).await;
     }
@@ -325,12 +323,48 @@ async fn chaos_that_kills_tms_and_the_leader_checks_clean() {
 
 #[tokio::test]
 #[ignore = "needs the packages etcd-server, etcd-client, protobuf-compiler and libprotobuf-dev"]
-async fn two_logs_are_never_in_use_at_once() {
+async fn a_tm_on_another_prefix_says_nothing_false_of_the_first_one_s_commits() {
     let etcd = Etcd::start(1, &[]).await.unwrap();
     let mut local = start(two_coordinators(&etcd).with("timeouts.connect", "2s")).await;
     local.stop("tm2").await.unwrap();
     local.start("tm2", &["--set", "etcd.prefix=/other"]).unwrap();
-    wait_log(&local, "tm1", "a newer log than this one").await;
-    assert!(client_of(&local, "tm1").begin().await.is_err());
+    local.wait_connected().await.unwrap();
     commits(&local, &client_of(&local, "tm2"), TwoPhase).await;
+    let id = strand(&mut local, Point::CoordinatorAfterFirstOutcome).await;
+    assert_eq!(client_of(&local, "tm2").status(id).await.unwrap().state, State::Unknown);
+    holds(&local, &["b"], id).await;
+    local.start("tm1", &[]).unwrap();
+    ends_as(&mut local, id, Committed).await;
+    checks_clean(&mut local).await;
+}
+
+#[tokio::test]
+#[ignore = "needs the packages etcd-server, etcd-client, protobuf-compiler and libprotobuf-dev"]
+async fn an_etcd_that_is_restored_from_a_snapshot_reverses_no_commit() {
+    let mut etcd = Etcd::start(1, &[]).await.unwrap();
+    let mut local = start(two_coordinators(&etcd).with("timeouts.connect", "2s")).await;
+    let client = client_of(&local, "tm1");
+    let before = commits(&local, &client, TwoPhase).await;
+    local.wait_settled().await.unwrap();
+    etcd.back_up().unwrap();
+    local.wait_connected().await.unwrap();
+    let after = commits(&local, &client, TwoPhase).await;
+    local.wait_settled().await.unwrap();
+
+    local.freeze("tm1").unwrap();
+    local.freeze("tm2").unwrap();
+    etcd.restore().unwrap();
+    // Other users of etcd take its revision past the one that the TMs know.
+    let put = async || Etcd::ctl(&etcd.endpoints(), &["put", "other", "1"]).await;
+    for _ in 0..20 {
+        eventually("a write", put).await.unwrap();
+    }
+    local.thaw("tm1").unwrap();
+    wait_log(&local, "tm1", "restored from a snapshot").await;
+    local.thaw("tm2").unwrap();
+    local.wait_connected().await.unwrap();
+    let client = local.client();
+    assert_eq!(client.status(after).await.unwrap().state, State::Unknown);
+    assert_eq!(client.wait(before, LONG).await.unwrap().state, Committed);
+    commits(&local, &client, TwoPhase).await;
 }

@@ -1,7 +1,7 @@
 //! Lets etcd serve as the only witness for 2PC. `docs/etcd.md` is the manual.
 //!
 //! The TM's core sees etcd as a peer like any other witness. It is linked while it accepts writes,
-//! and it receives Claim, Propose and Settled. Since etcd cannot run the protocol, this module does
+//! and it receives what a witness would. Since etcd cannot run the protocol, this module does
 //! so on its behalf: it runs the core's own witness over the records from etcd ([`rules`]), and
 //! writes the changes back with a compare-and-swap ([`log`]).
 
@@ -22,13 +22,14 @@ use futures_util::{Stream, StreamExt};
 use tokio::time::sleep;
 
 use self::log::EtcdLog;
-use crate::shared::{Framing, Mail, Queue, Shared, Stage, queue};
+use crate::shared::{Framing, Handshake, Mail, Queue, Shared, Stage, queue};
 
 /// The most messages that are handled at once. They are split among several concurrent etcd
 /// transactions.
 const MESSAGES: usize = 512;
 
-/// The error for a log in etcd that is older than one which some TM has already used.
+/// The error for a log in etcd that is older than one which some TM has already used. Only the
+/// released rule needs it, since it has no charters to tell two logs apart.
 const SUPERSEDED: &str = "a TM has used a newer log than this one: give all TMs the same `[etcd]`, \
                           and to go back to this log, stop them all at once";
 
@@ -38,15 +39,26 @@ pub(crate) async fn keep_linked(shared: Arc<Shared>, etcd: Etcd) {
     let mut failures = 0;
     // The last error of each endpoint, so that a repeated error is logged only once.
     let mut errors = BTreeMap::new();
+    let memory = Arc::default();
     for endpoint in etcd.endpoints.iter().cycle() {
-        let error = match EtcdLog::open(&shared, &etcd, endpoint).await {
-            Ok(log) if log.birth() < shared.etcd.borrow().latest_birth => SUPERSEDED.into(),
+        let error = match EtcdLog::open(&shared, &etcd, endpoint, Arc::clone(&memory)).await {
+            Ok(log) if log.is_released() && log.birth() < shared.etcd.borrow().latest_birth => {
+                SUPERSEDED.into()
+            }
             Ok(log) => {
-                shared.hear_of_etcd_log(log.birth());
+                if log.is_released() {
+                    shared.hear_of_etcd_log(log.birth());
+                }
                 failures = 0;
                 errors.clear();
                 tracing::info!("connected to etcd at {endpoint}");
-                link(&shared, &log).await
+                let ours = *shared.own_link.borrow();
+                let error = link(&shared, &log, ours).await;
+                // The event loop closes every link when the TM starts a new run.
+                if shared.own_link.borrow().peer != ours.peer {
+                    continue;
+                }
+                error
             }
             Err(error) => error,
         };
@@ -68,16 +80,20 @@ pub(crate) async fn keep_linked(shared: Arc<Shared>, etcd: Etcd) {
 
 /// Links etcd to the core until a request to etcd fails, and returns the error. The failed request
 /// may have taken effect. The core gets no answer to it, just as if a message had been lost.
-async fn link(shared: &Shared, log: &EtcdLog) -> String {
+/// `ours` is this TM's present run.
+async fn link(shared: &Shared, log: &EtcdLog, ours: Link) -> String {
     let peer = Peer { name: shared.config.witnesses[0], incarnation: 0 };
-    let link = Link { peer, role: Role::Etcd, store: 0, birth: Some(log.birth()) };
+    let birth = Some(log.birth());
+    let theirs = Link { peer, role: Role::Etcd, store: 0, log: birth, birth, released: false };
     let (queue, input) = queue(shared.cluster.settings().limits.queue_bytes);
-    let _ = shared.mail.send(Mail::Linked(link, queue.outlet(Framing::Single))).await;
+    let handshake = Box::new(Handshake { theirs, ours, our_log: None });
+    let _ = shared.mail.send(Mail::Linked(handshake, queue.outlet(Framing::Single))).await;
+    let _ = shared.mail.send(Mail::Messages(peer, Vec::from_iter(log.cutover()))).await;
     let mut view = shared.etcd.subscribe();
     let error = tokio::select! {
-        Err(error) = answer(shared, log, peer, input, &queue) => error,
+        Err(error) = answer(shared, log, ours, peer, input, &queue) => error,
         Err(error) = scan_periodically(shared, log, peer) => error,
-        _ = view.wait_for(|view| view.latest_birth > log.birth()) => SUPERSEDED.into(),
+        _ = view.wait_for(|view| log.is_released() && view.latest_birth > log.birth()) => SUPERSEDED.into(),
     };
     shared.etcd.send_modify(|view| view.unsettled = None);
     queue.close("etcd has failed");
@@ -89,6 +105,7 @@ async fn link(shared: &Shared, log: &EtcdLog) -> String {
 async fn answer(
     shared: &Shared,
     log: &EtcdLog,
+    ours: Link,
     peer: Peer,
     input: impl Stream<Item = Envelope>,
     queue: &Queue,
@@ -100,17 +117,23 @@ async fn answer(
         for kind in envelopes.into_iter().filter_map(|envelope| envelope.kind) {
             match kind {
                 Kind::Ping(sent) => ping = Some(sent.token),
-                Kind::Claim(_) | Kind::Propose(_) | Kind::Settled(_) => {
+                Kind::Claim(_)
+                | Kind::Propose(_)
+                | Kind::Settled(_)
+                | Kind::Kept(_)
+                | Kind::Inquire(_)
+                | Kind::Charters(_)
+                | Kind::Cutover(_) => {
                     messages.extend(assent_proto::decode_message(kind).ok().flatten());
                 }
                 _ => {}
             }
         }
-        let answers = log.witness(shared, messages).await?;
+        let answers = log.witness(ours, messages).await?;
         let _ = shared.mail.send(Mail::Messages(peer, answers)).await;
         ping.inspect(|token| queue.on_pong(*token));
     }
-    // The queue has closed. Unless the node is stopping, that means that it overflowed.
+    // The queue has closed. Unless the node is stopping or starts a new run, that means that it overflowed.
     Err("it is too slow for the load: its queue grew past `limits.queue_bytes`".into())
 }
 
@@ -123,7 +146,7 @@ async fn scan_periodically(
 ) -> Result<Infallible, String> {
     let mut suspects = BTreeSet::<TxId>::new();
     loop {
-        let unsettled = log.scan_and_forget(shared).await?;
+        let unsettled = log.scan_and_forget().await?;
         shared.etcd.send_modify(|view| view.unsettled = Some(unsettled.len()));
         // A busy cluster always has records that are about to be settled, so consider only those
         // that the previous scan found too.

@@ -6,25 +6,43 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use assent_core::{Config, Effect, Input, Link, Message, Node, Now, Record, Role, TxId, Witness};
+use assent_core::{
+    Config, Effect, Input, Link, Message, Node, Now, Record, Replayed, Role, Run, TxId,
+};
 
-use crate::shared::Shared;
 use crate::wall_clock;
 
-/// Gives `messages` to a witness whose log holds `records`. Returns the records that it appends,
+/// What a record is about. Each subject has keys of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Subject {
+    /// A run's charter and floor.
+    Run(Run),
+    /// A transaction's promise, decision or outcome.
+    Tx(TxId),
+}
+
+/// The subjects whose records a witness needs in order to handle `message`.
+pub(super) fn subjects(message: &Message) -> Vec<Subject> {
+    match (message, message.id()) {
+        (Message::Charter { runs, .. }, _) => runs.iter().copied().map(Subject::Run).collect(),
+        (_, Some(id)) => vec![Subject::Run(id.run()), Subject::Tx(id)],
+        (_, None) => Vec::new(),
+    }
+}
+
+/// Gives the messages of `tm` to a witness whose log holds `records`. Returns the records that it appends,
 /// and its answers. The caller must not send the answers until etcd has stored those records.
 pub(super) fn run(
-    shared: &Shared,
+    config: &Config,
+    tm: Link,
     records: impl Iterator<Item = Record>,
     messages: impl Iterator<Item = Message>,
 ) -> (Vec<Record>, Vec<Message>) {
-    let mut witness = Witness::default();
-    records.for_each(|record| witness.apply(record));
-    let name = shared.config.witnesses[0];
-    let config = Config { name, role: Role::Etcd, ..Config::clone(&shared.config) };
-    let mut node = Node::new(Arc::new(config), 0, Some(witness));
+    let mut log = Replayed::default();
+    records.for_each(|record| log.apply(record));
+    let config = Config { name: config.witnesses[0], role: Role::Etcd, ..config.clone() };
+    let mut node = Node::new(Arc::new(config), 0, Some(log));
     let now = Now { monotonic: Duration::ZERO, wall: wall_clock() };
-    let tm: Link = shared.me;
     let mut effects = Vec::new();
     node.step(now, Input::Linked(tm), &mut effects);
     for message in messages {
@@ -46,20 +64,33 @@ pub(super) fn run(
     (appended, answers)
 }
 
-/// Returns the transaction that a record belongs to, if it belongs to one.
-pub(super) fn subject(record: &Record) -> Option<TxId> {
+/// Splits a record into one for each of its subjects. A record about the whole log has none.
+pub(super) fn split(record: &Record) -> Vec<(Subject, Record)> {
     match record {
-        Record::Promised { id, .. } | Record::Accepted { id, .. } | Record::Settled { id, .. } => {
-            Some(*id)
+        Record::Promised { id, .. }
+        | Record::Accepted { id, .. }
+        | Record::Settled { id, .. }
+        | Record::Kept { id, .. } => vec![(Subject::Tx(*id), record.clone())],
+        Record::Chartered { charter, runs } => {
+            let one = |&run| {
+                (Subject::Run(run), Record::Chartered { charter: charter.clone(), runs: vec![run] })
+            };
+            runs.iter().map(one).collect()
         }
-        _ => None,
+        _ => Vec::new(),
     }
 }
 
-/// Appends to one transaction's records, and drops those that the new one outdates. A promise
-/// keeps the accepted decision, because the next proposer must learn it.
+/// Appends to one subject's records, and drops those that the new one outdates. A promise keeps the
+/// accepted decision, because the next proposer must learn it. A charter and its floor keep each other.
 pub(super) fn append(records: &mut Vec<Record>, record: Record) {
-    let promise = matches!(record, Record::Promised { .. });
-    records.retain(|kept| promise && matches!(kept, Record::Accepted { .. }));
+    records.retain(|kept| {
+        matches!(
+            (&record, kept),
+            (Record::Promised { .. }, Record::Accepted { .. })
+                | (Record::Chartered { .. }, Record::RunFloor { .. })
+                | (Record::RunFloor { .. }, Record::Chartered { .. })
+        )
+    });
     records.push(record);
 }

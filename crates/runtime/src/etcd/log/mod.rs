@@ -1,84 +1,94 @@
 //! A witness's log, stored as keys in etcd. These keys are under `PREFIX/CLUSTER/`:
 //!
-//! - `meta` holds the log's birth and floor. Every write of records checks that it is unchanged.
+//! - `meta` holds the log's birth. Every write checks that it is unchanged.
+//! - `run/RUN` holds a run's charter and floor.
 //! - `live/ID` holds a transaction that is unsettled, or that was settled after a takeover.
-//! - `settled/ID` holds one that was settled at its first ballot. These keys sort by age, so the
-//!   old ones can be forgotten by deleting one range.
-//! - `probe` is written on connecting, to check that etcd accepts writes.
+//! - `settled/ID` holds one that was settled at its first ballot. These keys sort by the time in the id,
+//!   so the old ones can be forgotten by deleting a few ranges.
+//! - `kept/ID` holds an outcome that is kept for good.
+//! - `probe` is part of every write, so its revision says how far the log has come (E2).
 //!
 //! A value is one byte that gives the format, followed by a list of the records that a log on disk
 //! would have.
 
+mod meta;
 mod swap;
 mod upkeep;
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use assent_cluster::read_text;
 use assent_cluster::settings::Etcd;
 use assent_cluster::text::root_cause;
-use assent_core::{Record, Stamp, TxId};
-use etcd_client::CompareOp::Equal;
+use assent_core::{Config, Message, Record, Run, Stamp};
+use etcd_client::CompareOp::{Equal, Greater};
 use etcd_client::{
     Certificate, Client, Compare, ConnectOptions, Identity, KeyValue, KvClient, TlsOptions, Txn,
     TxnOp, TxnOpResponse, TxnResponse,
 };
 
+use self::meta::{Meta, RELEASED_FORMAT};
+use self::upkeep::Revisions;
+use super::rules::Subject;
 use crate::shared::Shared;
-use crate::storage::{decode, encode};
 use crate::{SyncTimer, wall_clock};
 
-const FORMAT: u8 = 1;
+/// The most comparisons, and the most writes, in one [`Change`]. By default etcd allows 128 of each, and
+/// `meta` and `probe` need two.
+const COMPARISONS: usize = 126;
 
-/// What this TM last saw of one transaction's keys. Another TM may have changed them since, so
+/// What this TM last saw of one subject's keys. Another TM may have changed them since, so
 /// every write compares their revisions.
 #[derive(Clone, Default)]
 struct Seen {
     records: Vec<Record>,
-    /// The revisions of `live/ID` and `settled/ID`. A key that does not exist has the revision 0.
-    revisions: [i64; 2],
+    /// The revision of each key in [`EtcdLog::keys`]. A key that does not exist has the revision 0.
+    revisions: [i64; 3],
 }
 
-/// The contents of the key `meta`.
-#[derive(Clone)]
-struct Meta {
-    /// The stored value. Writes compare this and not the key's revision, because revisions start
-    /// again in an etcd that was wiped.
-    bytes: Vec<u8>,
+/// What a TM remembers of the log in etcd from one connection to the next.
+#[derive(Default)]
+pub(super) struct Memory {
+    /// The log that the rest is about.
     birth: u64,
-    floor: Stamp,
+    /// The latest revision at which `probe` is known to have been written.
+    probed: i64,
+    revisions: Revisions,
+}
+
+/// Writes that take effect only if `meta` and some other keys are as expected.
+struct Change {
+    meta: Meta,
+    new_meta: Meta,
+    compares: Vec<Compare>,
+    writes: Vec<TxnOp>,
+    /// What to read if they are not.
+    reads: Vec<TxnOp>,
+}
+
+impl Change {
+    fn on(meta: Meta) -> Change {
+        Change { new_meta: meta.clone(), meta, compares: vec![], writes: vec![], reads: vec![] }
+    }
 }
 
 /// The log in etcd, reached through one of etcd's members.
 pub(super) struct EtcdLog {
     kv: KvClient,
     prefix: String,
-    request_timeout: Duration,
+    config: Arc<Config>,
     timer: SyncTimer,
     /// The value of `meta` that this TM last saw.
     meta: Mutex<Meta>,
-    /// The unsettled records that this TM has written.
-    seen: Mutex<HashMap<TxId, Seen>>,
+    /// The charters and unsettled records that this TM has used.
+    seen: Mutex<HashMap<Subject, Seen>>,
+    memory: Arc<Mutex<Memory>>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Encodes records as the value of a key.
-fn value(records: &[Record]) -> Vec<u8> {
-    [vec![FORMAT], encode(&records)].concat()
-}
-
-/// Decodes the records in a key's value.
-fn records(pair: &KeyValue) -> Result<Vec<Record>, String> {
-    let records = match pair.value().split_first() {
-        Some((&FORMAT, records)) => decode(records),
-        _ => Err(format!("its value is not in format {FORMAT}; did a newer Assent write it?")),
-    };
-    records.map_err(|error| format!("{}: {error}", String::from_utf8_lossy(pair.key())))
 }
 
 /// Returns, for each `get` in an etcd transaction, the first key that it found.
@@ -93,22 +103,6 @@ fn describe(error: etcd_client::Error) -> String {
     match error {
         etcd_client::Error::GRpcStatus(status) => root_cause(&status),
         error => root_cause(&error),
-    }
-}
-
-impl Meta {
-    fn new(birth: u64, floor: Stamp) -> Meta {
-        Meta { bytes: value(&[Record::Born(birth), Record::Floor(floor)]), birth, floor }
-    }
-
-    fn read(pair: Option<KeyValue>) -> Result<Meta, String> {
-        let pair = pair.ok_or("its keys are gone, which counts as a lost disk")?;
-        match records(&pair)?[..] {
-            [Record::Born(birth), Record::Floor(floor)] => {
-                Ok(Meta { bytes: pair.value().to_vec(), birth, floor })
-            }
-            _ => Err("its key `meta` is not Assent's: choose another `etcd.prefix`".into()),
-        }
     }
 }
 
@@ -133,33 +127,48 @@ impl EtcdLog {
         shared: &Shared,
         etcd: &Etcd,
         endpoint: &str,
+        memory: Arc<Mutex<Memory>>,
     ) -> Result<EtcdLog, String> {
         let client = Client::connect([endpoint], Some(options(shared, etcd)?)).await;
-        let timeouts = &shared.config.timeouts;
-        let new =
-            Meta::new(wall_clock() + timeouts.clock_skew.as_micros() as u64, Stamp::default());
+        let new = Meta { birth: horizon(&shared.config), floor: Stamp::default(), cutover: None };
         let prefix = etcd.prefix.as_deref().unwrap_or("/assent").trim_end_matches('/');
         let log = EtcdLog {
             kv: client.map_err(describe)?.kv_client().max_decoding_message_size(64 << 20),
             prefix: format!("{prefix}/{}/", shared.cluster.name()),
-            request_timeout: timeouts.connect,
+            config: shared.config.clone(),
             timer: shared.metrics.sync.clone(),
             meta: Mutex::new(new.clone()),
             seen: Mutex::default(),
+            memory,
         };
-        // The transaction writes whether or not the log exists. An etcd that is out of space still
-        // answers reads, and it must not be linked.
-        let meta = log.key("meta");
-        let probe = TxnOp::put(log.key("probe"), [FORMAT], None);
+        let key = log.key("meta");
         let txn = Txn::new()
-            .when([Compare::version(&*meta, Equal, 0)])
-            .and_then([TxnOp::put(&*meta, new.bytes, None)])
-            .or_else([TxnOp::get(meta, None), probe]);
+            .when([Compare::version(&*key, Equal, 0)])
+            .and_then([TxnOp::put(&*key, new.value(), None)])
+            .or_else([TxnOp::get(key, None)]);
         match found(&log.txn(txn).await?).next() {
-            Some(pair) => *lock(&log.meta) = Meta::read(pair)?,
+            Some(pair) => *lock(&log.meta) = Meta::read(pair, &log.config)?,
             None => tracing::info!("starting a new log in etcd, under {}", log.prefix),
         }
+        let birth = log.birth();
+        if lock(&log.memory).birth != birth {
+            *lock(&log.memory) = Memory { birth, ..Memory::default() };
+        }
+        // An etcd that is out of space still answers reads, and it must not be linked.
+        log.refresh().await?;
+        log.txn(Txn::new().and_then([log.probe()])).await?;
         Ok(log)
+    }
+
+    /// Whether released TMs may still use the log.
+    pub(super) fn is_released(&self) -> bool {
+        lock(&self.meta).is_released()
+    }
+
+    /// What a node with this log would say of the cutover when a link opens.
+    pub(super) fn cutover(&self) -> Option<Message> {
+        let Meta { floor, cutover, .. } = lock(&self.meta).clone();
+        Some(Message::Cutover { cutover: cutover?, latest: floor.time })
     }
 
     pub(super) fn birth(&self) -> u64 {
@@ -170,20 +179,30 @@ impl EtcdLog {
         format!("{}{name}", self.prefix)
     }
 
-    /// Returns the keys `live/ID` and `settled/ID`.
-    fn keys(&self, id: TxId) -> [String; 2] {
-        ["live", "settled"].map(|folder| format!("{}{folder}/{id}", self.prefix))
+    /// Returns the key `run/RUN`, or the keys `live/ID`, `settled/ID` and `kept/ID`.
+    fn keys(&self, subject: Subject) -> Vec<String> {
+        match subject {
+            Subject::Run(Run { node, incarnation }) => {
+                vec![format!("{}run/{node:08x}-{incarnation:08x}", self.prefix)]
+            }
+            Subject::Tx(id) => ["live", "settled", "kept"]
+                .map(|folder| format!("{}{folder}/{id}", self.prefix))
+                .into(),
+        }
     }
 
-    /// Waits for the answer to a request, for at most `request_timeout`.
+    fn probe(&self) -> TxnOp {
+        TxnOp::put(self.key("probe"), [RELEASED_FORMAT], None)
+    }
+
+    /// Waits for the answer to a request, for at most `timeouts.connect`.
     async fn ask<T>(
         &self,
         request: impl Future<Output = Result<T, etcd_client::Error>>,
     ) -> Result<T, String> {
-        let answer = tokio::time::timeout(self.request_timeout, request).await;
-        answer
-            .map_err(|_| format!("no answer within {:?}", self.request_timeout))?
-            .map_err(describe)
+        let limit = self.config.timeouts.connect;
+        let answer = tokio::time::timeout(limit, request).await;
+        answer.map_err(|_| format!("no answer within {limit:?}"))?.map_err(describe)
     }
 
     /// Runs an etcd transaction, and reports its duration as that of a sync.
@@ -192,13 +211,89 @@ impl EtcdLog {
         self.ask(self.kv.clone().txn(txn)).await.inspect(|_| self.timer.record(began.elapsed()))
     }
 
-    /// Takes in a newly read `meta`. It fails if the key is gone or belongs to a different log.
-    fn refresh(&self, pair: Option<KeyValue>) -> Result<Meta, String> {
-        let meta = Meta::read(pair)?;
-        if meta.birth != self.birth() {
-            return Err("it has been wiped, which counts as a lost disk".into());
+    /// Makes a change, and returns its revision. If a comparison fails, it returns what it has read instead.
+    /// No change takes effect in a log that is not the expected one, or that has gone back.
+    async fn change(&self, change: Change) -> Result<Result<i64, Vec<Option<KeyValue>>>, String> {
+        let Change { meta, new_meta, mut compares, mut writes, reads } = change;
+        let probed = lock(&self.memory).probed;
+        compares.push(Compare::value(self.key("meta"), Equal, meta.value()));
+        compares.push(Compare::mod_revision(self.key("probe"), Greater, probed - 1));
+        if new_meta != meta {
+            writes.push(TxnOp::put(self.key("meta"), new_meta.value(), None));
         }
-        *lock(&self.meta) = meta.clone();
-        Ok(meta)
+        let wrote = !writes.is_empty();
+        writes.extend(wrote.then(|| self.probe()));
+        let reads: Vec<TxnOp> = self.own_keys().into_iter().chain(reads).collect();
+        let response = self.txn(Txn::new().when(compares).and_then(writes).or_else(reads)).await?;
+        if !response.succeeded() {
+            let mut pairs = found(&response);
+            self.check(pairs.next().flatten(), pairs.next().flatten(), probed).await?;
+            return Ok(Err(pairs.collect()));
+        }
+        let revision = response.header().map_or(0, |header| header.revision());
+        if wrote {
+            self.note_probe(revision);
+        }
+        if new_meta.birth != meta.birth {
+            return Err("its log is newer than the upgrade, and has taken a new identity".into());
+        } else if new_meta != meta {
+            *lock(&self.meta) = new_meta;
+        }
+        Ok(Ok(revision))
     }
+
+    /// Reads `meta` and `probe`.
+    fn own_keys(&self) -> [TxnOp; 2] {
+        ["meta", "probe"].map(|name| TxnOp::get(self.key(name), None))
+    }
+
+    fn note_probe(&self, revision: i64) {
+        let mut memory = lock(&self.memory);
+        memory.probed = memory.probed.max(revision);
+    }
+
+    /// Checks that the log is still the same, and returns etcd's revision.
+    async fn refresh(&self) -> Result<i64, String> {
+        let probed = lock(&self.memory).probed;
+        let response = self.ask(self.kv.clone().txn(Txn::new().and_then(self.own_keys()))).await?;
+        let mut pairs = found(&response);
+        self.check(pairs.next().flatten(), pairs.next().flatten(), probed).await?;
+        Ok(response.header().map_or(0, |header| header.revision()))
+    }
+
+    /// Takes in a newly read `meta` and `probe`. It fails if the log is gone, is a different one, or is
+    /// behind the revision `probed`, which was known before the read. In that case the log gets a new
+    /// identity, so that it votes on no earlier id for any TM (E2).
+    async fn check(
+        &self,
+        meta: Option<KeyValue>,
+        probe: Option<KeyValue>,
+        probed: i64,
+    ) -> Result<(), String> {
+        let meta = Meta::read(meta, &self.config)?;
+        if meta.birth != self.birth() {
+            return Err("it has been wiped or restored, which counts as a lost disk".into());
+        }
+        let revision = probe.map_or(0, |probe| probe.mod_revision());
+        if revision < probed {
+            let stamp = meta.cutover.as_ref().map_or(0, |cutover| cutover.stamp);
+            let birth = horizon(&self.config).max(stamp).max(meta.birth.saturating_add(1));
+            let unchanged = Compare::value(self.key("meta"), Equal, meta.value());
+            let renew = TxnOp::put(self.key("meta"), Meta { birth, ..meta }.value(), None);
+            self.txn(Txn::new().when([unchanged]).and_then([renew])).await?;
+            return Err(format!(
+                "its log has gone back from revision {probed} to {revision}. It was probably restored \
+                 from a snapshot, so it goes on as a new log, and votes on no earlier transaction; see \
+                 `assent list` for any that are in doubt"
+            ));
+        }
+        self.note_probe(revision);
+        *lock(&self.meta) = meta;
+        Ok(())
+    }
+}
+
+/// The birth of a log that starts now. No released TM can have issued a later id.
+fn horizon(config: &Config) -> u64 {
+    wall_clock() + config.timeouts.clock_skew.as_micros() as u64
 }

@@ -4,20 +4,16 @@
 //! records on condition that the guess was right. If it was wrong, the same etcd transaction
 //! returns the true records, and the TM tries again with those.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use assent_core::{Message, Protocol, Record, TxId};
+use assent_core::{Link, Message, Record, TxId};
 use etcd_client::CompareOp::Equal;
-use etcd_client::{Compare, Txn, TxnOp};
+use etcd_client::{Compare, TxnOp};
 use futures_util::future::try_join_all;
 
-use super::{EtcdLog, Meta, Seen, found, lock, records, value};
-use crate::etcd::rules;
-use crate::shared::Shared;
-
-/// The most ids in one etcd transaction. By default etcd allows 128 comparisons. Each id needs two,
-/// and `meta` needs one.
-const BATCH: usize = 63;
+use super::meta::{Meta, records, value};
+use super::{COMPARISONS, Change, EtcdLog, Seen, lock};
+use crate::etcd::rules::{self, Subject};
 
 /// The most bytes of values in one etcd transaction. By default etcd allows requests of 1.5 MiB.
 const BATCH_BYTES: usize = 512 << 10;
@@ -26,67 +22,108 @@ const BATCH_BYTES: usize = 512 << 10;
 /// the messages go unanswered, and the core sends them again.
 const TRIES: usize = 8;
 
-impl EtcdLog {
-    /// Handles messages as a witness would. Returns the answers once the records behind them are in
-    /// etcd.
-    pub(crate) async fn witness(
-        &self,
-        shared: &Shared,
-        messages: Vec<Message>,
-    ) -> Result<Vec<Message>, String> {
-        let mut by_id = BTreeMap::<TxId, Vec<Message>>::new();
-        for message in messages {
-            let id = message.id().filter(|id| id.protocol() == Protocol::TwoPhase);
-            if let Some(id) = id {
-                by_id.entry(id).or_default().push(message);
+/// The messages about one transaction, in their order, or one message that is about none.
+type Group = Vec<Message>;
+
+/// Divides groups into batches whose keys one etcd transaction can compare.
+fn batches(groups: Vec<Group>) -> Vec<Vec<Group>> {
+    let mut batches: Vec<Vec<Group>> = Vec::new();
+    let mut subjects = BTreeSet::new();
+    for group in groups {
+        let own = group.first().map(rules::subjects).unwrap_or_default();
+        subjects.extend(own.iter().copied());
+        match batches
+            .last_mut()
+            .filter(|_| subjects.iter().map(Subject::key_count).sum::<usize>() <= COMPARISONS)
+        {
+            Some(batch) => batch.push(group),
+            None => {
+                subjects = own.into_iter().collect();
+                batches.push(vec![group]);
             }
         }
-        let by_id: Vec<_> = by_id.into_iter().collect();
-        let answers =
-            try_join_all(by_id.chunks(BATCH).map(|batch| self.swap(shared, batch))).await?;
-        Ok(answers.into_iter().flatten().collect())
+    }
+    batches
+}
+
+impl Subject {
+    fn key_count(&self) -> usize {
+        if matches!(self, Subject::Tx(_)) { 3 } else { 1 }
+    }
+}
+
+impl EtcdLog {
+    /// Handles the messages of `tm` as a witness would. Returns the answers once the records behind them
+    /// are in etcd.
+    pub(crate) async fn witness(
+        &self,
+        tm: Link,
+        messages: Vec<Message>,
+    ) -> Result<Vec<Message>, String> {
+        let released = lock(&self.meta).is_released();
+        let mut general = Vec::new();
+        let mut by_id = BTreeMap::<TxId, Group>::new();
+        for message in messages {
+            let message = match message {
+                // A released TM would not look for a kept outcome, and would find no record at all.
+                Message::Kept { id, outcome } if released => {
+                    Message::Settled { id, outcome, ballot: id.stamp() }
+                }
+                message => message,
+            };
+            match message.id() {
+                Some(id) => by_id.entry(id).or_default().push(message),
+                None => general.push(vec![message]),
+            }
+        }
+        // Charters go first, since the other messages may need them.
+        let mut answers = Vec::new();
+        for groups in [general, by_id.into_values().collect()] {
+            let batches = batches(groups);
+            answers.extend(try_join_all(batches.iter().map(|batch| self.swap(tm, batch))).await?);
+        }
+        Ok(answers.concat())
     }
 
-    /// Handles the messages for one batch of ids, and splits the batch if its records are too
-    /// large.
-    async fn swap(
-        &self,
-        shared: &Shared,
-        batch: &[(TxId, Vec<Message>)],
-    ) -> Result<Vec<Message>, String> {
-        let guess = |(id, _): &(TxId, _)| (*id, lock(&self.seen).remove(id).unwrap_or_default());
-        let mut seen: BTreeMap<TxId, Seen> = batch.iter().map(guess).collect();
-        let mut meta = lock(&self.meta).clone();
+    /// Handles one batch, and splits it if its records are too large.
+    async fn swap(&self, tm: Link, batch: &[Group]) -> Result<Vec<Message>, String> {
+        let subjects = batch.iter().filter_map(|group| group.first()).flat_map(rules::subjects);
+        let guess =
+            |subject| (subject, lock(&self.seen).get(&subject).cloned().unwrap_or_default());
+        let mut seen: BTreeMap<Subject, Seen> = subjects.map(guess).collect();
         for _ in 0..TRIES {
+            let meta = lock(&self.meta).clone();
             let known = seen.values().flat_map(|seen| seen.records.iter().cloned());
-            let known =
-                [Record::Born(meta.birth), Record::Floor(meta.floor)].into_iter().chain(known);
-            let messages = batch.iter().flat_map(|(_, messages)| messages.iter().cloned());
-            let (appended, answers) = rules::run(shared, known, messages);
+            let known = meta.records().into_iter().chain(known);
+            let (appended, answers) =
+                rules::run(&self.config, tm, known, batch.iter().flatten().cloned());
+            let mut new_meta = meta.clone();
+            appended.iter().for_each(|record| new_meta.apply(record));
             let mut changed = BTreeMap::new();
-            for (id, record) in appended.into_iter().filter_map(|r| Some((rules::subject(&r)?, r)))
-            {
-                let before = || seen.get(&id).map(|seen| seen.records.clone()).unwrap_or_default();
-                rules::append(changed.entry(id).or_insert_with(before), record);
+            for (subject, record) in appended.iter().flat_map(rules::split) {
+                let before =
+                    || seen.get(&subject).map(|seen| seen.records.clone()).unwrap_or_default();
+                rules::append(changed.entry(subject).or_insert_with(before), record);
             }
-            let (txn, bytes) = self.plan(&meta, &seen, &changed);
+            let (change, bytes) = self.plan(meta, new_meta, &seen, &changed);
             if bytes > BATCH_BYTES && batch.len() > 1 {
                 let (first, second) = batch.split_at(batch.len() / 2);
-                let halves = [first, second].map(|half| Box::pin(self.swap(shared, half)));
+                let halves = [first, second].map(|half| Box::pin(self.swap(tm, half)));
                 return Ok(try_join_all(halves).await?.concat());
             }
-            let response = self.txn(txn).await?;
-            if response.succeeded() {
-                let revision = response.header().map_or(0, |header| header.revision());
-                self.remember(changed, revision, shared.config.limits.unsettled);
-                return Ok(answers);
-            }
+            let mut pairs = match self.change(change).await? {
+                Ok(revision) => {
+                    self.remember(seen, changed, revision);
+                    return Ok(answers);
+                }
+                Err(pairs) => pairs.into_iter(),
+            };
             // The guess was wrong. The reads come back in the order in which `plan` listed them.
-            let mut pairs = found(&response);
-            meta = self.refresh(pairs.next().flatten())?;
-            for seen in seen.values_mut() {
+            for (subject, seen) in &mut seen {
                 *seen = Seen::default();
-                for (revision, pair) in seen.revisions.iter_mut().zip(&mut pairs) {
+                for (revision, pair) in
+                    seen.revisions[..subject.key_count()].iter_mut().zip(&mut pairs)
+                {
                     if let Some(pair) = pair {
                         *revision = pair.mod_revision();
                         seen.records.extend(records(&pair)?);
@@ -97,49 +134,60 @@ impl EtcdLog {
         Ok(Vec::new())
     }
 
-    /// Builds an etcd transaction that writes the `changed` records if the keys are still as in
-    /// `meta` and `seen`, and otherwise reads them. Also returns the size of the values to write.
+    /// Builds a change that writes the `changed` records if the keys are still as in `meta` and `seen`,
+    /// and otherwise reads them. Also returns the size of the values to write.
     fn plan(
         &self,
-        meta: &Meta,
-        seen: &BTreeMap<TxId, Seen>,
-        changed: &BTreeMap<TxId, Vec<Record>>,
-    ) -> (Txn, usize) {
-        let mut compares = vec![Compare::value(self.key("meta"), Equal, meta.bytes.clone())];
-        let mut reads = vec![TxnOp::get(self.key("meta"), None)];
-        let mut writes = Vec::new();
+        meta: Meta,
+        new_meta: Meta,
+        seen: &BTreeMap<Subject, Seen>,
+        changed: &BTreeMap<Subject, Vec<Record>>,
+    ) -> (Change, usize) {
+        let mut change = Change { new_meta, ..Change::on(meta) };
         let mut bytes = 0;
-        for (id, seen) in seen {
-            let keys = self.keys(*id);
+        for (subject, seen) in seen {
+            let keys = self.keys(*subject);
             for (key, revision) in keys.iter().zip(seen.revisions) {
-                compares.push(Compare::mod_revision(key.as_str(), Equal, revision));
-                reads.push(TxnOp::get(key.as_str(), None));
+                change.compares.push(Compare::mod_revision(key.as_str(), Equal, revision));
+                change.reads.push(TxnOp::get(key.as_str(), None));
             }
-            let (Some(records), [live, settled]) = (changed.get(id), keys) else { continue };
+            let Some(records) = changed.get(subject) else { continue };
+            let home = match records[..] {
+                [Record::Settled { id, ballot, .. }] if ballot <= id.stamp() => 1,
+                [Record::Kept { .. }] => 2,
+                _ => 0,
+            };
             let value = value(records);
             bytes += value.len();
-            match records[..] {
-                [Record::Settled { ballot, .. }] if ballot <= id.stamp() => {
-                    writes.extend([TxnOp::delete(live, None), TxnOp::put(settled, value, None)]);
-                }
-                _ => writes.push(TxnOp::put(live, value, None)),
-            }
+            let others = (0..keys.len()).filter(|at| *at != home && seen.revisions[*at] != 0);
+            change.writes.extend(others.map(|at| TxnOp::delete(keys[at].as_str(), None)));
+            change.writes.push(TxnOp::put(keys[home].as_str(), value, None));
         }
-        (Txn::new().when(compares).and_then(writes).or_else(reads), bytes)
+        (change, bytes)
     }
 
-    /// Remembers the unsettled records that were written. The next guess for them is then right, so
-    /// settling takes one round trip instead of two.
-    fn remember(&self, written: BTreeMap<TxId, Vec<Record>>, revision: i64, limit: usize) {
-        let mut seen = lock(&self.seen);
+    /// Remembers the charters and the unsettled records of a swap that has succeeded at `revision`. The next
+    /// guess for them is then right, so settling takes one round trip instead of two.
+    fn remember(
+        &self,
+        seen: BTreeMap<Subject, Seen>,
+        mut written: BTreeMap<Subject, Vec<Record>>,
+        revision: i64,
+    ) {
+        let mut remembered = lock(&self.seen);
         // Entries stay behind when another TM settles a transaction. Dropping them is safe, because
         // a wrong guess costs only a retry.
-        if seen.len() > limit {
-            seen.clear();
+        if remembered.len() > self.config.limits.unsettled {
+            remembered.clear();
         }
-        for (id, records) in written {
-            if !matches!(records[..], [Record::Settled { .. }]) {
-                seen.insert(id, Seen { records, revisions: [revision, 0] });
+        for (subject, seen) in seen {
+            let now = written
+                .remove(&subject)
+                .map_or(seen, |records| Seen { records, revisions: [revision, 0, 0] });
+            if matches!(now.records[..], [] | [Record::Settled { .. } | Record::Kept { .. }]) {
+                remembered.remove(&subject);
+            } else {
+                remembered.insert(subject, now);
             }
         }
     }

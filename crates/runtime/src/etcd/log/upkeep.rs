@@ -1,18 +1,58 @@
 //! Scans etcd for unsettled transactions, and forgets settled ones whose retention is over.
+//!
+//! Retention counts monotonic time since a transaction was settled (C7). etcd has no clock to ask, but each
+//! key has the revision at which it was written. So a TM notes etcd's revision now and then, and forgets the
+//! keys that are no later than the revision of one retention time ago.
 
-use assent_core::{Protocol, Record, Stamp, TxId};
-use etcd_client::CompareOp::Equal;
+use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use assent_core::{Record, Run, Stamp, TxId};
+use etcd_client::CompareOp::{Equal, Less};
 use etcd_client::{Compare, DeleteOptions, GetOptions, KeyValue, Txn, TxnOp};
 
-use super::{EtcdLog, Meta, lock, records};
-use crate::shared::Shared;
-use crate::wall_clock;
+use super::meta::{records, value};
+use super::{COMPARISONS, Change, EtcdLog, found, lock};
+use crate::etcd::rules::{self, Subject};
 
-/// The most keys in one page of a scan. This many deletions also fit in one etcd transaction.
+/// The most keys in one page of a scan.
 const PAGE: i64 = 100;
 
-/// The most keys that are forgotten by one deletion of a range.
+/// The most keys in one page of a search for outcomes to forget.
 const FORGET: i64 = 20_000;
+
+/// How many revisions are noted within one retention time.
+const STEPS: u32 = 16;
+
+/// etcd's revision at some earlier times, oldest first.
+#[derive(Default)]
+pub(super) struct Revisions(VecDeque<(Instant, i64)>);
+
+impl Revisions {
+    /// Notes the present revision. Returns one that is at least `retention` old, each only once.
+    fn note(&mut self, revision: i64, retention: Duration) -> Option<i64> {
+        let now = Instant::now();
+        if self.0.back().is_none_or(|(at, _)| now >= *at + retention / STEPS) {
+            self.0.push_back((now, revision));
+        }
+        let old = self.0.partition_point(|(at, _)| now >= *at + retention);
+        self.0.drain(..old).next_back().map(|(_, revision)| revision)
+    }
+}
+
+/// Keys to forget that have no other key between them.
+struct Stretch {
+    first: Vec<u8>,
+    last: Vec<u8>,
+    /// The highest ballot among each run's keys.
+    floors: BTreeMap<Run, Stamp>,
+}
+
+impl Stretch {
+    fn of(key: &[u8], run: Run, ballot: Stamp) -> Stretch {
+        Stretch { first: key.to_vec(), last: key.to_vec(), floors: BTreeMap::from([(run, ballot)]) }
+    }
+}
 
 impl EtcdLog {
     async fn range(&self, from: &[u8], options: GetOptions) -> Result<Vec<KeyValue>, String> {
@@ -20,27 +60,24 @@ impl EtcdLog {
     }
 
     /// Returns the unsettled transactions with their highest ballots, and forgets settled ones
-    /// whose retention is over. The etcd transaction that deletes them also raises the floor.
-    pub(crate) async fn scan_and_forget(
-        &self,
-        shared: &Shared,
-    ) -> Result<Vec<(TxId, Stamp)>, String> {
-        let meta = self.range(self.key("meta").as_bytes(), GetOptions::new()).await?.pop();
-        let meta = self.refresh(meta)?;
-        let until =
-            wall_clock().saturating_sub(shared.config.timeouts.retention.as_micros() as u64);
+    /// whose retention is over.
+    pub(crate) async fn scan_and_forget(&self) -> Result<Vec<(TxId, Stamp)>, String> {
+        let revision = self.refresh().await?;
+        let until = lock(&self.memory).revisions.note(revision, self.config.timeouts.retention);
         let mut unsettled = Vec::new();
         let mut expired = Vec::new();
         let mut from = self.key("live/").into_bytes();
-        while unsettled.len() < shared.config.limits.unsettled {
+        while unsettled.len() < self.config.limits.unsettled {
             // `0` is the character after `/`, so the range ends after the last key in `live/`.
             let page = GetOptions::new().with_range(self.key("live0")).with_limit(PAGE);
             let page = self.range(&from, page).await?;
             for pair in &page {
                 from = [pair.key(), b"\0"].concat();
                 match records(pair)?.last() {
-                    Some(Record::Settled { ballot, .. }) if ballot.time <= until => {
-                        expired.push((pair.key().to_vec(), pair.mod_revision(), *ballot));
+                    Some(Record::Settled { id, ballot, .. })
+                        if Some(pair.mod_revision()) <= until =>
+                    {
+                        expired.push(Stretch::of(pair.key(), id.run(), *ballot));
                     }
                     Some(Record::Promised { id, ballot } | Record::Accepted { id, ballot, .. }) => {
                         unsettled.push((*id, *ballot));
@@ -52,52 +89,102 @@ impl EtcdLog {
                 break;
             }
         }
-        // This becomes `None` if another TM gets in first. The rest then waits for a later scan.
-        let mut meta = Some(meta);
-        for keys in expired.chunks(PAGE as usize) {
-            let Some(current) = meta else { break };
-            let floor = keys.iter().map(|(.., ballot)| *ballot).max().unwrap_or_default();
-            let same = keys.iter().map(|(key, at, _)| Compare::mod_revision(&key[..], Equal, *at));
-            let deletes = keys.iter().map(|(key, ..)| TxnOp::delete(&key[..], None));
-            meta = self.raise_floor(current, floor, same.collect(), deletes.collect()).await?;
-        }
-        while let Some(current) = meta {
-            meta = self.forget_settled(current, until).await?;
+        if let Some(until) = until {
+            self.forget(&expired, until).await?;
+            self.forget_settled(until).await?;
         }
         Ok(unsettled)
     }
 
-    /// Forgets the oldest keys in `settled/` whose ids are from no later than `until`. Returns the
-    /// new `meta` if there may be more to forget.
-    async fn forget_settled(&self, meta: Meta, until: u64) -> Result<Option<Meta>, String> {
-        let [_, end] = self.keys(TxId::new(Stamp::last_at(until), Protocol::TwoPhase));
+    /// Forgets the keys in `settled/` that were written no later than the revision `until`. They sort by
+    /// the time in their ids, so the search ends at the first page that has none.
+    async fn forget_settled(&self, until: i64) -> Result<(), String> {
         let start = self.key("settled/");
-        let old = GetOptions::new().with_range(end).with_limit(FORGET).with_keys_only();
-        let old = self.range(start.as_bytes(), old).await?;
-        let Some(last) = old.last().map(KeyValue::key) else { return Ok(None) };
-        let id = String::from_utf8_lossy(&last[start.len()..]).parse::<TxId>();
-        let floor = id
-            .map_err(|error| format!("a key under {start} is not a transaction id: {error}"))?
-            .stamp();
-        let range = DeleteOptions::new().with_range([last, b"\0"].concat());
-        let meta =
-            self.raise_floor(meta, floor, vec![], vec![TxnOp::delete(start, Some(range))]).await?;
-        Ok(meta.filter(|_| old.len() == FORGET as usize))
+        let mut from = start.clone().into_bytes();
+        loop {
+            let page = GetOptions::new().with_range(self.key("settled0")).with_limit(FORGET);
+            let page = self.range(&from, page.with_keys_only()).await?;
+            let mut stretches: Vec<Stretch> = Vec::new();
+            let mut follows = false;
+            for pair in &page {
+                let is_old = pair.mod_revision() <= until;
+                let followed = std::mem::replace(&mut follows, is_old);
+                if !is_old {
+                    continue;
+                }
+                let id = String::from_utf8_lossy(&pair.key()[start.len()..]).parse::<TxId>();
+                let id =
+                    id.map_err(|e| format!("a key under {start} is not a transaction id: {e}"))?;
+                match stretches.last_mut().filter(|s| followed && s.floors.len() < COMPARISONS / 2)
+                {
+                    Some(stretch) => {
+                        stretch.last = pair.key().to_vec();
+                        let floor = stretch.floors.entry(id.run()).or_default();
+                        *floor = id.stamp().max(*floor);
+                    }
+                    None => stretches.push(Stretch::of(pair.key(), id.run(), id.stamp())),
+                }
+            }
+            self.forget(&stretches, until).await?;
+            match page.last().filter(|_| page.len() == FORGET as usize && !stretches.is_empty()) {
+                Some(last) => from = [last.key(), b"\0"].concat(),
+                None => return Ok(()),
+            }
+        }
     }
 
-    /// Raises the floor and does `writes` in one etcd transaction, and returns the new `meta`.
-    /// Returns `None`, and changes nothing, if `meta` is out of date or one of `compares` fails.
-    async fn raise_floor(
-        &self,
-        meta: Meta,
-        floor: Stamp,
-        mut compares: Vec<Compare>,
-        mut writes: Vec<TxnOp>,
-    ) -> Result<Option<Meta>, String> {
-        let raised = Meta::new(meta.birth, meta.floor.max(floor));
-        compares.push(Compare::value(self.key("meta"), Equal, meta.bytes));
-        writes.push(TxnOp::put(self.key("meta"), raised.bytes.clone(), None));
-        let done = self.txn(Txn::new().when(compares).and_then(writes)).await?.succeeded();
-        Ok(done.then_some(raised).inspect(|raised| *lock(&self.meta) = raised.clone()))
+    /// Forgets some stretches of keys, in as few etcd transactions as they fit in.
+    async fn forget(&self, mut stretches: &[Stretch], until: i64) -> Result<(), String> {
+        while !stretches.is_empty() {
+            let mut size = 0;
+            let fits = |stretch: &&Stretch| {
+                size += 1 + stretch.floors.len();
+                size <= COMPARISONS
+            };
+            let (batch, rest) = stretches.split_at(stretches.iter().take_while(fits).count());
+            self.forget_at_once(batch, until).await?;
+            stretches = rest;
+        }
+        Ok(())
+    }
+
+    /// Deletes the keys and raises their floors in one etcd transaction. It changes nothing if another TM
+    /// has got in first, or has since written a key within a stretch. A later scan then tries again.
+    async fn forget_at_once(&self, stretches: &[Stretch], until: i64) -> Result<(), String> {
+        let mut change = Change::on(lock(&self.meta).clone());
+        let mut floors = BTreeMap::<Run, Stamp>::new();
+        for Stretch { first, last, floors: own } in stretches {
+            let end = [last, &b"\0"[..]].concat();
+            change
+                .compares
+                .push(Compare::mod_revision(&first[..], Less, until + 1).with_range(&end[..]));
+            change
+                .writes
+                .push(TxnOp::delete(&first[..], Some(DeleteOptions::new().with_range(end))));
+            for (run, ballot) in own {
+                let floor = floors.entry(*run).or_default();
+                *floor = (*ballot).max(*floor);
+            }
+        }
+        let keys: Vec<String> =
+            floors.keys().flat_map(|run| self.keys(Subject::Run(*run))).collect();
+        let reads: Vec<TxnOp> = keys.iter().map(|key| TxnOp::get(key.as_str(), None)).collect();
+        let pairs = found(&self.txn(Txn::new().and_then(reads)).await?);
+        for (((run, floor), key), pair) in floors.into_iter().zip(keys).zip(pairs) {
+            // A released TM knows only the one floor.
+            let Some(pair) = pair.filter(|_| !change.meta.is_released()) else {
+                change.new_meta.floor = change.new_meta.floor.max(floor);
+                continue;
+            };
+            let mut records = records(&pair)?;
+            let is_higher =
+                |r: &Record| matches!(r, Record::RunFloor { floor: old, .. } if *old > floor);
+            if !records.iter().any(is_higher) {
+                rules::append(&mut records, Record::RunFloor { run, floor });
+            }
+            change.compares.push(Compare::mod_revision(key.as_str(), Equal, pair.mod_revision()));
+            change.writes.push(TxnOp::put(key, value(&records), None));
+        }
+        self.change(change).await.map(drop)
     }
 }
