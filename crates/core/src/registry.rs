@@ -40,7 +40,15 @@ impl Registry {
             Record::Chartered { charter, runs } => {
                 let shared = self.lists.get(charter).unwrap_or(charter).clone();
                 self.lists.insert(shared.clone());
-                self.charters.extend(runs.iter().map(|run| (*run, shared.clone())));
+                let replaced: BTreeSet<_> = runs
+                    .iter()
+                    .filter_map(|run| self.charters.insert(*run, shared.clone()))
+                    .collect();
+                for earlier in replaced {
+                    if !self.charters.values().any(|charter| Arc::ptr_eq(charter, &earlier)) {
+                        self.lists.remove(&earlier);
+                    }
+                }
             }
             Record::Cutover(cutover) => self.cutover = Some(cutover.clone()),
             _ => {}
