@@ -21,7 +21,7 @@ use crate::participant::Participant;
 use crate::recent::Steps;
 use crate::{
     Config, Effect, Event, Input, Link, LogId, Message, Now, Outcome, Peer, Record, Replayed, Role,
-    Sighting, Standing, TxId, Witness,
+    Sighting, Stamp, Standing, TxId, Witness,
 };
 
 /// A coordinator, a backup TM or a participant.
@@ -288,6 +288,12 @@ impl Node {
     fn on_message(&mut self, from: Peer, message: Message) {
         let Node { cx, witness, manager, participant, .. } = self;
         match message {
+            // A node that was started without its log must say so, or F2 would wait for it for ever.
+            Message::Claim { id, ballot, .. } | Message::Propose { id, ballot, .. }
+                if witness.is_none() =>
+            {
+                cx.send(from, Message::Abstained { id, ballot, birth: Stamp::MAX_TIME });
+            }
             Message::Claim { id, ballot, roster } => {
                 if let Some(witness) = witness {
                     witness.on_claim(from, id, ballot, roster, cx);
