@@ -133,7 +133,7 @@ pub(super) struct Proposing {
     decision: Decision,
     witnesses: Witnesses,
     accepted: Vec<Name>,
-    /// The witnesses that have abstained, and so will never accept.
+    /// The witnesses that have abstained. One may still accept, if the log that the charter names returns.
     abstainers: Vec<Name>,
     /// Whether a quorum has accepted, so that the round goes on only for the sake of F2.
     is_final: bool,
@@ -382,12 +382,14 @@ impl Round {
         });
     }
 
-    /// Sends the same proposal again to the witnesses that have not answered, or to `only` that one.
+    /// Sends the same proposal again to the witnesses that have not accepted, or to `only` that one.
     /// A witness treats a second copy like the first.
     pub(super) fn repeat_proposal(&self, only: Option<Name>, cx: &mut Context) {
         let Phase::Proposing(proposing) = &self.phase else { return };
         let Round { id, ballot, .. } = *self;
-        for name in proposing.awaiting().filter(|name| only.is_none_or(|only| only == *name)) {
+        let missing =
+            proposing.witnesses.names().iter().filter(|n| !proposing.accepted.contains(n));
+        for &name in missing.filter(|name| only.is_none_or(|only| only == **name)) {
             let decision = proposing.decision.clone();
             let roster = self.roster_to_log();
             cx.send_named(name, Message::Propose { id, ballot, decision, roster });
@@ -409,6 +411,7 @@ impl Round {
             && proposing.witnesses.names().contains(&from)
         {
             add(&mut proposing.accepted, from);
+            proposing.abstainers.retain(|name| *name != from);
         }
     }
 
