@@ -9,12 +9,17 @@
 //! that some node takes over, and that usually just one does.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Node;
+use crate::charter::names;
 use crate::context::Context;
 use crate::participant::Participant;
-use crate::{Message, Peer, Stamp, TxId};
+use crate::{Charter, Message, Peer, Stamp, TxId};
+
+/// How many reports go to the usual node before any goes to a TM with another cluster file.
+const PATIENCE: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Timer {
@@ -121,8 +126,17 @@ impl Node {
     ///
     /// The proposer gets the report while it is in reach. But it can be in reach of this node and cut
     /// off from the witnesses. So once a branch in doubt is `overdue`, the TMs get it in turn.
+    ///
+    /// While nodes have different cluster files, a proposer may also be cut off from a branch for good, or
+    /// wait for a witness that the other file has dropped. So every other late report goes to a TM of the
+    /// file that the proposer lacks.
     fn whom_to_ask(&self, id: TxId, overdue: bool, attempts: u32) -> Option<Peer> {
         let cx = &self.cx;
+        let others = if attempts < PATIENCE { Vec::new() } else { self.tms_of_another_file(id) };
+        let turn = (if others.is_empty() { attempts } else { attempts / 2 }) as usize;
+        if !others.is_empty() && attempts % 2 == 0 {
+            return Some(others[turn % others.len()]);
+        }
         if let Some(proposer) = cx.links.author(self.highest_ballot(id)).filter(|_| !overdue) {
             return Some(proposer);
         }
@@ -135,6 +149,25 @@ impl Node {
         if may_take_over && (overdue || candidates.is_empty()) {
             candidates.push(cx.me);
         }
-        candidates.get((attempts as usize).checked_rem(candidates.len())?).copied()
+        candidates.get(turn.checked_rem(candidates.len())?).copied()
+    }
+
+    /// The linked TMs whose cluster file seems to differ from that of the proposer of `id`.
+    fn tms_of_another_file(&self, id: TxId) -> Vec<Peer> {
+        let cx = &self.cx;
+        let is_listed = |peer: &Peer| cx.config.tms.contains(&peer.name);
+        let has_this_file = |peer: &Peer| {
+            let charter = cx.registry.of_run((*peer).into());
+            let agrees = |charter: &Arc<Charter>| {
+                names(&charter.two_phase) == cx.config.witnesses
+                    && names(&charter.participants) == cx.config.participant_witnesses
+            };
+            is_listed(peer) && charter.is_none_or(agrees)
+        };
+        let proposer = cx.links.author(self.highest_ballot(id));
+        let is_stranger = proposer.is_some_and(|proposer| !cx.config.trusts(proposer.name));
+        let mut tms = cx.links.tms();
+        tms.retain(|tm| Some(*tm) != proposer && (is_stranger || !has_this_file(tm)));
+        tms
     }
 }
