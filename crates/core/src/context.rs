@@ -122,6 +122,11 @@ impl Context {
         Some(Stamp { time, node: self.me.name.number(), incarnation: self.me.incarnation })
     }
 
+    /// The time in the last ballot that this process has taken for a released id.
+    pub(crate) fn last_released_ballot(&self) -> u64 {
+        self.ballots.get(&None).copied().unwrap_or(0)
+    }
+
     /// Applies a record to the registry, and appends it if this node has a log.
     pub(crate) fn register(&mut self, record: Record) {
         self.registry.apply(&record);

@@ -107,6 +107,12 @@ impl Context {
         self.needs_clocks(id) && stamp.time > self.horizon()
     }
 
+    /// Whether a question must not make the witnesses record `id` just now. The stamp is being chosen, and
+    /// an id that nobody has issued may turn out to be above it. No witnesses could ever settle it then.
+    pub(crate) fn defers_question(&self, id: TxId) -> bool {
+        self.stage() == Stage::Paused && self.registry.of_run(id.run()).is_none()
+    }
+
     /// The time below which no ballot for `id` is taken. A released witness forgets an outcome by the
     /// date of its ballot.
     pub(crate) fn earliest_ballot(&self, id: TxId) -> u64 {
@@ -189,7 +195,8 @@ impl Progress {
     fn tell(&self, to: Peer, cx: &mut Context) {
         let Some(cutover) = cx.registry.cutover.clone() else { return };
         if cx.links.get(to).is_some_and(Link::decides) {
-            let latest = cx.clock.peek().max(cx.clock.wall).max(self.latest_record);
+            let recorded = self.latest_record.max(cx.last_released_ballot());
+            let latest = cx.clock.peek().max(cx.clock.wall).max(recorded);
             let message = Message::Cutover { cutover, latest };
             cx.after_sync(cx.log_position(), Effect::Send { to, message });
         }

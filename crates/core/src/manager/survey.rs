@@ -188,6 +188,11 @@ impl Round {
         } else if quorum(&[Standing::Blank])
             || (complete && quorum(&[Standing::Blank, Standing::Old]))
         {
+            if cx.defers_question(id) {
+                let reason =
+                    "the cluster is finishing its upgrade: ask again, and see `assent nodes`";
+                return self.rest_because(reason.into(), cx);
+            }
             if cx.inquiries.len() >= cx.config.limits.inquiries {
                 return self.rest_because(TOO_MANY_QUESTIONS.into(), cx);
             }
