@@ -21,6 +21,8 @@ pub(crate) struct Job {
     work: Vec<Work>,
     /// The hosts whose services enlist.
     services: Vec<usize>,
+    /// The TM to use, if this is to show that new transactions commit after the faults.
+    probe: Option<usize>,
 }
 
 pub(crate) enum Action {
@@ -41,6 +43,8 @@ struct Asked {
 pub(crate) struct Clients {
     asked: BTreeMap<u64, Asked>,
     tokens: u64,
+    /// Every id that a client has been given.
+    pub(crate) issued: Vec<TxId>,
 }
 
 impl Clients {
@@ -54,13 +58,21 @@ impl Clients {
     }
 }
 
+fn work(names: Vec<Name>) -> Vec<Work> {
+    let work = |(n, participant): (u32, Name)| Work {
+        participant,
+        command: Command::new(n.to_string(), Vec::new()),
+    };
+    (0..).zip(names).map(work).collect()
+}
+
 impl World {
     /// Schedules the transactions, in bursts so that many run at once.
-    pub(crate) fn plan_clients(&mut self, earliest: u64) {
-        let mut burst = earliest;
+    pub(crate) fn plan_clients(&mut self) {
+        let mut burst = 0;
         for _ in 0..self.plan.transactions {
             if self.rng.u8(..3) == 0 {
-                burst = self.rng.u64(earliest..self.plan.heal_at);
+                burst = self.rng.u64(..self.plan.heal_at);
             }
             let (at, job) = (burst + self.rng.u64(..10 * MS), self.job());
             self.after(at, Event::Client(Action::Begin(job)));
@@ -69,41 +81,34 @@ impl World {
 
     fn job(&mut self) -> Job {
         let (plan, rng) = (&self.plan, &mut self.rng);
-        let addressed = &plan.hosts[0].participant_witnesses;
+        let addressed = &plan.files[rng.usize(..plan.files.len())].addressed;
         let three_phase = plan.three_phase.hits(rng) && !addressed.is_empty();
         let mut names = if three_phase { addressed } else { &plan.participants }.clone();
         rng.shuffle(&mut names);
         let mut services = Vec::new();
         if rng.u8(..4) == 0 {
             let hosts: Vec<usize> =
-                (0..plan.hosts.len()).filter(|n| names.contains(&plan.hosts[*n].name)).collect();
+                (0..plan.names.len()).filter(|n| names.contains(&plan.names[*n])).collect();
             services.extend((0..rng.u8(1..=3)).map(|_| pick(rng, &hosts)));
         }
         names.truncate(rng.usize(usize::from(services.is_empty())..=names.len()));
-
-        // A log that may be lost must be a minority of the witnesses.
-        let tms_have_logs = plan.hosts[..plan.tms].iter().all(|tm| tm.has_log(tm.name));
-        let outvoted = names.len() + usize::from(tms_have_logs) >= 3;
-        let involved = |victim: usize| {
-            victim < plan.tms
-                || names.is_empty() // If no service enlists, every participant is a witness.
-                || services.contains(&victim)
-                || names.contains(&plan.hosts[victim].name)
-        };
-        let protocol = match three_phase && (outvoted || !plan.victim.is_some_and(involved)) {
-            true => Protocol::ThreePhase,
-            false => Protocol::TwoPhase,
-        };
+        let protocol = if three_phase { Protocol::ThreePhase } else { Protocol::TwoPhase };
         names.extend(names.first().copied().filter(|_| rng.bool()));
-        let work = |(n, participant): (u32, Name)| Work {
-            participant,
-            command: Command::new(n.to_string(), Vec::new()),
+        Job { protocol, work: work(names), services, probe: None }
+    }
+
+    /// A transaction at `tm` with every participant that can take part.
+    pub(crate) fn probe_job(&self, tm: usize, protocol: Protocol) -> Job {
+        let names = match protocol {
+            Protocol::ThreePhase => &self.plan.files[self.file].addressed,
+            _ => &self.plan.participants,
         };
-        Job { protocol, work: (0..).zip(names).map(work).collect(), services }
+        Job { protocol, work: work(names.clone()), services: Vec::new(), probe: Some(tm) }
     }
 
     pub(crate) fn act(&mut self, action: Action) {
-        let any = self.rng.usize(..self.plan.tms);
+        let tms: Vec<usize> = (0..self.plan.tms).filter(|tm| self.hosts[*tm].in_service).collect();
+        let any = self.rng.choice(tms).unwrap_or(0);
         self.clients.tokens += 1;
         let token = self.clients.tokens;
         let (host, input, job) = match action {
@@ -111,7 +116,7 @@ impl World {
                 let participants = job.work.iter().map(|work| work.participant).collect();
                 let request =
                     Request::Begin { protocol: job.protocol, timeout: None, participants };
-                (any, Input::Request { token, request }, Some(job))
+                (job.probe.unwrap_or(any), Input::Request { token, request }, Some(job))
             }
             Action::Ask(tm, request) => {
                 (tm.unwrap_or(any), Input::Request { token, request }, None)
@@ -158,12 +163,17 @@ impl World {
     /// Schedules all that is ever asked about a new id. Nothing waits for an earlier answer.
     fn follow_up(&mut self, tm: usize, id: TxId, job: Job) {
         self.oracle.on_begun(id, job.work.clone());
+        self.clients.issued.push(id);
         let mut working = 0;
         for host in job.services {
             self.after(0, Event::Client(Action::Enlist(host, id)));
             working = self.rng.u64(4 * MS..20 * MS);
         }
         let commit = Request::Commit { id, work: job.work, timeout: None };
+        if let Some(tm) = job.probe {
+            self.probes.ids.entry((tm, job.protocol)).or_default().push(id);
+            return self.after(0, Event::Client(Action::Ask(Some(tm), commit)));
+        }
         let first = match self.rng.u8(..40) {
             0 => None, // The client has gone.
             1 => Some(Request::Abort { id }),

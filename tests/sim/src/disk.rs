@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 
 use assent_core::{Decision, Input, Message, Name, Peer, Protocol, Record, Stamp, TxId};
-use assent_core::{Vote, Witness};
+use assent_core::{LogId, Node, Replayed, Stage, Vote};
 use assent_wal::{Batch, Log, MemDisk, Options};
 use fastrand::Rng;
 
+use crate::charters::Voter;
 use crate::oracle::Oracle;
 use crate::plan::Chance;
 use crate::process::host_of;
@@ -30,9 +31,14 @@ pub(crate) struct Disk {
     appended: u64,
     write_is_due: bool,
     /// What a replay must give, or else `torn`: the same with the group that a crash cut short.
-    synced: Witness,
-    torn: Option<Witness>,
+    synced: Replayed,
+    torn: Option<Replayed>,
     facts: BTreeSet<(TxId, Fact)>,
+    /// How many groups of records it has ever synced.
+    position: u64,
+    birth: u64,
+    /// If it is a backup, the identity of the log that has since gone on without it.
+    copy_of: Option<LogId>,
 }
 
 /// Small enough for every run to rotate and compact.
@@ -44,9 +50,9 @@ fn encode(record: &Record) -> Vec<u8> {
     postcard::to_stdvec(record).expect("every record has an encoding")
 }
 
-fn snapshot(witness: &Witness) -> Batch {
+fn snapshot(state: &Replayed) -> Batch {
     let mut batch = Batch::default();
-    witness.snapshot(|record| batch.push(&encode(&record)));
+    state.snapshot(|record| batch.push(&encode(&record)));
     batch
 }
 
@@ -59,14 +65,45 @@ impl Disk {
             pending: Vec::new(),
             appended: 0,
             write_is_due: false,
-            synced: Witness::default(),
+            synced: Replayed::default(),
             torn: None,
             facts: BTreeSet::new(),
+            position: 0,
+            birth: 0,
+            copy_of: None,
         }
     }
 
-    /// Replays the log, or begins a new one that is born at `birth`.
-    pub(crate) fn open(&mut self, birth: u64, oracle: &mut Oracle) -> Result<Witness, String> {
+    /// A backup of what is synced.
+    pub(crate) fn backup(&self) -> Disk {
+        let mut copy = Disk::new(self.name);
+        let mut log = Log::open(copy.disk.clone(), options(), |_| Ok(())).expect("a sound disk");
+        log.write(&snapshot(&self.synced)).expect("a sound disk");
+        (copy.synced, copy.position) = (self.synced.clone(), self.position);
+        copy.copy_of = self.synced.log();
+        copy
+    }
+
+    /// Whether it is a backup that still passes for the log that it was taken of.
+    pub(crate) fn is_stale(&self) -> bool {
+        self.copy_of.is_some() && self.copy_of == self.synced.log()
+    }
+
+    /// The log's identity, and how far it has synced.
+    pub(crate) fn position(&self) -> Option<(LogId, u64)> {
+        Some((self.synced.log()?, self.position))
+    }
+
+    pub(crate) fn stage(&self) -> Option<Stage> {
+        self.synced.cutover().map(|cutover| cutover.stage)
+    }
+
+    /// Replays the log, or begins a new one with the `first` records.
+    pub(crate) fn open(
+        &mut self,
+        first: [Record; 2],
+        oracle: &mut Oracle,
+    ) -> Result<Replayed, String> {
         let name = self.name;
         let failed = |error| format!("the log of {name}: {error}");
         let mut records = Vec::new();
@@ -82,8 +119,8 @@ impl Disk {
             return Err(format!("{name} replayed {:?}, and not {expected:?}", self.synced));
         }
         if new {
-            log.write(&Batch::from_iter([encode(&Record::Born(birth))])).map_err(failed)?;
-            self.synced.apply(Record::Born(birth));
+            log.write(&first.iter().map(encode).collect()).map_err(failed)?;
+            first.into_iter().for_each(|record| self.on_durable(record, oracle));
         }
         self.log = Some(log);
         Ok(self.synced.clone())
@@ -95,10 +132,12 @@ impl Disk {
             Record::Promised { id, ballot } => self.facts.extend([(*id, Fact::Promise(*ballot))]),
             Record::Accepted { id, ballot, decision } => {
                 self.facts.insert((*id, Fact::Acceptance(*ballot)));
-                if let Decision::Commit(_) = decision {
-                    oracle.on_commit_accepted(self.name, *id, *ballot);
+                if let (Decision::Commit(_), Some(log)) = (decision, self.synced.log()) {
+                    let voter = Voter { name: self.name, log, birth: self.birth };
+                    oracle.on_commit_accepted(voter, *id, *ballot);
                 }
             }
+            Record::Born(birth) => self.birth = *birth,
             _ => {}
         }
         self.synced.apply(record);
@@ -119,11 +158,13 @@ impl Disk {
         self.facts.contains(&fact)
     }
 
-    /// Writes what is pending, or a snapshot of `witness` in its place. Returns whether it compacted.
-    fn flush(&mut self, witness: &Witness) -> Result<bool, assent_wal::Error> {
+    /// Writes what is pending, or a snapshot of `node` in its place. Returns whether it compacted.
+    fn flush(&mut self, node: &Node) -> Result<bool, assent_wal::Error> {
         let log = self.log.as_mut().expect("a running node's log is open");
         if log.wants_compaction() {
-            return log.compact(&snapshot(witness)).map(|()| true);
+            let mut batch = Batch::default();
+            node.snapshot(|record| batch.push(&encode(&record)));
+            return log.compact(&batch).map(|()| true);
         }
         log.write(&self.pending.iter().map(encode).collect()).map(|()| false)
     }
@@ -168,7 +209,7 @@ impl World {
                 .oracle
                 .fail(Rule::Recovers, format!("{} has no log to append to", run.name));
         };
-        if let Record::Settled { id, .. } = record {
+        if let Record::Settled { id, .. } | Record::Kept { id, .. } = record {
             // Nothing hangs on the roster of a settled transaction.
             disk.facts.insert((id, Fact::Roster));
         }
@@ -184,9 +225,8 @@ impl World {
     pub(crate) fn write(&mut self, run: Peer) {
         let host = &mut self.hosts[host_of(run)];
         let process = host.process.as_ref().filter(|process| process.run == run);
-        let witness = process.and_then(|process| process.node.witness());
-        let (Some(disk), Some(witness)) = (&mut host.disk, witness) else { return };
-        match disk.flush(witness) {
+        let (Some(disk), Some(process)) = (&mut host.disk, process) else { return };
+        match disk.flush(&process.node) {
             Ok(true) => self.counts.note("compactions"),
             Ok(false) => {}
             Err(error) => return self.oracle.fail(Rule::Recovers, error.to_string()),
@@ -195,6 +235,7 @@ impl World {
             disk.on_durable(record, &mut self.oracle);
         }
         disk.write_is_due = false;
+        disk.position += 1;
         let durable = Input::Durable(disk.appended);
         let delay = self.latency(Chance(0)) / 4;
         self.after(delay, Event::Input(run, durable));

@@ -1,10 +1,10 @@
 //! The large faults, and healing them.
 
-use assent_core::{Input, Peer, Point, Protocol, Record, TxId};
+use assent_core::{Input, Peer, Point};
 
-use crate::disk::Disk;
-use crate::plan::{MS, Rates, pick};
-use crate::process::{clock_within_bound, host_of};
+use crate::plan::{HOUR, MS, Rates, pick};
+use crate::process::{drift, host_of};
+use crate::slips::Slip;
 use crate::world::{Event, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,12 +19,19 @@ pub(crate) enum Fault {
     Partition,
     OneWayPartition,
     BrokenStream,
+    /// A clock moves within `clock_skew` of the others.
+    ClockDrift,
+    /// One clock, or all, step by up to hours.
     ClockStep,
-    LostLog,
+    Slip(Slip),
+    Questions,
+    Clear,
+    Resolve,
 }
 
 impl Fault {
-    pub(crate) const ALL: [Fault; 9] = [
+    /// The kinds of which each is in half of all runs.
+    pub(crate) const COMMON: [Fault; 8] = [
         Fault::Crash,
         Fault::Drain,
         Fault::Freeze,
@@ -32,8 +39,19 @@ impl Fault {
         Fault::Partition,
         Fault::OneWayPartition,
         Fault::BrokenStream,
+        Fault::ClockDrift,
+    ];
+
+    /// The kinds of which each is in a quarter of all runs.
+    pub(crate) const RARE: [Fault; 8] = [
         Fault::ClockStep,
-        Fault::LostLog,
+        Fault::Slip(Slip::Empty),
+        Fault::Slip(Slip::Older),
+        Fault::Slip(Slip::Foreign),
+        Fault::Slip(Slip::Backup),
+        Fault::Questions,
+        Fault::Clear,
+        Fault::Resolve,
     ];
 }
 
@@ -101,69 +119,53 @@ impl World {
                 let other = (host + self.rng.usize(1..hosts)) % hosts;
                 self.break_stream(host, other);
             }
-            (Fault::ClockStep, _) => {
-                let clock = if self.plan.wild_clocks && self.rng.bool() {
-                    self.counts.note("faults: clock step beyond the bound");
-                    self.rng.i64(-600..600) * MS as i64
-                } else {
-                    self.counts.note("faults: clock step");
-                    clock_within_bound(&mut self.rng)
-                };
-                self.log(format_args!("the clock of host {host} is {clock} us ahead"));
-                self.hosts[host].clock = clock;
+            (Fault::ClockDrift, _) => {
+                self.counts.note("faults: clock drift");
+                self.hosts[host].drift = drift(&mut self.rng);
             }
-            (Fault::LostLog, _) => self.lose_log(),
-            (Fault::Crash | Fault::Drain | Fault::Freeze, None) => {}
+            (Fault::ClockStep, _) => self.step_clocks(host),
+            (Fault::Slip(slip), _) => {
+                let victim = pick(&mut self.rng, &self.plan.victims);
+                self.slip(victim, slip);
+            }
+            (Fault::Questions, _) => self.ask_stray_questions(),
+            (Fault::Clear, _) => self.clear(),
+            (Fault::Resolve, Some(run)) => self.resolve(run),
+            (Fault::Crash | Fault::Drain | Fault::Freeze | Fault::Resolve, None) => {}
         }
     }
 
-    fn lose_log(&mut self) {
-        let Some(victim) = self.plan.victim else { return };
-        if let Some(run) = self.hosts[victim].run() {
-            self.crash(run);
+    /// Sets the clock of one host, or of all, wrong or right again.
+    fn step_clocks(&mut self, host: usize) {
+        if self.keeps_released_rule() {
+            return;
         }
-        let name = self.hosts[victim].config.name;
-        self.log(format_args!("{name} loses its log"));
-        self.counts.note("faults: lost log");
-        self.hosts[victim].disk = Some(Disk::new(name));
+        let most = pick(&mut self.rng, &[1, 600 * MS, 20_000 * MS, 5 * HOUR]) as i64;
+        let error = self.rng.i64(-most..most);
+        let all = self.rng.u8(..3) == 0;
+        self.counts.note(match (all, error > self.hosts[host].error) {
+            (false, true) => "faults: one clock steps forward",
+            (false, false) => "faults: one clock steps back",
+            (true, true) => "faults: all clocks step forward",
+            (true, false) => "faults: all clocks step back",
+        });
+        for host in if all { 0..self.hosts.len() } else { host..host + 1 } {
+            self.log(format_args!("the clock of host {host} is {error} us ahead"));
+            self.hosts[host].error = error;
+        }
     }
 
+    /// Ends the faults. Wrong logs stay, and wrong clocks may. A TM that was taken out may serve on.
     pub(crate) fn heal(&mut self) {
         self.log(format_args!("heal"));
         self.plan.rates = Rates::default();
+        let clocks_are_set = self.rng.bool();
         for host in 0..self.hosts.len() {
-            self.hosts[host].clock = clock_within_bound(&mut self.rng);
+            if clocks_are_set {
+                self.hosts[host].error = 0;
+            }
+            self.roll(host, self.file);
             self.start(host);
-        }
-    }
-
-    /// Plays the operator in the one case that blocks by design: a 3PC branch is prepared, its
-    /// participant's log is lost, and no other log has the roster. For all that any node can tell,
-    /// the lost log was the only witness and held a commit.
-    pub(crate) fn roll_back_unlisted_branches(&mut self) {
-        let Some(victim) = self.plan.victim.map(|victim| &self.hosts[victim]) else { return };
-        let Some(link) = victim.link().filter(|link| !link.role.is_tm()) else { return };
-        let mut listed = Vec::new();
-        let processes = self.hosts.iter().filter_map(|host| host.process.as_ref());
-        for witness in processes.filter_map(|process| process.node.witness()) {
-            witness.snapshot(|record| {
-                if let Record::Enrolled { id, .. } = record {
-                    listed.push(id);
-                }
-            });
-        }
-        let unlisted = |id: TxId| {
-            id.protocol() == Protocol::ThreePhase
-                && link.birth.is_some_and(|birth| id.stamp().time <= birth)
-                && !listed.contains(&id)
-        };
-        let branches = self.stores[link.store as usize].roll_back_where(unlisted);
-        for branch in &branches {
-            self.counts.note("branches left to an operator by a lost log");
-            self.oracle.on_abort(branch.tx, "an operator rolled back a blocked branch");
-        }
-        if !branches.is_empty() {
-            self.crash(link.peer);
         }
     }
 }

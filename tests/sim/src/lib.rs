@@ -3,15 +3,23 @@
 //! A seed picks a cluster, a workload and faults, and [`run`] plays them out in simulated time.
 //! `docs/simulation.md` says what is simulated and what is checked.
 
+mod changes;
+mod charters;
 mod clients;
+mod cluster;
 mod counts;
 mod disk;
+mod ending;
 mod faults;
+mod neighbour;
 mod network;
 mod oracle;
 mod plan;
 mod process;
+mod questions;
+mod slips;
 mod store;
+mod upgrade;
 mod world;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -42,7 +50,7 @@ pub struct Report {
 /// Simulates one seed.
 pub fn run(seed: u64, options: Options) -> Report {
     let mut world = world::World::new(seed, options);
-    if catch_unwind(AssertUnwindSafe(|| world.run())).is_err() {
+    if catch_unwind(AssertUnwindSafe(|| world.run_until(u64::MAX))).is_err() {
         world.oracle.fail(Rule::NoPanic, "the run panicked".into());
     }
     world.into_report()

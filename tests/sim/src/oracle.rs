@@ -5,10 +5,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use assent_core::{
-    BranchId, Event, Name, Outcome, Protocol, Roster, Stamp, State, TxId, TxStatus, Work,
+    BranchId, Charter, Event, Name, Outcome, Protocol, Roster, Run, Stamp, State, TxId, TxStatus,
+    Work,
 };
 
 use crate::Counts;
+use crate::charters::{Charters, Voter};
 
 /// A property of every run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +25,8 @@ pub enum Rule {
     Truthful,
     /// No branch is reported as damaged.
     Undamaged,
+    /// All copies of a run's charter differ only by blanks.
+    OneCharter,
     /// Nothing leaves a node before the records that it depends on are durable.
     SyncsFirst,
     /// A log opens, and replays exactly what was synced, with or without a torn last group.
@@ -31,7 +35,9 @@ pub enum Rule {
     Contract,
     /// Each request gets one answer, in bounded time.
     Answers,
-    /// After healing, every transaction finishes and every table empties.
+    /// Soon after healing, every TM commits new transactions.
+    Resumes,
+    /// After healing, every transaction finishes, by itself if its charter allows, and every table empties.
     Finishes,
     /// Nothing panics.
     NoPanic,
@@ -72,11 +78,17 @@ enum Progress {
 
 #[derive(Default)]
 struct Transaction {
+    /// Whether it belongs to the other cluster.
+    foreign: bool,
+    /// Whether a client has been given the id.
+    issued: bool,
+    /// Whether an operator has resolved it.
+    resolved: bool,
     work: Vec<Work>,
     roster: Option<Arc<Roster>>,
     branches: BTreeMap<u32, (Name, Progress)>,
     /// For each ballot, the witnesses that have durably accepted a commit.
-    acceptances: BTreeMap<Stamp, Vec<Name>>,
+    acceptances: BTreeMap<Stamp, Vec<Voter>>,
     /// The first sign of each outcome.
     committed: Option<&'static str>,
     aborted: Option<&'static str>,
@@ -102,14 +114,14 @@ impl Transaction {
 pub(crate) struct Oracle {
     pub(crate) violation: Option<Violation>,
     outcomes_only: bool,
-    /// The witnesses of 2PC.
-    witnesses: Vec<Name>,
+    pub(crate) charters: Charters,
     transactions: BTreeMap<TxId, Transaction>,
 }
 
 impl Oracle {
-    pub(crate) fn new(witnesses: Vec<Name>, outcomes_only: bool) -> Oracle {
-        Oracle { violation: None, outcomes_only, witnesses, transactions: BTreeMap::new() }
+    pub(crate) fn new(outcomes_only: bool) -> Oracle {
+        let (charters, transactions) = Default::default();
+        Oracle { violation: None, outcomes_only, charters, transactions }
     }
 
     pub(crate) fn fail(&mut self, rule: Rule, evidence: String) {
@@ -122,8 +134,51 @@ impl Oracle {
         self.transactions.entry(id).or_default()
     }
 
+    /// Takes in what another cluster did, since answers about its ids must be true too. Returns the ids.
+    pub(crate) fn adopt(&mut self, other: Oracle) -> Vec<TxId> {
+        self.violation = self.violation.take().or(other.violation);
+        self.charters.adopt(other.charters);
+        let ids = other.transactions.keys().copied().collect();
+        let foreign = |(id, tx)| (id, Transaction { foreign: true, ..tx });
+        self.transactions.extend(other.transactions.into_iter().map(foreign));
+        ids
+    }
+
+    /// The work that a client has for `id`.
+    pub(crate) fn work(&self, id: TxId) -> Vec<Work> {
+        self.transactions.get(&id).map_or_else(Vec::new, |tx| tx.work.clone())
+    }
+
+    pub(crate) fn is_foreign(&self, id: TxId) -> bool {
+        self.transactions.get(&id).is_some_and(|tx| tx.foreign)
+    }
+
+    pub(crate) fn roster(&self, id: TxId) -> Option<&Roster> {
+        self.transactions.get(&id)?.roster.as_deref()
+    }
+
+    /// The outcome that anything has shown so far.
+    pub(crate) fn outcome(&self, id: TxId) -> Option<Outcome> {
+        let tx = self.transactions.get(&id)?;
+        tx.committed.map(|_| Outcome::Commit).or(tx.aborted.map(|_| Outcome::Abort))
+    }
+
+    /// The outcome that an operator who knows the truth gives `id`.
+    pub(crate) fn on_resolved(&mut self, id: TxId) -> Outcome {
+        self.of(id).resolved = true;
+        self.outcome(id).unwrap_or(Outcome::Abort)
+    }
+
+    pub(crate) fn on_charter(&mut self, charter: &Charter, runs: &[Run]) {
+        if let Some(run) = runs.iter().find(|run| !self.charters.learn(**run, charter)) {
+            self.fail(Rule::OneCharter, format!("{run:?} has a second charter: {charter:?}"));
+        }
+    }
+
     pub(crate) fn on_begun(&mut self, id: TxId, work: Vec<Work>) {
-        if self.transactions.insert(id, Transaction { work, ..Transaction::default() }).is_some() {
+        let tx = self.of(id);
+        tx.work = work;
+        if std::mem::replace(&mut tx.issued, true) {
             self.fail(Rule::AtMostOnce, format!("{id} was issued twice"));
         }
     }
@@ -152,7 +207,7 @@ impl Oracle {
         self.advance(branch, if durably { Progress::Safe } else { Progress::Applied });
     }
 
-    pub(crate) fn on_commit_accepted(&mut self, witness: Name, id: TxId, ballot: Stamp) {
+    pub(crate) fn on_commit_accepted(&mut self, witness: Voter, id: TxId, ballot: Stamp) {
         self.of(id).acceptances.entry(ballot).or_default().push(witness);
     }
 
@@ -163,13 +218,8 @@ impl Oracle {
             return;
         }
         tx.committed = Some(sign);
-        let witnesses = match &tx.roster {
-            Some(roster) if id.protocol() == Protocol::ThreePhase => &roster.witnesses,
-            _ => &self.witnesses,
-        };
-        let majority = |names: &Vec<Name>| {
-            2 * witnesses.iter().filter(|name| names.contains(name)).count() > witnesses.len()
-        };
+        let majority =
+            |voters: &Vec<Voter>| self.charters.is_quorum(id, tx.roster.as_deref(), voters);
         if let Some(earlier) = tx.aborted {
             self.fail(Rule::Consistent, format!("{id}: {earlier}, and then {sign}"));
         } else if !tx.is_prepared() {
@@ -234,7 +284,8 @@ impl Oracle {
         let outputs = status.outputs.iter().map(|output| output.value());
         let wrong_outputs = !status.outputs.is_empty() && !outputs.eq(expected);
         let unapplied = tx.behind(Progress::Applied).find(|name| !status.pending.contains(name));
-        if let Some(name) = unapplied {
+        // An operator's word does not say who has yet to hear it.
+        if let Some(name) = unapplied.filter(|_| !tx.resolved && !tx.foreign) {
             self.fail(Rule::Truthful, format!("{name} has not applied {status:?}"));
         } else if wrong_outputs {
             self.fail(Rule::Truthful, format!("the work did not return {status:?}"));
@@ -243,17 +294,18 @@ impl Oracle {
 
     /// Checks, once all is quiet, that each commit has happened everywhere.
     pub(crate) fn finish(&mut self) {
-        let partial = self.transactions.iter().find_map(|(id, tx)| {
-            let (sign, name) = (tx.committed?, tx.behind(Progress::Safe).next()?);
-            Some(format!("{id}: {sign}, and {name} never committed"))
-        });
+        let partial =
+            self.transactions.iter().filter(|(_, tx)| !tx.foreign).find_map(|(id, tx)| {
+                let (sign, name) = (tx.committed?, tx.behind(Progress::Safe).next()?);
+                Some(format!("{id}: {sign}, and {name} never committed"))
+            });
         if let Some(evidence) = partial {
             self.fail(Rule::Consistent, evidence);
         }
     }
 
     pub(crate) fn count(&self, counts: &mut Counts) {
-        for (id, tx) in &self.transactions {
+        for (id, tx) in self.transactions.iter().filter(|(_, tx)| tx.issued && !tx.foreign) {
             counts.note(match (id.protocol(), tx.committed) {
                 (Protocol::ThreePhase, Some(_)) => "transactions: 3pc committed",
                 (Protocol::ThreePhase, None) => "transactions: 3pc aborted",

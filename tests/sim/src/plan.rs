@@ -5,10 +5,13 @@ use std::time::Duration;
 use assent_core::{Config, Limits, Name, Point, Role, Timeouts};
 use fastrand::Rng;
 
+use crate::cluster::{File, name};
 use crate::faults::Fault;
+use crate::slips::Slip;
 
 /// A millisecond. Simulated time is in microseconds.
 pub(crate) const MS: u64 = 1000;
+pub(crate) const HOUR: u64 = 3_600_000 * MS;
 pub(crate) const TICK: u64 = 20 * MS;
 pub(crate) const SKEW: u64 = 30 * MS;
 pub(crate) const MAX_TRANSACTION: u64 = 200 * MS;
@@ -42,20 +45,30 @@ pub(crate) struct Rates {
     pub(crate) trap: Chance,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Plan {
-    /// One for each process. TMs come first, and replicas last.
-    pub(crate) hosts: Vec<Config>,
+    /// The name on each host. The TMs of all files come first, and replicas last.
+    pub(crate) names: Vec<Name>,
     pub(crate) tms: usize,
     pub(crate) participants: Vec<Name>,
+    /// The cluster files, in the order in which they are handed out.
+    pub(crate) files: Vec<File>,
+    timeouts: Timeouts,
+    limits: Limits,
     pub(crate) retention: u64,
-    /// The one host whose log may be lost.
-    pub(crate) victim: Option<usize>,
-    /// Whether clocks may leave the bound. Never together with a victim.
-    pub(crate) wild_clocks: bool,
+    /// Whether this is the other cluster, whose runs and stores must differ from those of the first.
+    pub(crate) is_neighbour: bool,
+    /// Whether the cluster begins under the released rule.
+    pub(crate) released: bool,
+    /// Whether there is another cluster.
+    pub(crate) has_neighbour: bool,
+    /// The hosts whose logs an operator may slip with.
+    pub(crate) victims: Vec<usize>,
     pub(crate) transactions: u32,
     pub(crate) three_phase: Chance,
     pub(crate) read_only: Chance,
+    /// The wall clock at the start.
+    pub(crate) epoch: u64,
     pub(crate) heal_at: u64,
     /// The kinds of fault in this run, and the longest gap between two.
     pub(crate) faults: Vec<Fault>,
@@ -66,21 +79,27 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub(crate) fn new(rng: &mut Rng) -> Plan {
-        let retention = MAX_TRANSACTION + pick(rng, &[1, 1, 20, 100, 600]) * MS;
-        let hosts = cluster(rng, retention);
-        let logs: Vec<usize> = (0..hosts.len())
-            .filter(|&host| {
-                let config = &hosts[host];
-                let outvoted = config.witnesses.len() >= 3;
-                config.has_log(config.name)
-                    && (outvoted || !config.witnesses.contains(&config.name))
-            })
-            .collect();
-        let victim = rng.choice(logs).filter(|_| rng.u8(..3) == 0);
+        let participants: Vec<Name> = (0..rng.usize(1..=5)).map(|n| name("p", n)).collect();
+        let mut files = vec![File::first(&participants, rng)];
+        let wanted = pick(rng, &[1, 1, 1, 2, 3, 3]);
+        while files.len() < wanted {
+            files.extend(File::next(&files, &participants, rng));
+        }
+        let mut names: Vec<Name> = files.iter().flat_map(|f| &f.tms).map(|(tm, _)| *tm).collect();
+        names.sort_unstable();
+        names.dedup();
+        let tms = names.len();
+        names.extend(&participants);
+        let mut victims: Vec<usize> = (0..names.len()).collect();
+        if rng.bool() {
+            victims = vec![pick(rng, &victims)];
+        }
+        let has_address = |name: &Name| files.iter().any(|file| file.addressed.contains(name));
+        names.extend(participants.iter().filter(|name| !has_address(name) && rng.bool()));
+
         // A run with few kinds of fault gets further with each than one with all of them.
-        let mut faults: Vec<Fault> = Fault::ALL.into_iter().filter(|_| rng.bool()).collect();
-        faults.retain(|fault| *fault != Fault::LostLog);
-        faults.extend(victim.map(|_| Fault::LostLog));
+        let mut faults: Vec<Fault> = Fault::COMMON.into_iter().filter(|_| rng.bool()).collect();
+        faults.extend(Fault::RARE.into_iter().filter(|_| rng.u8(..4) == 0));
         let mut rate = |choices: &[u32]| Chance(pick(rng, choices));
         let rates = Rates {
             loss: rate(&[0, 0, 10, 50, 200]),
@@ -93,44 +112,84 @@ impl Plan {
             unsure_vote: rate(&[0, 20, 100]),
             trap: rate(&[0, 30, 100, 400]),
         };
+        let retention = MAX_TRANSACTION + pick(rng, &[1, 1, 20, 100, 600]) * MS;
+        let released = rng.u8(..5) == 0;
         Plan {
-            tms: hosts.iter().filter(|config| config.role.is_tm()).count(),
-            participants: hosts[0].participants.clone(),
-            hosts,
+            released,
+            epoch: 1_800_000_000_000_000,
+            names,
+            tms,
+            participants,
+            files,
+            timeouts: timeouts(retention, rng),
+            limits: limits(rng),
             retention,
-            victim,
-            wild_clocks: victim.is_none() && rng.u8(..4) == 0,
+            is_neighbour: false,
+            has_neighbour: faults.contains(&Fault::Slip(Slip::Foreign)) || rng.u8(..4) == 0,
+            victims,
             transactions: pick(rng, &[4, 10, 20, 40]),
             three_phase: Chance(pick(rng, &[0, 500, 1000])),
             read_only: Chance(pick(rng, &[0, 100, 500])),
-            heal_at: rng.u64(600..2000) * MS,
+            heal_at: rng.u64(if released { 1200..3000 } else { 600..2000 }) * MS,
             faults,
             fault_gap: pick(rng, &[100, 300, 800]) * MS,
             points: Point::ALL.iter().copied().filter(|_| rng.u8(..4) == 0).collect(),
             rates,
         }
     }
+
+    /// The plan of another cluster with the same names. It has one file, and its operator makes no slips.
+    pub(crate) fn for_neighbour(&self) -> Plan {
+        let mut plan =
+            Plan { is_neighbour: true, has_neighbour: false, released: false, ..self.clone() };
+        (plan.transactions, plan.heal_at) = (10, 600 * MS);
+        if self.released {
+            // Nothing tells another cluster's id from a released one, unless it is later than the cutover.
+            plan.epoch += 2 * HOUR;
+        }
+        plan.faults.retain(|fault| Fault::COMMON.contains(fault));
+        plan
+    }
+
+    pub(crate) fn has_tiny_limits(&self) -> bool {
+        self.limits != Limits::default()
+    }
+
+    /// The index of the store that a participant's host uses.
+    pub(crate) fn store(&self, host: usize) -> Option<usize> {
+        self.participants.iter().position(|name| *name == self.names[host])
+    }
+
+    /// What a host's node makes of a cluster file, if the file lists it.
+    pub(crate) fn config(&self, host: usize, file: usize) -> Option<Config> {
+        let (name, file) = (self.names[host], &self.files[file]);
+        let (role, store) = match self.store(host) {
+            Some(store) => {
+                (Role::Participant, store as u64 + if self.is_neighbour { 100 } else { 0 })
+            }
+            None => (file.tms.iter().find(|(tm, _)| *tm == name)?.1, 0),
+        };
+        let tms: Vec<Name> = file.tms.iter().map(|(tm, _)| *tm).collect();
+        let address = |name: &Name| (*name, format!("{name}:1"));
+        Some(Config {
+            addresses: tms.iter().chain(&file.addressed).map(address).collect(),
+            tms,
+            name,
+            role,
+            store,
+            witnesses: file.witnesses(),
+            participant_witnesses: file.addressed.clone(),
+            participants: self.participants.clone(),
+            trusts_any_roster: true,
+            timeouts: self.timeouts.clone(),
+            limits: self.limits.clone(),
+        })
+    }
 }
 
-fn names(prefix: &str, count: usize) -> Vec<Name> {
-    (0..count).map(|n| format!("{prefix}{n}").parse().expect("a valid name")).collect()
-}
-
-fn cluster(rng: &mut Rng, retention: u64) -> Vec<Config> {
-    let tms = names("tm", pick(rng, &[1, 2, 2, 3, 3]));
-    let participants = names("p", rng.usize(1..=5));
-    let diskless = Chance(pick(rng, &[0, 0, 400, 1000]));
-    let mut addressed = participants.clone();
-    addressed.retain(|_| !diskless.hits(rng));
-    let mut witnesses = tms.clone();
-    if tms.len() > 1 && rng.u8(..4) == 0 {
-        witnesses.remove(rng.usize(..tms.len()));
-    }
-    if witnesses.len().is_multiple_of(2) {
-        witnesses.extend(addressed.first());
-    }
+fn timeouts(retention: u64, rng: &mut Rng) -> Timeouts {
     let ms = Duration::from_millis;
-    let timeouts = Timeouts {
+    Timeouts {
         transaction: ms(100),
         max_transaction: Duration::from_micros(MAX_TRANSACTION),
         connect: ms(80),
@@ -140,28 +199,12 @@ fn cluster(rng: &mut Rng, retention: u64) -> Vec<Config> {
         scan: ms(150),
         retention: Duration::from_micros(retention),
         clock_skew: Duration::from_micros(SKEW),
-    };
-    let limits = match rng.u8(..12) {
+    }
+}
+
+fn limits(rng: &mut Rng) -> Limits {
+    match rng.u8(..12) {
         0 => Limits { open: 4, in_flight: 2, unsettled: 6, inquiries: 3, ..Limits::default() },
         _ => Limits::default(),
-    };
-    let config = |name, role, store| Config {
-        name,
-        role,
-        store,
-        witnesses: witnesses.clone(),
-        participant_witnesses: addressed.clone(),
-        participants: participants.clone(),
-        trusts_any_roster: true,
-        timeouts: timeouts.clone(),
-        limits: limits.clone(),
-    };
-    let coordinators = pick(rng, &[1, 1, 2]);
-    let role = |n| if n < coordinators { Role::Coordinator } else { Role::Backup };
-    let mut hosts: Vec<Config> = (0..).zip(&tms).map(|(n, tm)| config(*tm, role(n), 0)).collect();
-    hosts.extend((0..).zip(&participants).map(|(n, name)| config(*name, Role::Participant, n)));
-    let mut replicas = hosts[tms.len()..].to_vec();
-    replicas.retain(|config| !config.has_log(config.name) && rng.bool());
-    hosts.extend(replicas);
-    hosts
+    }
 }

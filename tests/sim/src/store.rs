@@ -46,13 +46,6 @@ impl Store {
         Some(format!("a resource is left with {branch:?}: {state:?}"))
     }
 
-    pub(crate) fn roll_back_where(&mut self, wanted: impl Fn(TxId) -> bool) -> Vec<BranchId> {
-        let mut branches: Vec<BranchId> = self.branches.keys().copied().collect();
-        branches.retain(|branch| self.branches[branch] == State::Prepared && wanted(branch.tx));
-        self.branches.retain(|branch, _| !branches.contains(branch));
-        branches
-    }
-
     fn scan(&self) -> Vec<Found> {
         let found = |(&branch, state): (&BranchId, &State)| match state {
             State::Prepared => Some(Found::Prepared(branch, receipt(branch))),
@@ -82,7 +75,7 @@ impl Process {
 
 impl World {
     fn store_of(&self, run: Peer) -> usize {
-        self.hosts[host_of(run)].config.store as usize
+        self.plan.store(host_of(run)).expect("only a participant has a resource")
     }
 
     pub(crate) fn call(&mut self, run: Peer, call: Call) {

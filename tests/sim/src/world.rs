@@ -1,30 +1,33 @@
-//! The simulated world: its state, its queue of events and the end of a run.
+//! The simulated world: its state and its queue of events.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::fmt::{self, Write};
 
-use assent_core::{BranchId, Call, Input, Message, Peer, Tables};
+use assent_core::{BranchId, Call, Input, Peer};
 use fastrand::Rng;
 
 use crate::clients::{Action, Clients};
+use crate::ending::Probes;
+use crate::neighbour::Neighbour;
+use crate::network::Letter;
 use crate::oracle::Oracle;
-use crate::plan::{Chance, MS, Plan, SKEW, TICK};
+use crate::plan::{Chance, MS, Plan, TICK};
 use crate::process::{Host, host_of};
+use crate::slips::Slip;
 use crate::store::Store;
-use crate::{Counts, Options, Report, Rule};
-
-/// How long after healing everything must be finished and forgotten.
-const PATIENCE: u64 = 15_000 * MS;
+use crate::{Counts, Options, Report};
 
 /// Something that is due. One that names a run of a node is void once that run has ended.
 pub(crate) enum Event {
     Input(Peer, Input),
-    Deliver {
-        from: Peer,
-        to: Peer,
-        message: Message,
-    },
+    Deliver(Letter),
+    /// A process looks whether it should dial another.
+    Redial(Peer),
+    /// A TM gets the new run that it has asked for.
+    NewRun(Peer),
+    /// A host gets the present program in place of the released one.
+    Upgrade(usize),
     /// A run finds out whether its stream to `other` works.
     Notice {
         at: Peer,
@@ -49,6 +52,15 @@ pub(crate) enum Event {
     Crash(Peer),
     Client(Action),
     Fault,
+    /// An operator gives a host the wrong log.
+    Slip(usize, Slip),
+    /// This cluster file is handed out.
+    Change(usize),
+    /// A host moves to a cluster file.
+    Roll {
+        host: usize,
+        file: usize,
+    },
     /// These directions between hosts work again.
     Mend(Vec<(usize, usize)>),
     Heal,
@@ -60,10 +72,12 @@ impl Event {
     /// The run that must be awake for this to happen.
     fn actor(&self) -> Option<Peer> {
         match self {
-            Event::Input(at, _) | Event::Deliver { to: at, .. } | Event::Notice { at, .. } => {
+            Event::Input(at, _)
+            | Event::Deliver(Letter { to: at, .. })
+            | Event::Notice { at, .. } => Some(*at),
+            Event::Write(at) | Event::NewRun(at) | Event::Redial(at) | Event::Break { at, .. } => {
                 Some(*at)
             }
-            Event::Write(at) | Event::Break { at, .. } => Some(*at),
             _ => None,
         }
     }
@@ -72,7 +86,7 @@ impl Event {
     fn brings_work(&self) -> bool {
         matches!(
             self,
-            Event::Deliver { .. }
+            Event::Deliver(_)
                 | Event::Land { .. }
                 | Event::Client(_)
                 | Event::Start(_)
@@ -113,9 +127,15 @@ pub(crate) struct World {
     pub(crate) rng: Rng,
     pub(crate) plan: Plan,
     pub(crate) now: u64,
+    /// The newest cluster file that has been handed out.
+    pub(crate) file: usize,
+    /// Whether a cluster that began under the released rule has left it.
+    pub(crate) is_cut_over: bool,
+    pub(crate) probes: Probes,
     pub(crate) hosts: Vec<Host>,
     pub(crate) stores: Vec<Store>,
     pub(crate) clients: Clients,
+    pub(crate) neighbour: Option<Neighbour>,
     pub(crate) oracle: Oracle,
     pub(crate) counts: Counts,
     pub(crate) steps: u64,
@@ -126,19 +146,28 @@ pub(crate) struct World {
 impl World {
     pub(crate) fn new(seed: u64, options: Options) -> World {
         let mut rng = Rng::with_seed(seed);
-        let plan = Plan::new(&mut rng);
-        let host = |config| Host::new(config, plan.hosts.len(), &mut rng);
-        let hosts: Vec<Host> = plan.hosts.iter().map(host).collect();
-        let replicated = |name| plan.hosts.iter().filter(|config| config.name == name).count() > 1;
+        World::with_plan(Plan::new(&mut rng), rng, options)
+    }
+
+    pub(crate) fn with_plan(plan: Plan, mut rng: Rng, options: Options) -> World {
+        let hosts = (0..plan.names.len()).map(|host| Host::new(&plan, host, &mut rng)).collect();
+        let replicated = |name| plan.names.iter().filter(|other| **other == name).count() > 1;
         let store = |name: &_| Store::new(!replicated(*name) && rng.bool());
+        let mut oracle = Oracle::new(options.outcomes_only);
+        let first = plan.config(0, 0).filter(|_| plan.released);
+        oracle.charters.released = first.map(|config| config.charter(|_| None));
         World {
             stores: plan.participants.iter().map(store).collect(),
-            oracle: Oracle::new(plan.hosts[0].witnesses.clone(), options.outcomes_only),
-            trace: options.trace.then(|| format!("seed {seed}: {plan:?}\n")),
+            neighbour: None,
+            oracle,
+            trace: options.trace.then(|| format!("{plan:?}\n")),
             rng,
             plan,
             hosts,
             now: 0,
+            file: 0,
+            is_cut_over: false,
+            probes: Probes::default(),
             clients: Clients::default(),
             counts: Counts::default(),
             steps: 0,
@@ -146,15 +175,17 @@ impl World {
         }
     }
 
-    pub(crate) fn run(&mut self) {
+    pub(crate) fn run_until(&mut self, end: u64) {
         (0..self.hosts.len()).for_each(|host| self.start(host));
-        // With a victim, no other log may be newer than an id, or two witnesses would abstain.
-        self.plan_clients(if self.plan.victim.is_some() { 3 * SKEW } else { 0 });
+        self.plan_clients();
+        self.plan_changes();
+        self.plan_upgrade();
         self.after(self.plan.fault_gap / 4, Event::Fault);
         self.after(self.plan.heal_at, Event::Heal);
         self.after(self.plan.heal_at, Event::Check);
         while self.oracle.violation.is_none()
             && let Some((at, event)) = self.queue.pop()
+            && at < end
         {
             self.now = at;
             match event.actor().map(|run| self.hosts[host_of(run)].frozen_until) {
@@ -171,7 +202,10 @@ impl World {
                 self.step(run, Input::Tick);
             }
             Event::Input(run, input) => self.step(run, input),
-            Event::Deliver { from, to, message } => self.deliver(from, to, message),
+            Event::Deliver(letter) => self.deliver(letter),
+            Event::Redial(run) => self.redial(run),
+            Event::NewRun(run) => self.new_run(run),
+            Event::Upgrade(host) => self.upgrade(host),
             Event::Notice { at, other } => self.notice(at, other),
             Event::Break { at, other, outage } => {
                 self.step(at, Input::Unlinked(other));
@@ -184,9 +218,16 @@ impl World {
             Event::Crash(run) => self.crash(run),
             Event::Client(action) => self.act(action),
             Event::Fault => self.random_fault(),
+            Event::Slip(host, slip) => self.slip(host, slip),
+            Event::Change(file) => self.change(file),
+            Event::Roll { host, file } => self.roll(host, file),
             Event::Mend(cuts) => self.mend(&cuts),
             Event::Heal => self.heal(),
-            Event::Check => self.check(),
+            Event::Check => {
+                if self.check() {
+                    self.queue = Queue::default();
+                }
+            }
         }
     }
 
@@ -219,39 +260,9 @@ impl World {
         }
     }
 
-    fn check(&mut self) {
-        let since = self.now - self.plan.heal_at;
-        match self.leftover() {
-            None => {
-                self.oracle.finish();
-                self.queue = Queue::default();
-            }
-            Some(leftover) if since > PATIENCE => {
-                self.oracle.fail(Rule::Finishes, leftover);
-                self.queue = Queue::default();
-            }
-            Some(_) => {
-                if since > PATIENCE / 3 {
-                    self.roll_back_unlisted_branches();
-                }
-                self.after(100 * MS, Event::Check);
-            }
-        }
-    }
-
-    /// Something that is not yet finished and forgotten.
-    fn leftover(&self) -> Option<String> {
-        for process in self.hosts.iter().filter_map(|host| host.process.as_ref()) {
-            let tables = process.node.tables();
-            if tables != Tables::default() {
-                let (name, first) = (process.run.name, process.node.unsettled(None, 1));
-                return Some(format!("{name} is left with {tables:?} {first:?}"));
-            }
-        }
-        let in_flight = self.queue.slots.iter().flatten().any(Event::brings_work);
-        (self.stores.iter().find_map(Store::leftover))
-            .or_else(|| self.clients.unanswered())
-            .or_else(|| in_flight.then(|| "messages never stop".into()))
+    /// Whether anything is due that could put something into a table that is now empty.
+    pub(crate) fn has_work_in_flight(&self) -> bool {
+        self.queue.slots.iter().flatten().any(Event::brings_work)
     }
 
     pub(crate) fn into_report(mut self) -> Report {
