@@ -28,20 +28,23 @@ pub struct Usage {
     pub disk_mb: f64,
 }
 
+/// The least that the log writes at once.
+const SECTOR: usize = 4096;
+
 fn median_us(mut times: Vec<Duration>) -> f64 {
     times.sort();
     times[times.len() / 2].as_micros() as f64
 }
 
-/// Returns the median time to overwrite a block of a file and sync it, as the log does.
+/// Returns the median time to overwrite a sector of a file and sync it, as the log does.
 pub(super) fn sync_us(dir: &Path) -> std::io::Result<f64> {
     let file = tempfile::tempfile_in(dir)?;
-    file.write_all_at(&vec![0; SAMPLES * 512], 0)?;
+    file.write_all_at(&vec![0; SAMPLES * SECTOR], 0)?;
     file.sync_all()?;
     let mut times = Vec::new();
     for block in 0..SAMPLES as u64 {
         let began = Instant::now();
-        file.write_all_at(&[1; 512], block * 512)?;
+        file.write_all_at(&[1; SECTOR], block * SECTOR as u64)?;
         file.sync_data()?;
         times.push(began.elapsed());
     }
