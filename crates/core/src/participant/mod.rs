@@ -41,6 +41,9 @@ use crate::{
     UnsettledState, Vote, Witness,
 };
 
+/// How many runs have a mark of their own (P1). Only made-up ids can come from so many.
+const MARKS: usize = 1 << 16;
+
 /// A branch that this process knows of.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Branch {
@@ -131,6 +134,8 @@ pub(crate) struct Participant {
     /// For each run, the highest id that has been dropped from `finished` for its age. All the run's ids up
     /// to it count as finished, so P1 holds without keeping every id for ever.
     marks: BTreeMap<Run, Stamp>,
+    /// The highest mark that has left `marks` for lack of room. It counts for every run.
+    common_mark: Stamp,
     /// By the token that the service gave.
     enlisting: BTreeMap<u64, Enlistment>,
     /// The applied commits that the resource's running sync covers.
@@ -194,6 +199,12 @@ impl Participant {
                 let mark = self.marks.entry(run).or_default();
                 *mark = stamp.max(*mark);
             });
+            if self.marks.len() > MARKS {
+                let mut marks: Vec<Stamp> = self.marks.values().copied().collect();
+                let median = *marks.select_nth_unstable(self.marks.len() / 2).1;
+                self.common_mark = self.common_mark.max(median);
+                self.marks.retain(|_, mark| *mark > median);
+            }
         }
     }
 
@@ -208,7 +219,8 @@ impl Participant {
 
     /// Whether P1 bars a new branch of `id`.
     fn is_finished(&self, id: TxId) -> bool {
-        self.marks.get(&id.run()).is_some_and(|mark| id.stamp <= *mark)
+        id.stamp <= self.common_mark
+            || self.marks.get(&id.run()).is_some_and(|mark| id.stamp <= *mark)
             || self.finished.get(id).is_some()
     }
 
