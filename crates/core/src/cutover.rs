@@ -1,4 +1,4 @@
-//! The released rule, and the *cutover* from it to charters. Nothing else in the core knows about either.
+//! The released rule, the *cutover* from it to charters, and how to work with released nodes.
 //!
 //! Assent's first release has no charters. Its nodes all have one list of witnesses, a log abstains on
 //! the ids up to its *birth*, ballots come from the clock, and one floor covers all runs. That is safe only
@@ -17,7 +17,10 @@ use serde::{Deserialize, Serialize};
 use crate::context::Context;
 use crate::name::add;
 use crate::stamp::micros;
-use crate::{Charter, Config, Effect, Link, Message, Name, Peer, Record, Role, Stamp, TxId};
+use crate::{
+    BranchId, Charter, Config, Effect, Link, Message, Name, Outcome, Peer, Record, Role, Stamp,
+    Standing, TxId,
+};
 
 /// How far the stamp lies above the latest id or ballot, in microseconds. Takeovers of released ids go on
 /// after the cutover, and their ballots must not lift the one floor up to the chartered ids.
@@ -86,6 +89,44 @@ pub(crate) fn for_released(link: &Link, message: Message) -> Option<Message> {
 }
 
 impl Context {
+    /// Whether every linked witness can keep an outcome for good.
+    pub(crate) fn all_can_keep(&self) -> bool {
+        !self.links.iter().any(|link| link.released && link.decides())
+    }
+
+    /// The message that gives a peer an operator's outcome. A released node can only have it settled.
+    pub(crate) fn resolution_for(&self, link: &Link, id: TxId, outcome: Outcome) -> Message {
+        let ballot = self.clock.peek_stamp(self.me).max(id.stamp);
+        match link.released {
+            true => Message::Settled { id, outcome, ballot },
+            false => Message::Kept { id, outcome },
+        }
+    }
+
+    /// Ends the reported branch of a released witness, if the `verdict` is one that it cannot be told.
+    pub(crate) fn finish_released_branch(
+        &mut self,
+        to: Peer,
+        branch: Option<u32>,
+        verdict: &Message,
+    ) {
+        if let (Some(number), &Message::Kept { id, outcome }) = (branch, verdict)
+            && self.links.get(to).is_some_and(|link| link.released && link.decides())
+        {
+            self.send(
+                to,
+                Message::Finish { branch: BranchId::new(id, number), outcome, receipt: None },
+            );
+        }
+    }
+
+    /// What a survey must assume of a released node. Only a ballot can find out what it holds.
+    pub(crate) fn standing_of_released(&self, link: &Link, id: TxId) -> Option<Standing> {
+        let standing =
+            if self.registry.admits(id, link) { Standing::Blank } else { Standing::Abstains };
+        link.released.then_some(standing)
+    }
+
     /// The stage of the cutover. A cluster that never had the released rule has nothing left to do.
     pub(crate) fn stage(&self) -> Stage {
         self.registry.cutover.as_ref().map_or(Stage::Done, |cutover| cutover.stage)

@@ -239,7 +239,7 @@ impl Round {
         if self.outcome() == Some(Outcome::Commit) {
             for target in self.targets.iter_mut().filter(|target| target.is_replaced(cx)) {
                 target.progress = Progress::Done;
-                self.keep |= cx.links.iter().all(|link| !(link.released && link.decides()));
+                self.keep |= cx.all_can_keep();
             }
         }
     }

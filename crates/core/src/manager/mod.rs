@@ -197,16 +197,8 @@ impl Manager {
         cx: &mut Context,
     ) {
         if !self.rounds.contains_key(&id) {
-            if let Some((outcome, verdict)) = witness.and_then(|w| w.outcome(id).zip(w.verdict(id)))
-            {
-                // A released witness cannot be told that an outcome is kept, but its branch must end.
-                let deaf = cx.links.get(from).is_some_and(|link| link.released && link.decides());
-                if let Some(number) =
-                    branch.filter(|_| deaf && matches!(verdict, Message::Kept { .. }))
-                {
-                    let branch = crate::BranchId::new(id, number);
-                    cx.send(from, Message::Finish { branch, outcome, receipt: None });
-                }
+            if let Some(verdict) = witness.and_then(|witness| witness.verdict(id)) {
+                cx.finish_released_branch(from, branch, &verdict);
                 return cx.send(from, verdict);
             }
             let load = if branch.is_some() { Load::Other } else { Load::Branchless };

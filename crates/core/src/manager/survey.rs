@@ -152,13 +152,8 @@ impl Round {
         };
         let standing = |name: Name| {
             let link = cx.links.named(name)?;
-            if link.released {
-                // Only a ballot can find out what a released witness holds.
-                return Some(if cx.can_witness(name, id) {
-                    Standing::Blank
-                } else {
-                    Standing::Abstains
-                });
+            if let Some(standing) = cx.standing_of_released(link, id) {
+                return Some(standing);
             }
             answers.iter().rfind(|(peer, _)| *peer == link.peer).map(|(_, standing)| *standing)
         };

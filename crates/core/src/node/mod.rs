@@ -6,6 +6,8 @@
 
 mod charters;
 mod inspect;
+mod linking;
+mod outcomes;
 mod permissions;
 mod reports;
 
@@ -13,15 +15,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::inspect::{Lookup, Tables};
-use self::reports::{LinkChange, ReportTimers};
+use self::reports::ReportTimers;
 use crate::context::Context;
 use crate::cutover::{self, Progress};
 use crate::manager::Manager;
 use crate::participant::Participant;
 use crate::recent::Steps;
 use crate::{
-    Config, Effect, Event, Input, Link, LogId, Message, Now, Outcome, Peer, Record, Replayed, Role,
-    Sighting, Stamp, Standing, TxId, Witness,
+    Config, Effect, Event, Input, Link, Message, Now, Peer, Record, Replayed, Role, Stamp, Witness,
 };
 
 /// A coordinator, a backup TM or a participant.
@@ -186,102 +187,6 @@ impl Node {
             }
             _ => {}
         }
-    }
-
-    fn on_linked(&mut self, link: Link) {
-        let cx = &mut self.cx;
-        cx.links.insert(link);
-        if cx.config.role != Role::Etcd {
-            self.cutover.on_linked(&link, cx);
-        }
-        charters::on_linked(&link, cx);
-        cx.on_log_seen(&link);
-        if let Some(participant) = &mut self.participant {
-            participant.on_linked(link.peer, cx);
-        }
-        self.manager.on_linked(link.peer, cx);
-        self.on_links_changed(if link.role.is_tm() {
-            LinkChange::NewTm
-        } else {
-            LinkChange::Other
-        });
-    }
-
-    fn on_unlinked(&mut self, peer: Peer) {
-        let cx = &mut self.cx;
-        if cx.links.get(peer).is_some_and(|link| link.role == Role::Participant) {
-            cx.reconnecting_until = cx.reconnecting_until.max(cx.now + cx.config.timeouts.retry);
-        }
-        cx.links.remove(peer);
-        self.cutover.on_unlinked(peer);
-        if let Some(participant) = &mut self.participant {
-            participant.on_unlinked(peer, cx);
-        }
-        self.manager.on_unlinked(peer, self.witness.as_ref(), cx);
-        self.on_links_changed(LinkChange::Other);
-    }
-
-    /// Drops every link, because the peers know this node by what it said when the links opened.
-    fn unlink_all(&mut self) {
-        for peer in self.links().skip(1).map(|link| link.peer).collect::<Vec<_>>() {
-            self.on_unlinked(peer);
-        }
-    }
-
-    /// Makes the log a new one (E2). No charter names it, so it votes on no id so far. Its outcomes are
-    /// still true, and it keeps them.
-    fn on_new_log(&mut self, log: LogId) {
-        let cx = &mut self.cx;
-        cx.be_born_again();
-        cx.register(Record::Identified(log));
-        let own = *cx.links.own();
-        cx.on_log_seen(&own);
-        self.unlink_all();
-    }
-
-    /// Has every log in reach keep the outcome that an operator gives (E4). This is outside the protocol's
-    /// guarantees, so it is ignored if the witnesses can still decide, or are known to have decided
-    /// otherwise.
-    ///
-    /// The logs then give this outcome to whoever asks, so a participant that is away gets the same one,
-    /// however late it returns.
-    fn resolve(&mut self, id: TxId, outcome: Outcome) {
-        let lookup = self.look_up(id);
-        if lookup.decidable || lookup.outcome.is_some_and(|known| known != outcome) {
-            return;
-        }
-        let cx = &mut self.cx;
-        let told = cx.links.iter().filter(|link| cx.decides() || link.peer == cx.me);
-        for link in told.copied().collect::<Vec<_>>() {
-            let message = match link.released {
-                true => Message::Settled {
-                    id,
-                    outcome,
-                    ballot: cx.clock.peek_stamp(cx.me).max(id.stamp),
-                },
-                false => Message::Kept { id, outcome },
-            };
-            cx.send(link.peer, message);
-        }
-    }
-
-    /// Tells a survey what this node knows of a transaction.
-    fn on_inquire(&mut self, from: Peer, id: TxId) {
-        let Node { cx, witness, participant, .. } = self;
-        charters::share(from, id, cx);
-        let witness = witness.as_ref();
-        let message = witness.and_then(|witness| witness.verdict(id)).unwrap_or_else(|| {
-            let participant = participant.as_ref();
-            let waiting = participant.map(|p| p.waiting(id, cx)).unwrap_or_default();
-            let sighting = Sighting {
-                standing: witness.map_or(Standing::Abstains, |witness| witness.standing(id, cx)),
-                branches: waiting.branches,
-                committed: participant.is_some_and(|p| p.outcome(id) == Some(Outcome::Commit)),
-                roster: waiting.roster.or_else(|| witness?.roster(id)),
-            };
-            Message::Sighted { id, sighting }
-        });
-        Witness::answer(from, message, cx);
     }
 
     /// Routes a message from a peer that was allowed to send it, or from this node itself.
