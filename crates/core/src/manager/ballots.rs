@@ -434,7 +434,11 @@ impl Round {
         if !has_agreed && self.asked.contains(&from) {
             // Each node pauses for a different time, which grows, so that one rival gets through.
             let pause = cx.config.timeouts.stagger + cx.stagger();
-            self.phase = Phase::Resting { until: cx.now + pause * (1 << self.attempts.min(5)) };
+            // After a long pause the next ballot is stale, if a rival that can reach no quorum has gone on
+            // raising its own. So every other pause is short, and its ballot is above the rival's latest.
+            let is_short = self.attempts > 2 && self.attempts.is_multiple_of(2);
+            let doublings = if is_short { 0 } else { self.attempts.min(5) };
+            self.phase = Phase::Resting { until: cx.now + pause * (1 << doublings) };
         }
     }
 
