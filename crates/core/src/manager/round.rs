@@ -354,6 +354,9 @@ impl Round {
 
     /// Takes every step that has become possible. Returns whether the round is over.
     pub(super) fn progress(&mut self, cx: &mut Context) -> bool {
+        if self.waits_for_nobody(cx) {
+            return true;
+        }
         if matches!(self.phase, Phase::Resting { until } if until <= cx.now) {
             // Whoever needs the outcome keeps asking for it. So an undecided takeover that nobody has
             // asked about for two of the longest pauses can be dropped; a report starts it again.
@@ -376,6 +379,15 @@ impl Round {
         // A question that has been answered leaves nothing behind.
         (self.is_only_a_question && self.waiters.is_empty())
             || (self.phase == Phase::Done && self.try_settle(cx))
+    }
+
+    /// Whether the round goes on only for F2, and no witness has reported the transaction for a long time. A
+    /// witness with a record keeps reporting it, so another node has ended it, and this one was not told.
+    fn waits_for_nobody(&self, cx: &Context) -> bool {
+        self.outcome().is_some_and(|outcome| outcome != Outcome::Commit)
+            && self.phase != Phase::Done
+            && self.waiters.is_empty()
+            && self.last_asked + cx.config.timeouts.longest_backoff() * 8 < cx.now
     }
 
     /// Answers `caller` once the outcome is applied, and at `until` at the latest.

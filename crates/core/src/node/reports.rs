@@ -134,7 +134,7 @@ impl Node {
         let cx = &self.cx;
         let others = if attempts < PATIENCE { Vec::new() } else { self.tms_of_another_file(id) };
         let turn = (if others.is_empty() { attempts } else { attempts / 2 }) as usize;
-        if !others.is_empty() && attempts % 2 == 0 {
+        if !others.is_empty() && attempts.is_multiple_of(2) {
             return Some(others[turn % others.len()]);
         }
         if let Some(proposer) = cx.links.author(self.highest_ballot(id)).filter(|_| !overdue) {
