@@ -104,16 +104,14 @@ impl World {
     }
 
     /// Whether a host runs a TM that was taken out of the cluster file, and that may never drain. Its file
-    /// lists a TM that has stopped, or lacks a present TM, or a present TM knows it from no charter.
+    /// lists a TM that has stopped, or lacks a present TM, or it has no link to one.
     fn is_stranded(&self, host: usize) -> bool {
         let Some(process) = &self.hosts[host].process else { return false };
         let (file, name) = (&self.plan.files[self.file], process.run.name);
         let is_stopped = |tm: &Name| !self.hosts[self.host_named(*tm)].in_service;
         let is_stranger = |tm: Name| {
-            let other = self.hosts[self.host_named(tm)].process.as_ref();
             !process.config.tms.contains(&tm)
-                || !other
-                    .is_some_and(|other| other.node.knows_as_witness(name, process.config.role))
+                || process.node.links().all(|link| link.peer.name != tm)
         };
         !file.has_tm(name)
             && (process.config.tms.iter().any(is_stopped)
