@@ -90,6 +90,7 @@ pub fn encode_reply(token: u64, reply: Reply) -> v1::Reply {
             }),
             pending: texts(&verdict.pending),
             outputs: all(verdict.outputs),
+            open: verdict.open,
         }),
         Reply::Refused(Refusal { kind, message }) => {
             let kind = match kind {
@@ -123,6 +124,7 @@ pub fn decode_reply(kind: Option<reply::Kind>) -> Result<Reply> {
                 cause: verdict.cause.map(cause).transpose()?,
                 pending: names(&verdict.pending)?,
                 outputs: all(verdict.outputs),
+                open: verdict.open,
             })
         }
         reply::Kind::Refusal(refusal) => {

@@ -83,7 +83,7 @@ fn every_kind_of_message_survives_the_wire() {
     let states = [State::Committed, State::Aborted, State::Pending, State::Expired, State::Unknown];
     let verdicts = states.map(|state| {
         let (cause, outputs) = (cause.clone(), outputs.clone());
-        Reply::Status(TxStatus { id, state, cause, pending: vec![name], outputs })
+        Reply::Status(TxStatus { id, state, cause, pending: vec![name], outputs, open: true })
     });
     let replies = [Reply::Begun(id), Reply::refused(RefusalKind::Busy, "later")];
     messages

@@ -4,12 +4,13 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use assent_client::{Client, Cluster, Error, TxId, admin};
+use assent_client::{Cluster, Error, State, TxId, admin};
 use assent_cluster::text::printable;
+use assent_proto::v1::{self, Verdict};
 use futures_util::future::join_all;
 use serde_json::json;
 
-use crate::inspect::fail_if_denied;
+use crate::inspect::{addressed, fail_if_denied};
 use crate::output::{Exit, Output};
 
 #[derive(clap::Args)]
@@ -39,9 +40,30 @@ async fn listings(cluster: &Cluster, id: TxId) -> Result<Vec<String>> {
     Ok(found)
 }
 
+/// The outcome, if some node has seen it. A request for the status could start a takeover, and so
+/// abort the transaction.
+async fn seen_outcome(cluster: &Cluster, id: TxId) -> Option<State> {
+    let answers = join_all(addressed(cluster).map(|node| admin::look_up(cluster, node, id))).await;
+    let outcomes = answers.iter().flatten().filter_map(|seen| seen.fate().known().map(State::from));
+    outcomes.min_by_key(|state| *state == State::Expired)
+}
+
+/// What a TM's answer to Clear says of the transaction, unless that TM cannot tell.
+fn stated(verdict: &Verdict) -> Option<State> {
+    match verdict.state() {
+        v1::State::Committed => Some(State::Committed),
+        v1::State::Aborted => Some(State::Aborted),
+        v1::State::Expired => Some(State::Expired),
+        v1::State::Pending => Some(State::Pending),
+        v1::State::Unknown | v1::State::Unspecified => None,
+    }
+}
+
 pub async fn run(Args { id }: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     let mut left = listings(cluster, id).await?;
     ensure!(!left.is_empty(), "{id} is not damaged: no TM lists it; see `assent list`");
+    // Clearing may remove the last trace of the outcome that a node holds in memory.
+    let before = seen_outcome(cluster, id).await;
     let timeouts = &cluster.settings().timeouts;
     let deadline = Instant::now() + timeouts.connect + 4 * timeouts.retry;
     let mut answers = Vec::new();
@@ -54,10 +76,16 @@ pub async fn run(Args { id }: Args, cluster: &Cluster, out: Output) -> Result<Ex
         left = listings(cluster, id).await?;
     }
     let cleared = left.is_empty();
-    let outcome = Client::new(cluster).status(id).await?.state;
+    let outcome = seen_outcome(cluster, id).await.or(before);
+    let outcome = outcome.or(answers.iter().flatten().find_map(stated)).unwrap_or(State::Unknown);
     out.value(&json!({"id": id.to_string(), "cleared": cleared, "outcome": outcome.as_str()}));
     if cleared {
-        out.line(format!("cleared {id}; its outcome is still {outcome}"));
+        out.line(match outcome {
+            State::Pending | State::Unknown => {
+                format!("cleared {id}; its outcome is unchanged, and `assent status` gives it")
+            }
+            _ => format!("cleared {id}; its outcome is still {outcome}"),
+        });
         return Ok(Exit::Success);
     }
     out.line(format!("{id} is still listed: only damage is cleared, on participants that are up"));

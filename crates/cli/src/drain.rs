@@ -3,25 +3,29 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
-use assent_client::Cluster;
 use assent_client::admin::{self, Drain};
-use assent_cluster::dial::Failure;
-use assent_cluster::settings::{ETCD, NodeSettings, join, parse_duration};
-use assent_proto::v1::Description;
+use assent_client::{Cluster, Name};
+use assent_cluster::settings::{ETCD, join, parse_duration};
 use futures_util::future::join_all;
 use serde_json::json;
 
-use crate::inspect::{addressed, fail_if_denied};
+use crate::inspect::fail_if_denied;
 use crate::output::{Exit, Output};
+use crate::removal::Removal;
+use crate::survey::{Found, Survey};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The node to drain
-    #[arg(required_unless_present = "all")]
-    node: Option<String>,
+    /// The nodes to drain. For one that the cluster file no longer gives an address, the command
+    /// waits until it is safe to remove, and for any other until it is safe to stop
+    #[arg(required_unless_present = "all", value_name = "NODE")]
+    nodes: Vec<String>,
+    /// Wait until the nodes are safe to remove, even if the cluster file still lists them
+    #[arg(long, conflicts_with_all = ["all", "cancel"])]
+    remove: bool,
     /// Drain every TM, and wait until every transaction is settled. You can then remove or add
     /// nodes
-    #[arg(long, conflicts_with = "node")]
+    #[arg(long, conflicts_with = "nodes")]
     all: bool,
     /// Stop draining, and accept new work again
     #[arg(long)]
@@ -31,103 +35,148 @@ pub struct Args {
     wait: Duration,
 }
 
-/// Each node that has an address, with its description or the reason why it gave none.
-type Survey<'a> = Vec<(&'a NodeSettings, Result<Description, Failure>)>;
-
-async fn survey(cluster: &Cluster) -> Survey<'_> {
-    let answers = join_all(addressed(cluster).map(|node| admin::describe(cluster, node))).await;
-    addressed(cluster).zip(answers).collect()
-}
-
-fn not_draining(node: &NodeSettings) -> String {
+fn not_draining(node: &Found) -> String {
     let name = node.name;
     format!(
         "{name} is not draining: it restarted, or the drain was cancelled. Run `assent drain` again."
     )
 }
 
-/// Lists the reasons why `node` is not yet safe to stop.
-fn reasons_not_to_stop(
-    node: &NodeSettings,
-    cluster: &Cluster,
-    all: &Survey,
-) -> Result<Vec<String>> {
+/// Lists the reasons why `node` cannot stop without holding up its own work.
+fn reasons_not_idle(node: &Found, survey: &Survey) -> Option<String> {
     let name = node.name;
-    let mut reasons = Vec::new();
-    match all.iter().find(|(other, _)| other.name == name).map(|(_, answer)| answer) {
-        Some(Ok(description)) if !description.draining => reasons.push(not_draining(node)),
-        Some(Ok(description)) if !description.quiet => {
-            reasons.push(format!("{name} has transactions to finish: see `assent list`"));
+    match &node.answer {
+        Ok(description) if !description.draining => Some(not_draining(node)),
+        Ok(description) if !description.quiet => {
+            Some(format!("{name} has transactions to finish: see `assent list`"))
         }
-        Some(Err(failure)) => reasons.push(format!("{name} does not answer: {failure}")),
-        _ => {}
+        Ok(_) => None,
+        // A dead node that has left the cluster file has stopped already.
+        Err(_) if !node.in_file && survey.links_to(name) == 0 => None,
+        Err(failure) => Some(format!("{name} does not answer: {failure}")),
     }
-    let witnesses = cluster.settings().two_phase_witnesses()?;
-    let is_ready = |answer: &Result<Description, _>| {
-        answer.as_ref().is_ok_and(|description| description.ready)
-    };
-    let stays =
-        |witness| witness != name && all.iter().any(|(n, a)| n.name == witness && is_ready(a));
-    let staying = witnesses.iter().filter(|witness| stays(**witness)).count();
+}
+
+/// Lists the reasons why the TMs that stay would lose their majority if the `stopping` nodes stopped.
+fn reasons_for_majority(
+    stopping: &[Name],
+    cluster: &Cluster,
+    survey: &Survey,
+) -> Result<Vec<String>> {
+    let ours = cluster.settings().two_phase_witnesses()?;
+    let removal = Removal { leaving: stopping, cluster, survey };
+    let tms = survey.answering().filter(|(tm, _)| tm.role.is_tm());
+    let tms = tms.filter(|(tm, _)| !stopping.contains(&tm.name) && !removal.leaves_too(tm));
+    let mut lists: Vec<Vec<Name>> = tms
+        .map(|(_, description)| match &description.file {
+            Some(file) => file.two_phase.iter().filter_map(|seat| seat.name.parse().ok()).collect(),
+            None => ours.clone(),
+        })
+        .collect();
+    if lists.is_empty() {
+        lists.push(ours);
+    }
+    let is_ready = |name: Name| survey.answering().any(|(n, seen)| n.name == name && seen.ready);
+    let mut reasons = Vec::new();
     // A sole witness is exempt, because there would never be a safe time to stop it.
-    if witnesses.len() > 1 && witnesses.contains(&name) && 2 * staying <= witnesses.len() {
-        let down = join(witnesses.iter().copied().filter(|other| *other != name && !stays(*other)));
-        let fix = if down.is_empty() { "use --all".into() } else { format!("first start {down}") };
-        reasons.push(format!("2PC would lose its majority of witnesses: {fix}"));
+    for witnesses in lists.iter().filter(|witnesses| witnesses.len() > 1) {
+        let others = || witnesses.iter().copied().filter(|name| !stopping.contains(name));
+        let staying = others().filter(|name| is_ready(*name)).count();
+        if others().count() < witnesses.len() && 2 * staying <= witnesses.len() {
+            let down = join(others().filter(|name| !is_ready(*name)));
+            let fix =
+                if down.is_empty() { "use --all".into() } else { format!("first start {down}") };
+            reasons.push(format!("2PC would lose its majority of witnesses: {fix}"));
+        }
     }
+    reasons.dedup();
     Ok(reasons)
 }
 
-/// Lists the reasons why nodes cannot be removed or added yet. That may change the witnesses, so
-/// every node must be up and have nothing unsettled.
-fn reasons_not_to_remove(cluster: &Cluster, all: &Survey) -> Vec<String> {
+/// Lists the reasons why the whole cluster is not drained. Every node must be up and have nothing
+/// unsettled.
+fn reasons_not_drained(cluster: &Cluster, survey: &Survey) -> Vec<String> {
     let uses_etcd = cluster.settings().etcd.is_some();
     // A participant with no address cannot be asked. Its branches in doubt show only when it
     // reports them to a TM, so every TM must have a link to it.
     let unaddressed = cluster.settings().participants().filter(|node| node.address.is_none());
     let unaddressed: Vec<_> = unaddressed.map(|node| node.name).collect();
-    let reason = |(node, answer): &(&NodeSettings, Result<Description, Failure>)| match answer {
+    let reason = |node: &Found| match &node.answer {
         Err(failure) => Some(format!("{} must be up, and does not answer: {failure}", node.name)),
         Ok(description) if !description.ready => {
             Some(format!("{} is starting or stopping", node.name))
         }
         Ok(description) if node.role.is_tm() && !description.draining => Some(not_draining(node)),
-        Ok(description)
-            if node.role.is_tm()
-                && uses_etcd
-                && description.peers.iter().all(|p| p.name != ETCD) =>
-        {
+        Ok(_) if node.role.is_tm() && uses_etcd && !node.hears(ETCD) => {
             Some(format!("{} cannot reach etcd", node.name))
         }
         Ok(description) if description.unsettled > 0 || description.open > 0 => {
             Some(format!("{} has open or unsettled transactions: see `assent list`", node.name))
         }
-        Ok(description) => {
-            let has_link = |name: &str| description.peers.iter().any(|peer| peer.name == name);
+        Ok(_) => {
             let absent =
-                unaddressed.iter().find(|name| node.role.is_tm() && !has_link(name.as_str()))?;
+                unaddressed.iter().find(|name| node.role.is_tm() && !node.hears(name.as_str()))?;
             Some(format!("{absent} must be up, and {} does not hear it", node.name))
         }
     };
-    all.iter().filter_map(reason).collect()
+    survey.worth_asking().into_iter().filter_map(reason).collect()
+}
+
+/// What one survey shows to be in the way.
+struct Obstacles {
+    to_stopping: Vec<String>,
+    /// What is in the way of removing the nodes, besides that.
+    to_removing: Vec<String>,
+}
+
+impl Obstacles {
+    /// Finds the obstacles for the named nodes or, if there are none, for the whole cluster.
+    fn find(names: &[Name], cluster: &Cluster, survey: &Survey) -> Result<Obstacles> {
+        if names.is_empty() {
+            let to_stopping = reasons_not_drained(cluster, survey);
+            return Ok(Obstacles { to_stopping, to_removing: Vec::new() });
+        }
+        let idle = |name: &Name| match survey.node(*name) {
+            Some(node) => reasons_not_idle(node, survey),
+            None => Some(format!("no node that knows of {name} answers: see `assent nodes`")),
+        };
+        let mut to_stopping: Vec<String> = names.iter().filter_map(idle).collect();
+        to_stopping.extend(reasons_for_majority(names, cluster, survey)?);
+        Ok(Obstacles {
+            to_stopping,
+            to_removing: Removal { leaving: names, cluster, survey }.reasons(),
+        })
+    }
+}
+
+/// Finds the named node, in the cluster file or among those that running nodes know of.
+fn target<'a>(name: &str, cluster: &Cluster, survey: &'a Survey) -> Result<&'a Found> {
+    let found = name.parse().ok().and_then(|name| survey.node(name));
+    let Some(node) = found else {
+        cluster.settings().expect_node(name)?;
+        return Err(anyhow!("{name} was not found"));
+    };
+    let is_plain_participant = !node.in_file && !node.role.is_tm() && node.answer.is_err();
+    ensure!(
+        !is_plain_participant || (node.address.is_some() && survey.links_to(node.name) == 0),
+        "that participant has no `address` to ask it at: stop it with SIGTERM, which drains it"
+    );
+    Ok(node)
 }
 
 pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
-    let settings = cluster.settings();
-    let node = args.node.as_deref().map(|name| settings.expect_node(name)).transpose()?;
-    ensure!(
-        node.is_none_or(|node| node.address.is_some()),
-        "that participant has no `address` to ask it at: stop it with SIGTERM, which drains it"
-    );
-    let targets: Vec<_> = match node {
-        Some(node) => vec![node],
-        None if args.cancel => addressed(cluster).collect(),
-        None => settings.tms().collect(),
-    };
+    let survey = Survey::take_seeking(cluster, |name| args.nodes.iter().any(|n| n == name)).await?;
+    let named = args.nodes.iter().map(|name| target(name, cluster, &survey));
+    let named = named.collect::<Result<Vec<_>>>()?;
+    let names: Vec<Name> = named.iter().map(|node| node.name).collect();
+    let removing = args.remove || named.iter().any(|node| !node.in_file);
+    let mut targets = if args.all { survey.worth_asking() } else { named };
+    targets.retain(|node| !args.all || args.cancel || node.role.is_tm());
     let action = if args.cancel { Drain::Cancel } else { Drain::Start };
     let told = join_all(targets.iter().map(|node| admin::drain(cluster, node, action))).await;
     fail_if_denied(&told)?;
-    let who = node.map_or("the cluster".into(), |node| node.name.to_string());
+    let who = if args.all { "the cluster".into() } else { join(names.iter().copied()) };
+    let (is, takes) = if names.len() > 1 { ("are", "take") } else { ("is", "takes") };
     if args.cancel {
         for (node, answer) in targets.iter().zip(told) {
             answer.map_err(|failure| {
@@ -138,45 +187,58 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
             })?;
         }
         out.value(&json!({"draining": false}));
-        out.line(format!("{who} takes new work again"));
+        out.line(format!("{who} {takes} new work again"));
         return Ok(Exit::Success);
     }
     // The nodes answer at slightly different times, so one survey can miss work that is moving
     // between them. Two clean surveys in a row are required.
     let deadline = Instant::now() + args.wait;
     let mut clean_surveys = 0;
-    let reasons = loop {
-        let all = survey(cluster).await;
-        let reasons = match node {
-            Some(node) => reasons_not_to_stop(node, cluster, &all)?,
-            None => reasons_not_to_remove(cluster, &all),
-        };
-        clean_surveys = if reasons.is_empty() { clean_surveys + 1 } else { 0 };
+    let mut earlier = Vec::new();
+    let (Obstacles { to_stopping, to_removing }, survey) = loop {
+        let sought = |name: &str| names.iter().any(|sought| sought.as_str() == name);
+        let survey = Survey::take_seeking(cluster, sought).await?;
+        let mut found = Obstacles::find(&names, cluster, &survey)?;
+        let clean = found.to_stopping.is_empty() && (!removing || found.to_removing.is_empty());
+        clean_surveys = if clean { clean_surveys + 1 } else { 0 };
+        if clean_surveys == 2 && found.to_removing.is_empty() {
+            found.to_removing = std::mem::take(&mut earlier);
+        }
         if clean_surveys == 2 || (clean_surveys == 0 && Instant::now() >= deadline) {
-            break reasons;
+            break (found, survey);
         }
-        tokio::time::sleep(settings.timeouts.retry / 2).await;
+        earlier = found.to_removing;
+        tokio::time::sleep(cluster.settings().timeouts.retry / 2).await;
     };
-    let safe = reasons.is_empty();
-    // Only the list of witnesses matters here, so any store id will do.
-    let config = node.map(|node| settings.core(node.name, node.role, 0)).transpose()?;
-    let is_witness = config.is_some_and(|config| config.has_log(config.name));
+    let can_stop = to_stopping.is_empty();
+    let can_remove = can_stop && to_removing.is_empty();
+    let mut reasons = to_stopping;
+    reasons.extend(to_removing.iter().filter(|_| removing).cloned());
     out.value(&json!({
-        "draining": true, "safe_to_stop": safe, "safe_to_remove": safe && !is_witness,
-        "reasons": reasons,
+        "draining": true, "safe_to_stop": can_stop, "safe_to_remove": can_remove,
+        "reasons": reasons, "reasons_not_to_remove": to_removing,
     }));
-    out.line(match (safe, node) {
+    let safe = reasons.is_empty();
+    out.line(match (safe, can_remove) {
         (false, _) => {
-            format!("{who} is not yet safe to stop, and goes on draining until --cancel:")
+            let step = if removing { "remove" } else { "stop" };
+            format!("{who} {is} not yet safe to {step}. The draining goes on until --cancel:")
         }
-        (true, None) => "the cluster is drained: any node is safe to stop or remove".into(),
-        (true, Some(_)) if is_witness => {
-            format!(
-                "{who} is safe to stop. It is a witness: to remove it, use `assent drain --all`"
-            )
-        }
-        (true, Some(_)) => format!("{who} is safe to stop or remove"),
+        _ if args.all => "the cluster is drained: any node is safe to stop or remove".into(),
+        (true, true) => format!("{who} {is} safe to stop or remove"),
+        (true, false) => format!("{who} {is} safe to stop, but not to remove for good:"),
     });
-    out.table(reasons.into_iter().map(|reason| [String::new(), reason]));
+    let shown = if safe { to_removing } else { reasons };
+    out.table(shown.into_iter().map(|reason| [String::new(), reason]));
+    for (node, seen) in survey.answering().filter(|(node, _)| names.contains(&node.name)) {
+        if can_remove && seen.retained + seen.kept > 0 {
+            out.line(format!(
+                "{} still remembers {} outcomes. Any that no other witness has will read as unknown \
+                 while it is away.",
+                node.name,
+                seen.retained + seen.kept
+            ));
+        }
+    }
     Ok(if safe { Exit::Success } else { Exit::Unknown })
 }

@@ -14,6 +14,10 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::output::{Exit, Output, note};
+use crate::survey::{Found, Survey};
+
+/// What a node's error names when only an operator, or a witness's return, can end a transaction.
+const RESOLVE: &str = "assent resolve";
 
 /// One transaction, merged from the lists of all the nodes that have it.
 #[derive(Serialize)]
@@ -23,6 +27,8 @@ struct Unsettled {
     age_ms: u64,
     awaiting: Vec<String>,
     error: String,
+    /// True if a node finds that the witnesses which are left cannot decide it.
+    needs_resolve: bool,
     /// Its state on each node that has it.
     nodes: BTreeMap<String, String>,
 }
@@ -54,11 +60,16 @@ fn rank(state: &str) -> u8 {
 }
 
 pub async fn list(cluster: &Cluster, out: Output) -> Result<Exit> {
-    let pages = join_all(addressed(cluster).map(|node| admin::list(cluster, node))).await;
-    fail_if_denied(&pages)?;
+    let survey = Survey::take(cluster).await?;
+    let nodes = survey.worth_asking();
+    let list = async |node: &&Found| match &node.answer {
+        Ok(_) => admin::list(cluster, node).await,
+        Err(failure) => Err(failure.clone()),
+    };
+    let pages = join_all(nodes.iter().map(list)).await;
     let mut all = BTreeMap::new();
     let mut answered = false;
-    for (node, page) in addressed(cluster).zip(pages) {
+    for (node, page) in nodes.iter().zip(pages) {
         let page = page.inspect_err(|error| {
             note(format!("warning: {} is left out: {error}; the list may be incomplete", node.name))
         });
@@ -70,15 +81,23 @@ pub async fn list(cluster: &Cluster, out: Output) -> Result<Exit> {
                 age_ms: tx.age_ms,
                 awaiting: Vec::new(),
                 error: String::new(),
+                needs_resolve: false,
                 nodes: BTreeMap::new(),
             });
             let outranks = rank(&tx.state) > rank(&merged.state);
             if outranks {
                 merged.state = tx.state.clone();
             }
-            if merged.error.is_empty() || (outranks && !tx.error.is_empty()) {
+            let needs_resolve = tx.error.contains(RESOLVE);
+            if merged.error.is_empty()
+                || (outranks && !tx.error.is_empty())
+                || (needs_resolve && !merged.needs_resolve)
+            {
                 merged.error = tx.error;
             }
+            merged.needs_resolve |= needs_resolve;
+            // A node that has restarted can tell the age only from the id, whose clock may have been slow.
+            merged.age_ms = merged.age_ms.min(tx.age_ms);
             merged.awaiting.extend(tx.awaiting);
             merged.awaiting.sort();
             merged.awaiting.dedup();

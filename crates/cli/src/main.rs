@@ -16,7 +16,9 @@ mod log;
 mod nodes;
 mod output;
 mod read;
+mod removal;
 mod resolve;
+mod survey;
 mod tx;
 mod work;
 
@@ -41,7 +43,7 @@ use crate::output::{Exit, Output};
 #[command(after_help = "Exit status:\n  \
                         0  The transaction committed, or the command succeeded\n  \
                         1  The transaction aborted, a check failed, or the key does not exist\n  \
-                        2  The usage, input or credential was bad\n  \
+                        2  The usage, input or credential was bad, and nothing was prepared\n  \
                         3  The transaction is pending, expired or unknown, or no node answered")]
 struct Cli {
     #[command(subcommand)]
@@ -95,7 +97,7 @@ enum Tool {
     Drain(drain::Args),
     /// Print and verify the records in a stopped node's data directory
     Log(log::Args),
-    /// List the nodes, and whether each is up
+    /// List the nodes, whether each is up, and where their cluster files or clocks differ
     Nodes(nodes::Args),
     /// Exit with 0 if a node is ready and with 1 if it is not, for a health check
     Health(health::Args),
@@ -136,9 +138,9 @@ impl Tool {
                 output::write(&String::from_utf8_lossy(&script));
                 Ok(Exit::Success)
             }
-            Tool::Tx(args) => tx::tx(args, &config.load()?, out).await,
+            Tool::Tx(args) => tx::tx(args, config, out).await,
             Tool::Begin(args) => tx::begin(args, &config.load()?, out).await,
-            Tool::Status(args) => tx::status(args, &config.load()?, out).await,
+            Tool::Status(args) => tx::status(args, config, out).await,
             Tool::List => inspect::list(&config.load()?, out).await,
             Tool::Clear(args) => clear::run(args, &config.load()?, out).await,
             Tool::Nodes(args) => nodes::run(args, &config.load()?, out).await,
@@ -157,7 +159,17 @@ impl Tool {
 static ALLOCATOR: assent_program::Allocator = assent_program::Allocator;
 
 fn main() -> ExitCode {
-    let Cli { command, json, config } = Cli::parse();
+    let Cli { command, json, config } = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => match tx::id_in(std::env::args_os()).filter(|_| error.use_stderr()) {
+            Some(id) => {
+                let _ = error.print();
+                output::note(format!("{id} may have committed: ask with `assent status {id}`"));
+                return ExitCode::from(Exit::Unknown as u8);
+            }
+            None => error.exit(),
+        },
+    };
     match command {
         Command::Coordinator(args) => assent_coordinator::run(&config, args),
         Command::BackupTm(args) => assent_backup_tm::run(&config, args),

@@ -5,15 +5,15 @@ use std::io::Write;
 
 use anyhow::{Result, bail, ensure};
 use assent_client::{Client, Cluster, Protocol, State, TxId, admin};
-use assent_cluster::settings::NodeSettings;
 use assent_cluster::text::printable;
 use assent_core::Outcome;
 use assent_proto::v1::{self, Sighting};
 use futures_util::future::join_all;
 use serde_json::json;
 
-use crate::inspect::{addressed, fail_if_denied};
+use crate::inspect::fail_if_denied;
 use crate::output::{Exit, Output, note};
+use crate::survey::{Found, Survey};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Choice {
@@ -63,20 +63,27 @@ fn is_stuck<E>(before: &[Result<Sighting, E>], now: &[Result<Sighting, E>]) -> b
 }
 
 /// Checks that the cluster cannot decide `id` by itself, and that no node has seen an outcome other
-/// than `state`. Prints what each node knows, and returns the nodes that answered.
-async fn examine(cluster: &Cluster, id: TxId, state: State) -> Result<Vec<&NodeSettings>> {
-    let look = || join_all(addressed(cluster).map(|node| admin::look_up(cluster, node, id)));
+/// than `state`. Prints what each of `nodes` knows, and returns those that can be told.
+async fn examine<'a>(
+    cluster: &Cluster,
+    nodes: &[&'a Found],
+    id: TxId,
+    state: State,
+) -> Result<Vec<&'a Found>> {
+    let look = || join_all(nodes.iter().map(|node| admin::look_up(cluster, node, id)));
     let before = look().await;
     fail_if_denied(&before)?;
     // Asking for the status starts a takeover, which gives the protocol a chance to finish first.
     let status = Client::new(cluster).status(id).await?.state;
     let answers = look().await;
+    // Only the node whose takeover has met a committed branch knows that the witnesses cannot decide.
+    let vetoed = answers.iter().flatten().any(|seen| seen.vetoed);
     let mut reached = Vec::new();
-    for (node, answer) in addressed(cluster).zip(&answers) {
+    for (node, answer) in nodes.iter().zip(&answers) {
         let Ok(seen) = answer else { continue };
         let name = node.name;
         ensure!(
-            !seen.decidable,
+            !seen.decidable || vetoed,
             "{id} needs no resolving: {name} hears enough witnesses, and its outcome is {status}"
         );
         if let Some(other) = known_outcome(seen).filter(|other| *other != state) {
@@ -84,21 +91,27 @@ async fn examine(cluster: &Cluster, id: TxId, state: State) -> Result<Vec<&NodeS
                 "{id} cannot be {state}: {name} has seen it {other}, and an outcome never changes"
             );
         }
-        reached.push(node);
+        reached.extend((!seen.decidable).then_some(*node));
     }
-    ensure!(is_stuck(&before, &answers), "no node in reach lists {id}: see `assent list`");
+    ensure!(
+        !vetoed || state == State::Committed,
+        "{id} cannot be {state}: a branch has committed, and an outcome never changes"
+    );
+    // Repeating a known outcome is harmless, and brings it to the logs that were out of reach.
+    let known = answers.iter().flatten().any(|seen| known_outcome(seen).is_some());
+    ensure!(known || is_stuck(&before, &answers), "no node in reach lists {id}: see `assent list`");
     ensure!(
         id.protocol() != Protocol::TwoPhase || reached.iter().any(|node| node.role.is_tm()),
         "a TM must pass the outcome on: start one, on an empty data directory if its own is lost"
     );
     note(format!("What the nodes know of {id}:"));
-    for (node, answer) in addressed(cluster).zip(&answers) {
+    for (node, answer) in nodes.iter().zip(&answers) {
         let text = answer.as_ref().map_or_else(|error| format!("no answer ({error})"), describe);
         note(printable(&format!("  {}: {text}", node.name)));
     }
     let named =
         |name: &str| answers.iter().flatten().any(|s| s.participants.iter().any(|p| p == name));
-    for (node, answer) in addressed(cluster).zip(&answers) {
+    for (node, answer) in nodes.iter().zip(&answers) {
         let empty =
             answer.as_ref().is_ok_and(|s| s.branch.is_empty() && known_outcome(s).is_none());
         if state == State::Committed && empty && named(node.name.as_str()) {
@@ -128,7 +141,8 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
         Choice::Abort => (Outcome::Abort, "abort"),
     };
     let state = State::from(outcome);
-    let nodes = examine(cluster, id, state).await?;
+    let survey = Survey::take(cluster).await?;
+    let nodes = examine(cluster, &survey.worth_asking(), id, state).await?;
     if !yes {
         confirm(word)?;
     }

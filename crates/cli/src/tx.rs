@@ -1,20 +1,21 @@
 //! `assent tx`, `assent begin` and `assent status`: run a transaction, or ask how one ended.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow, ensure};
 use assent_client::{
     Cause, Client, Cluster, Committed, Error, Name, Options, Protocol, State, Status, Transaction,
     TxId,
 };
 use assent_cluster::settings::{join, parse_duration};
 use assent_cluster::text::printable;
-use assent_program::StopSignals;
+use assent_program::{ConfigArgs, StopSignals};
 use assent_runtime::history::History;
 use serde_json::{Value, json};
 
-use crate::output::{Exit, Output};
+use crate::output::{Exit, Output, note};
 use crate::work::Work;
 
 #[derive(clap::Args)]
@@ -22,7 +23,7 @@ pub struct TxArgs {
     /// One command for one participant, written 'PARTICIPANT: COMMAND ARG...'. The built-in store
     /// has these commands: put KEY VALUE, get KEY, delete KEY, expect KEY VALUE, add KEY N [min M]
     #[arg(required_unless_present = "id")]
-    work: Vec<Work>,
+    work: Vec<String>,
     /// The commit protocol, 2pc or 3pc [default: 2pc, or the protocol of --id]
     #[arg(long)]
     protocol: Option<Protocol>,
@@ -145,7 +146,7 @@ impl TxResult {
         if let Some(mut history) = history {
             history.told(self.id, self.state);
             if let Err(error) = history.flush() {
-                crate::output::note(format!("warning: {error}; the history lacks this result"));
+                note(format!("warning: {error}; the history lacks this result"));
             }
         }
         let text = |value: &Option<Vec<u8>>| value.as_deref().map(text_of);
@@ -202,18 +203,70 @@ pub fn add(tx: &mut Transaction, Work { participant, command, args }: &Work) {
     tx.add(participant.as_str(), command, args.iter().map(String::as_str));
 }
 
-pub async fn tx(args: TxArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
-    let TxArgs { work, protocol, id, timeout, history } = args;
-    let client = Client::new(cluster);
-    let history = history.open()?;
-    let mut tx = match (id, protocol) {
-        (Some(id), Some(protocol)) if id.protocol() != protocol => {
-            anyhow::bail!(
+/// The id that a command line for `tx` or `status` names, even if the rest of it cannot be parsed.
+pub fn id_in(args: impl Iterator<Item = OsString>) -> Option<TxId> {
+    let args = args.map(|arg| arg.to_string_lossy().into_owned());
+    let mut args = args.skip_while(|arg| arg != "tx" && arg != "status");
+    args.find_map(|arg| arg.strip_prefix("--id=").unwrap_or(&arg).parse().ok())
+}
+
+/// Reports an error in a command about an id that was issued earlier. The exit status for bad input
+/// says that nothing was prepared, which only the id's TM can vouch for.
+fn unless_it_may_have_committed(id: TxId, error: anyhow::Error, out: Output) -> Result<Exit> {
+    if let Some(Error::Invalid(_)) = error.downcast_ref() {
+        return Err(error);
+    }
+    note(format!("error: {error:#}"));
+    Ok(TxResult::unknown(id, format!("{error:#}")).print(&[], None, out))
+}
+
+impl TxArgs {
+    /// Parses the work, and checks what can be checked without a TM.
+    fn check(&self) -> Result<(Vec<Work>, Option<History>)> {
+        if let Some((id, protocol)) = self.id.zip(self.protocol) {
+            ensure!(
+                id.protocol() == protocol,
                 "{id} is no {protocol} id: get one with `assent begin --protocol {protocol}`"
-            )
+            );
         }
-        (Some(id), _) => client.resume(id),
-        (None, protocol) => {
+        let parse = |text: &String| text.parse().map_err(|e| anyhow!("bad WORK {text:?}: {e}"));
+        Ok((self.work.iter().map(parse).collect::<Result<_>>()?, self.history.open()?))
+    }
+}
+
+pub async fn tx(args: TxArgs, config: &ConfigArgs, out: Output) -> Result<Exit> {
+    match (run_tx(&args, config, out).await, args.id) {
+        (Err(error), Some(id)) => unless_it_may_have_committed(id, error, out),
+        (result, _) => result,
+    }
+}
+
+/// Answers a `tx --id` whose arguments are bad. An open id stays open, so that they can be corrected.
+async fn refuse(client: &Client, id: TxId, error: anyhow::Error, out: Output) -> Result<Exit> {
+    let status = client.status(id).await;
+    let status = status.inspect_err(|_| note(format!("error: {error:#}")))?;
+    if status.open || status.state == State::Aborted {
+        return Err(Error::Invalid(format!("{error:#}")).into());
+    }
+    note(format!("warning: {error:#}; this command ran nothing, and only asked about the id"));
+    Ok(TxResult::from(status).print(&[], None, out))
+}
+
+async fn run_tx(args: &TxArgs, config: &ConfigArgs, out: Output) -> Result<Exit> {
+    let TxArgs { protocol, id, timeout, .. } = *args;
+    let client = Client::new(&config.load()?);
+    let (work, history) = match (args.check(), id) {
+        (Err(error), Some(id)) => return refuse(&client, id, error, out).await,
+        (checked, _) => checked?,
+    };
+    // A TM of the first release does not say whether a pending id is open.
+    let closes_empty = match id.filter(|_| work.is_empty()) {
+        Some(id) => client.status(id).await.is_ok_and(|status| status.state == State::Pending),
+        None => false,
+    };
+    let mut tx = match id {
+        Some(id) => client.resume(id),
+        None => {
             let options = Options::new().protocol(protocol.unwrap_or_default());
             let options = options.expecting(work.iter().map(|work| work.participant).collect());
             client.begin_with(options).await.inspect_err(|error| {
@@ -234,6 +287,13 @@ pub async fn tx(args: TxArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
         result = tx.commit() => TxResult::from_commit(result)?,
         () = signals.next() => TxResult::unknown(id, "interrupted".into()),
     };
+    if closes_empty && result.state == State::Committed {
+        note(
+            "warning: this command added no work, and the id was still pending. Unless a service \
+             had enlisted or another command was committing it, it has committed nothing, and no \
+             later `tx --id` can run work under it. To look without committing, use `assent status`",
+        );
+    }
     let exit = result.print(&work, history, out);
     client.flush_spans().await;
     Ok(exit)
@@ -248,8 +308,12 @@ pub async fn begin(args: BeginArgs, cluster: &Cluster, out: Output) -> Result<Ex
     Ok(Exit::Success)
 }
 
-pub async fn status(args: StatusArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
-    let history = args.history.open()?;
-    let status = Client::new(cluster).wait(args.id, args.wait.unwrap_or_default()).await?;
-    Ok(TxResult::from(status).print(&[], history, out))
+pub async fn status(args: StatusArgs, config: &ConfigArgs, out: Output) -> Result<Exit> {
+    let asked = async {
+        let history = args.history.open()?;
+        let client = Client::new(&config.load()?);
+        let status = client.wait(args.id, args.wait.unwrap_or_default()).await?;
+        Ok(TxResult::from(status).print(&[], history, out))
+    };
+    asked.await.or_else(|error| unless_it_may_have_committed(args.id, error, out))
 }

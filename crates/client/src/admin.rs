@@ -1,6 +1,6 @@
 //! Calls that inspect or control one node. They are internal to Assent's own programs.
 
-use assent_cluster::dial::{Caller, Channel, Failure, connect};
+use assent_cluster::dial::{Caller, Channel, Failure, connect_at};
 use assent_cluster::settings::NodeSettings;
 use assent_proto::v1::admin_client::AdminClient;
 use assent_proto::v1::{self, list_response};
@@ -8,19 +8,50 @@ use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-use crate::{Cluster, TxId};
+use crate::{Cluster, Name, TxId};
 
 type Result<T> = std::result::Result<T, Failure>;
 type Answer<T> = std::result::Result<tonic::Response<T>, tonic::Status>;
+
+/// A node to call. The cluster file need not list it.
+pub trait Callee {
+    /// The node's name, which its certificate must have.
+    fn name(&self) -> Name;
+    /// Where the node listens, if it has an address.
+    fn address(&self) -> Option<&str>;
+}
+
+impl Callee for NodeSettings {
+    fn name(&self) -> Name {
+        self.name
+    }
+
+    fn address(&self) -> Option<&str> {
+        self.address.as_deref()
+    }
+}
+
+impl<T: Callee> Callee for &T {
+    fn name(&self) -> Name {
+        T::name(self)
+    }
+
+    fn address(&self) -> Option<&str> {
+        T::address(self)
+    }
+}
 
 /// Connects to `node` and makes a call, both within `timeouts.connect`.
 async fn call_as<T, F: Future<Output = Answer<T>>>(
     caller: Caller,
     cluster: &Cluster,
-    node: &NodeSettings,
+    node: &impl Callee,
     call: impl FnOnce(Channel) -> F,
 ) -> Result<T> {
-    let answer = async { Ok(call(connect(cluster, node, caller).await?).await?.into_inner()) };
+    let address = node.address();
+    let address = address.ok_or(Failure::transient("it has no `address` in the cluster file"))?;
+    let channel = connect_at(cluster, node.name(), address, caller);
+    let answer = async { Ok(call(channel.await?).await?.into_inner()) };
     let answer = tokio::time::timeout(cluster.settings().timeouts.connect, answer).await;
     answer.unwrap_or_else(|_| Err(Failure::transient("no answer")))
 }
@@ -28,24 +59,24 @@ async fn call_as<T, F: Future<Output = Answer<T>>>(
 /// Calls the Admin service of `node` with the client's credential.
 async fn call<T, F: Future<Output = Answer<T>>>(
     cluster: &Cluster,
-    node: &NodeSettings,
+    node: &impl Callee,
     call: impl FnOnce(AdminClient<Channel>) -> F,
 ) -> Result<T> {
     call_as(Caller::Client, cluster, node, |channel| call(AdminClient::new(channel))).await
 }
 
 /// Asks `node` to describe itself. Fails if a different node answers at its address.
-pub async fn describe(cluster: &Cluster, node: &NodeSettings) -> Result<v1::Description> {
+pub async fn describe(cluster: &Cluster, node: &impl Callee) -> Result<v1::Description> {
     let ask = v1::DescribeRequest {};
     let description = call(cluster, node, |mut to| async move { to.describe(ask).await }).await?;
-    match description.name == node.name.as_str() {
+    match description.name == node.name().as_str() {
         true => Ok(description),
         false => Err(Failure::transient(format!("its address belongs to {:?}", description.name))),
     }
 }
 
 /// Returns true if the gRPC health service of `node` says that it is serving.
-pub async fn is_serving(cluster: &Cluster, node: &NodeSettings) -> Result<bool> {
+pub async fn is_serving(cluster: &Cluster, node: &impl Callee) -> Result<bool> {
     let check = |to| async { HealthClient::new(to).check(HealthCheckRequest::default()).await };
     Ok(call_as(Caller::Anonymous, cluster, node, check).await?.status() == ServingStatus::Serving)
 }
@@ -53,7 +84,7 @@ pub async fn is_serving(cluster: &Cluster, node: &NodeSettings) -> Result<bool> 
 /// Lists the transactions that are not settled on `node`.
 pub async fn list(
     cluster: &Cluster,
-    node: &NodeSettings,
+    node: &impl Callee,
 ) -> Result<Vec<list_response::Transaction>> {
     let mut all: Vec<list_response::Transaction> = Vec::new();
     // A busy node always has newer transactions, so an empty page may never come. Stop at a page
@@ -73,15 +104,15 @@ pub async fn list(
 }
 
 /// Asks `node` what it knows about one transaction.
-pub async fn look_up(cluster: &Cluster, node: &NodeSettings, id: TxId) -> Result<v1::Sighting> {
+pub async fn look_up(cluster: &Cluster, node: &impl Callee, id: TxId) -> Result<v1::Sighting> {
     let ask = v1::LookUpRequest { id: id.to_string() };
     call(cluster, node, |mut to| async move { to.look_up(ask).await }).await
 }
 
-/// Asks the TM `node` to stop listing a damaged transaction.
-pub async fn clear(cluster: &Cluster, node: &NodeSettings, id: TxId) -> Result<()> {
+/// Asks the TM `node` to stop listing a damaged transaction. Returns what that TM knows of it.
+pub async fn clear(cluster: &Cluster, node: &impl Callee, id: TxId) -> Result<v1::Verdict> {
     let ask = v1::ClearRequest { id: id.to_string() };
-    call(cluster, node, |mut to| async move { to.clear(ask).await }).await.map(drop)
+    call(cluster, node, |mut to| async move { to.clear(ask).await }).await
 }
 
 /// What [`drain`] asks a node to do.
@@ -94,16 +125,12 @@ pub enum Drain {
 }
 
 /// Asks `node` to start or stop draining.
-pub async fn drain(cluster: &Cluster, node: &NodeSettings, action: Drain) -> Result<()> {
+pub async fn drain(cluster: &Cluster, node: &impl Callee, action: Drain) -> Result<()> {
     let ask = v1::DrainRequest { cancel: action == Drain::Cancel };
     call(cluster, node, |mut to| async move { to.drain(ask).await }).await.map(drop)
 }
 
 /// Asks `node` to record and apply an outcome that an operator has chosen.
-pub async fn resolve(
-    cluster: &Cluster,
-    node: &NodeSettings,
-    ask: v1::ResolveRequest,
-) -> Result<()> {
+pub async fn resolve(cluster: &Cluster, node: &impl Callee, ask: v1::ResolveRequest) -> Result<()> {
     call(cluster, node, |mut to| async move { to.resolve(ask).await }).await.map(drop)
 }

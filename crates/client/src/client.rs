@@ -190,7 +190,7 @@ impl Client {
     /// returns the outcome of the first attempt. As with any [`Transaction`], dropping the result
     /// asks for an abort, so use [`status`](Self::status) if you only want to look.
     pub fn resume(&self, id: TxId) -> Transaction {
-        Transaction::new(self.clone(), id, None, None)
+        Transaction::resumed(self.clone(), id)
     }
 
     /// Returns the transaction's current status.
@@ -201,8 +201,8 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// Returns [`Error::Denied`] if the credential is refused, and [`Error::Invalid`] if a TM
-    /// rejects the id.
+    /// Returns [`Error::Denied`] if the credential is refused, which says nothing about the
+    /// transaction. Returns [`Error::Invalid`] if the TM that the id names has never issued it.
     pub async fn status(&self, id: TxId) -> Result<Status, Error> {
         self.wait(id, Duration::ZERO).await
     }
@@ -216,8 +216,7 @@ impl Client {
         let deadline = Instant::now() + limit.min(self.timeouts().max_transaction);
         let mut tries = 0;
         loop {
-            let wait = deadline.saturating_duration_since(Instant::now());
-            let status = self.inquire(id, Request::Status { id, wait }, wait).await?;
+            let status = self.inquire(id, |wait| Request::Status { id, wait }, deadline).await?;
             let undecided = matches!(status.state, State::Pending | State::Unknown);
             if (!undecided && status.pending.is_empty()) || Instant::now() >= deadline {
                 return Ok(status);
@@ -228,12 +227,12 @@ impl Client {
     }
 
     /// Sends a Status or Abort request to each TM in turn, until one answers with a state other
-    /// than `Unknown`. `wait` is how long the request allows a TM to hold its answer back.
+    /// than `Unknown`. `request` is given the time that is left `until` the answer is due.
     pub(crate) async fn inquire(
         &self,
         id: TxId,
-        request: Request,
-        wait: Duration,
+        request: impl Fn(Duration) -> Request,
+        until: Instant,
     ) -> Result<Status, Error> {
         let timeouts = self.timeouts();
         let unknown = |by: Name, reason: String| TxStatus {
@@ -258,9 +257,16 @@ impl Client {
             asked.push(tm.name);
             // The limit allows for two waits: the TM may first wait for the id's owner, and then
             // take the transaction over.
+            let wait = until.saturating_duration_since(Instant::now());
             let limit = 2 * wait.max(timeouts.apply) + timeouts.connect;
-            status = match ask(&tm, wire(request.clone()), limit).await {
-                Ok(Reply::Status(status)) if status.id == id => status,
+            let failed = match ask(&tm, wire(request(wait)), limit).await {
+                Ok(Reply::Status(answer)) if answer.id == id && answer.state != State::Unknown => {
+                    return Ok(answer.into());
+                }
+                Ok(Reply::Status(answer)) if answer.id == id => {
+                    status = answer;
+                    continue;
+                }
                 Ok(Reply::Refused(refusal)) if refusal.kind == RefusalKind::Invalid => {
                     return Err(Error::Invalid(refusal.message));
                 }
@@ -268,9 +274,8 @@ impl Client {
                 Ok(_) => unknown(tm.name, "its reply was about something else".into()),
                 Err(reason) => unknown(tm.name, reason),
             };
-            if status.state != State::Unknown {
-                return Ok(status.into());
-            }
+            // A TM's own reason says more than another's failure to answer.
+            status.cause = status.cause.or(failed.cause);
         }
     }
 }

@@ -34,18 +34,20 @@ pub struct Status {
     pub cause: Option<Cause>,
     /// The participants that have yet to apply the outcome.
     pub pending: Vec<Name>,
+    /// True if the state is [`State::Pending`] because nobody has yet asked to commit the id.
+    pub open: bool,
 }
 
 impl From<TxStatus> for Status {
-    fn from(TxStatus { id, state, cause, pending, .. }: TxStatus) -> Status {
-        Status { id, state, cause, pending }
+    fn from(TxStatus { id, state, cause, pending, open, .. }: TxStatus) -> Status {
+        Status { id, state, cause, pending, open }
     }
 }
 
 /// Why a call did not succeed.
 ///
-/// Only [`Unknown`](Error::Unknown) and [`Expired`](Error::Expired) leave open whether the
-/// transaction committed.
+/// From a commit, only [`Unknown`](Error::Unknown) and [`Expired`](Error::Expired) leave open
+/// whether the transaction committed. That holds for a [resumed](crate::Client::resume) one too.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -32,6 +32,8 @@ pub struct Transaction {
     /// The commands added so far, or the error of the first invalid one, which `commit` returns.
     work: Result<Vec<Work>, String>,
     abort_on_drop: bool,
+    /// Whether the id came from elsewhere, so that it may have been committed already.
+    resumed: bool,
 }
 
 impl Transaction {
@@ -41,7 +43,14 @@ impl Transaction {
         timeout: Option<Duration>,
         prefetch: Option<IdOptions>,
     ) -> Transaction {
-        Transaction { client, id, timeout, prefetch, work: Ok(Vec::new()), abort_on_drop: true }
+        let work = Ok(Vec::new());
+        Transaction { client, id, timeout, prefetch, work, abort_on_drop: true, resumed: false }
+    }
+
+    pub(crate) fn resumed(client: Client, id: TxId) -> Transaction {
+        let mut transaction = Transaction::new(client, id, None, None);
+        transaction.resumed = true;
+        transaction
     }
 
     /// Returns the transaction's id.
@@ -88,10 +97,12 @@ impl Transaction {
     /// Asks for the transaction to be aborted, and returns its status.
     ///
     /// The state can be [`State::Committed`] only if someone has already committed this id. It is
-    /// [`State::Unknown`] if no TM could give the outcome.
+    /// [`State::Unknown`] if no TM could give the outcome. This call fails as [`Client::status`]
+    /// does, and a refused credential does not mean that the transaction has aborted.
     pub async fn abort(mut self) -> Result<Status, Error> {
         self.abort_on_drop = false;
-        self.client.inquire(self.id, Request::Abort { id: self.id }, Duration::ZERO).await
+        let id = self.id;
+        self.client.inquire(id, |_| Request::Abort { id }, Instant::now()).await
     }
 
     /// Commits the transaction, and waits up to `timeouts.apply` for every participant to apply the
@@ -104,8 +115,29 @@ impl Transaction {
     ///
     /// After [`Error::Unknown`] or [`Error::Expired`] the transaction may have committed, so do not
     /// run its work again under a new id. [`Error::Aborted`] means that it took effect nowhere. Any
-    /// other error means that this call started nothing.
+    /// other error means that this call started nothing. For a [resumed](Client::resume)
+    /// transaction it also means that no earlier call has committed the id.
     pub async fn commit(mut self) -> Result<Committed, Error> {
+        let id = self.id;
+        match self.try_commit().await {
+            Err(Error::Denied(reason)) if self.resumed => Err(Error::Unknown { id, reason }),
+            // The id is spent either way. Only its outcome shows whether an earlier call used it.
+            Err(Error::Invalid(reason)) if self.resumed => match self.abort().await {
+                Ok(Status { state: State::Committed, pending, .. }) => {
+                    Ok(Committed { id, outputs: Vec::new(), pending })
+                }
+                Ok(Status { state: State::Expired, .. }) => Err(Error::Expired { id }),
+                Ok(Status { state: State::Aborted, .. }) | Err(Error::Invalid(_)) => {
+                    Err(Error::Invalid(reason))
+                }
+                _ => Err(Error::Unknown { id, reason }),
+            },
+            result => result,
+        }
+    }
+
+    /// Commits the transaction. An error that says that nothing started speaks only of this call.
+    async fn try_commit(&mut self) -> Result<Committed, Error> {
         let work = std::mem::replace(&mut self.work, Ok(Vec::new())).map_err(Error::Invalid)?;
         let request = wire(Request::Commit { id: self.id, work, timeout: self.timeout });
         // The margin leaves room for the token and the framing that the session adds.
@@ -127,7 +159,7 @@ impl Transaction {
             let outcome = status.as_ref().map_or(State::Unknown, |status| status.state).as_str();
             tracer.record(Span { id: self.id, part: Part::Commit, began, outcome });
         }
-        let TxStatus { id, state, cause, pending, outputs } = status?;
+        let TxStatus { id, state, cause, pending, outputs, .. } = status?;
         match state {
             State::Committed => Ok(Committed { id, outputs, pending }),
             State::Aborted => Err(Error::Aborted { id, cause }),
@@ -146,6 +178,8 @@ impl Transaction {
         let deadline = Instant::now() + limit + timeouts.connect;
         let mut tries = 0;
         let mut asked = Vec::new();
+        // Why a TM last said that it cannot tell. That says more than a later failure to answer.
+        let mut explained = None;
         loop {
             let tms = self.client.tms().reach(Some(id), deadline).await;
             // `Denied` promises that nothing started, which is certain only before the first try.
@@ -165,7 +199,10 @@ impl Transaction {
             let reason = match ask(tm, request.clone(), limit).await {
                 Ok(Reply::Status(status)) if status.id == id => match status.state {
                     State::Committed | State::Aborted | State::Expired => return Ok(status),
-                    _ => status.cause.map_or("its TM has not decided".into(), |c| c.to_string()),
+                    _ => {
+                        explained = status.cause.map(|cause| cause.to_string());
+                        "its TM has not decided".into()
+                    }
                 },
                 // `Invalid` also promises that nothing started. On a later try, an earlier one may
                 // have started the commit, whatever this TM says.
@@ -182,7 +219,7 @@ impl Transaction {
                 sleep(pause(&self.client.0.cluster, tries)).await;
             }
             if Instant::now() >= deadline {
-                return Err(Error::Unknown { id, reason });
+                return Err(Error::Unknown { id, reason: explained.unwrap_or(reason) });
             }
             tries += 1;
         }

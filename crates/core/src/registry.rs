@@ -102,10 +102,14 @@ impl Registry {
         named && crate::cutover::is_old_enough(link, id, chartered)
     }
 
+    /// Each different charter, and the witnesses of the released ids.
+    pub(crate) fn lists(&self) -> impl Iterator<Item = &Arc<Charter>> {
+        self.lists.iter().chain(self.cutover.iter().map(|cutover| &cutover.members))
+    }
+
     /// Whether any charter has a seat for the named node in this role.
     pub(crate) fn mentions(&self, name: Name, role: Role) -> bool {
-        let members = self.cutover.iter().map(|cutover| &cutover.members);
-        self.lists.iter().chain(members).any(|charter| match role.is_tm() {
+        self.lists().any(|charter| match role.is_tm() {
             true => charter.has_tm(name),
             false => charter.has_participant(name),
         })

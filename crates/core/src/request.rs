@@ -73,12 +73,14 @@ pub struct TxStatus {
     /// One for each item of work, if the owner answers for a commit whose votes it still has.
     /// Otherwise it is empty.
     pub outputs: Vec<Output>,
+    /// Whether it is pending because nobody has yet asked to commit it, so that nothing is prepared.
+    pub open: bool,
 }
 
 impl TxStatus {
     /// A status that has only its state.
     pub fn new(id: TxId, state: State) -> TxStatus {
-        TxStatus { id, state, cause: None, pending: Vec::new(), outputs: Vec::new() }
+        TxStatus { id, state, cause: None, pending: Vec::new(), outputs: Vec::new(), open: false }
     }
 }
 

@@ -53,8 +53,8 @@ pub struct NodeArgs {
     /// End the process the Nth time that it gets to a point of `assent faults`
     #[arg(long, value_name = "POINT[:N]", env = "ASSENT_CRASH_AT")]
     crash_at: Option<CrashAt>,
-    /// Accept a cluster file whose witnesses differ from the log's. Only after `assent list` was
-    /// empty and every node has stopped
+    /// Needed only to change the witnesses before every node is upgraded from the first release,
+    /// after `assent drain --all` and a stop of every node. Otherwise it does nothing
     #[arg(long)]
     new_membership: bool,
     /// What to log: error, warn, info or debug, or TARGET=LEVEL pairs

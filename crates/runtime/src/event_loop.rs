@@ -220,6 +220,7 @@ impl EventLoop {
                 }
             }
             Mail::Messages(from, messages) => {
+                self.observer.messages(from, &messages);
                 for message in messages {
                     self.step(now, Input::Message { from, message });
                 }

@@ -23,7 +23,7 @@ use crate::history::History;
 use crate::host::{Hosted, Reader};
 use crate::server::Port;
 use crate::shared::{Mail, Me, Shared, Stage};
-use crate::telemetry::{Metrics, Observer};
+use crate::telemetry::{Ages, Metrics, Observer};
 use crate::witness_log::{self, WitnessLog};
 use crate::{Error, SyncTimer, link, random, server};
 
@@ -123,7 +123,7 @@ impl Starting {
     /// Opens the log and starts the node's tasks. A participant passes its resource, and a TM
     /// passes `None`.
     pub async fn start(self, resource: Option<Hosted>) -> Result<Running, Error> {
-        let metrics = Arc::new(Metrics::new(self.sync_timer));
+        let metrics = Arc::new(Metrics::new(self.sync_timer, Ages::new(&self.config.timeouts)));
         let Starting {
             cluster, config, data_dir, new_membership, port, mut history, crash, ..
         } = self;

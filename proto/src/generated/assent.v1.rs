@@ -101,6 +101,9 @@ pub struct Verdict {
     /// takeover, and also once the transaction is settled.
     #[prost(message, repeated, tag = "5")]
     pub outputs: ::prost::alloc::vec::Vec<Output>,
+    /// True if the state is pending because nobody has yet asked to commit the id. Nothing is prepared.
+    #[prost(bool, tag = "6")]
+    pub open: bool,
 }
 #[derive(Clone, PartialEq, ::prost::Message)]
 pub struct Request {
@@ -2080,6 +2083,16 @@ pub struct Description {
     /// The number of outcomes that the node keeps for good.
     #[prost(uint64, tag = "17")]
     pub kept: u64,
+    /// Every node in the node's cluster file.
+    #[prost(message, repeated, tag = "18")]
+    pub listed: ::prost::alloc::vec::Vec<description::Listed>,
+    /// The witnesses that some charter names, and to which the node's cluster file gives no address. One
+    /// that has had several addresses appears once for each.
+    #[prost(message, repeated, tag = "19")]
+    pub former: ::prost::alloc::vec::Vec<description::Listed>,
+    /// True if the present run of this TM has published a charter, which it does at its first Begin.
+    #[prost(bool, tag = "20")]
+    pub chartered: bool,
 }
 /// Nested message and enum types in `Description`.
 pub mod description {
@@ -2092,6 +2105,20 @@ pub mod description {
         /// True if the peer is a TM or a witness that does not know charters.
         #[prost(bool, tag = "3")]
         pub released: bool,
+        /// True if the peer knows charters and has no log, so that it witnesses nothing.
+        #[prost(bool, tag = "4")]
+        pub has_no_log: bool,
+    }
+    /// A node of a cluster file.
+    #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+    pub struct Listed {
+        #[prost(string, tag = "1")]
+        pub name: ::prost::alloc::string::String,
+        #[prost(enumeration = "super::Role", tag = "2")]
+        pub role: i32,
+        /// Empty for a participant with no address.
+        #[prost(string, tag = "3")]
+        pub address: ::prost::alloc::string::String,
     }
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
@@ -2156,6 +2183,10 @@ pub struct Sighting {
     /// True if the node is connected to enough witnesses to decide the transaction.
     #[prost(bool, tag = "6")]
     pub decidable: bool,
+    /// True if the node's takeover has stopped, because a branch has committed although the witnesses
+    /// have no record of that. Such a transaction is not decidable, however many witnesses are up.
+    #[prost(bool, tag = "7")]
+    pub vetoed: bool,
 }
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct DrainRequest {

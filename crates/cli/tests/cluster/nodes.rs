@@ -202,7 +202,8 @@ async fn a_format_1_data_directory_opens_whole() {
     }
     // A running node would forget outcomes of this age at once.
     for (name, retained_and_unsettled) in [("tm1", (1, 1)), ("a", (4, 0))] {
-        let witness = witness(&local, name);
+        let log = replayed(&local, name);
+        let witness = log.witness();
         assert_eq!((witness.retained_count(), witness.unsettled_count()), retained_and_unsettled);
     }
 

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use assent_client::{Client, Committed, Error, Options, Protocol, State, Transaction, TxId};
-use assent_core::Witness;
+use assent_core::Replayed;
 use assent_harness::{LocalCluster, Shape, eventually};
 use assent_runtime::crash::EXIT_STATUS;
-use assent_runtime::storage::{Opened, Stored, WITNESS_DIR};
+use assent_runtime::storage::Opened;
+use assent_runtime::witness_log::{Stored, WITNESS_DIR};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tokio::process::Command;
@@ -256,14 +257,15 @@ pub fn signal(pid: u32, signal: Signal) {
 }
 
 /// What the log of a node that is not running holds.
-pub fn witness(local: &LocalCluster, name: &str) -> Witness {
-    let (log, mut witness) = (local.data_dir(name).unwrap().join(WITNESS_DIR), Witness::default());
+pub fn replayed(local: &LocalCluster, name: &str) -> Replayed {
+    let (log, mut replayed) =
+        (local.data_dir(name).unwrap().join(WITNESS_DIR), Replayed::default());
     let replay = |record| {
         if let Stored::Witness(record) = record {
-            witness.apply(record);
+            replayed.apply(record);
         }
         Ok(())
     };
     drop(Opened::open(&log, local.cluster(), None, replay).unwrap());
-    witness
+    replayed
 }

@@ -57,7 +57,7 @@ async fn a_participant_comes_back_ready_precommitted_or_committed() {
         // Alone, it can know only what its own disk says.
         local.names().iter().for_each(|name| local.kill(name).unwrap());
         let mut accepted = false;
-        witness(&local, "a").snapshot(|record| {
+        replayed(&local, "a").snapshot(|record| {
             accepted |= matches!(record, Record::Accepted { id: of, decision: Decision::Commit(_), .. } if of == id);
         });
         assert_eq!(accepted, precommitted, "{point}");

@@ -289,6 +289,11 @@ impl Manager {
         self.rounds.get(&id)?.roster.clone()
     }
 
+    /// Whether a committed branch keeps the round from deciding (E1).
+    pub(crate) fn is_vetoed(&self, id: TxId) -> bool {
+        self.rounds.get(&id).is_some_and(|round| round.vetoed && round.decided.is_none())
+    }
+
     /// The transaction's final outcome, if a round here has found it.
     pub(crate) fn outcome(&self, id: TxId) -> Option<Outcome> {
         let aborted = || self.aborts.contains_key(&id).then_some(Outcome::Abort);

@@ -63,7 +63,9 @@ impl Manager {
         let caller = Caller { token, via: None };
         if !cx.config.role.is_tm() {
             let message = format!("{} is a participant: send transactions to a TM", cx.me.name);
-            return caller.answer(Reply::refused(RefusalKind::Invalid, message), cx);
+            // A client takes `Invalid` to mean that the id has not committed.
+            let kind = request.id().map_or(RefusalKind::Invalid, |_| RefusalKind::Unavailable);
+            return caller.answer(Reply::refused(kind, message), cx);
         }
         if let Some(request) = self.relay(token, request, cx) {
             self.serve(caller, request, witness, cx);

@@ -73,6 +73,8 @@ pub(super) struct Round {
     pub(super) is_only_a_question: bool,
     /// The participants that say that they have committed (E1).
     pub(super) evidence: Vec<Evidence>,
+    /// Whether that evidence has stopped an abort without proving a commit, so that an operator must decide.
+    pub(super) vetoed: bool,
     /// Whether the outcome must be kept for good, and not settled (F3).
     pub(super) keep: bool,
     /// Whether another node has already settled the transaction, or has had its outcome kept.
@@ -163,6 +165,7 @@ impl Round {
             results: Vec::new(),
             is_only_a_question: false,
             evidence: Vec::new(),
+            vetoed: false,
             keep: false,
             ended_elsewhere: false,
             waiters: Vec::new(),

@@ -39,7 +39,8 @@ impl Round {
                     .unwrap_or_else(waits);
                 status.cause = Some(Cause::new(cx.me.name, CauseKind::Unavailable, reason));
             }
-            State::Pending | State::Expired => {}
+            State::Pending => status.open = self.load() == Load::Open,
+            State::Expired => {}
         }
         if self.decided.is_some() {
             status.pending = self.behind();

@@ -202,20 +202,29 @@ impl Round {
         }
     }
 
+    /// Whether this evidence is from a branch in the roster.
+    fn is_listed(&self, evidence: &Evidence) -> bool {
+        self.roster.as_ref().is_some_and(|r| r.branches.contains(&evidence.link.member()))
+    }
+
+    /// The participant whose committed branch forbids an abort, if there is one.
+    fn veto(&self) -> Option<Name> {
+        let veto = self.evidence.iter().find(|e| e.believed || self.is_listed(e));
+        veto.map(|evidence| evidence.link.peer.name)
+    }
+
     /// Applies E1.
     fn consider_abort(&mut self, cx: &mut Context) {
         let roster = self.roster.clone();
-        let is_listed =
-            |e: &Evidence| roster.as_ref().is_some_and(|r| r.branches.contains(&e.link.member()));
-        let veto = self.evidence.iter().find(|evidence| evidence.believed || is_listed(evidence));
-        let Some(name) = veto.map(|evidence| evidence.link.peer.name) else {
+        let Some(name) = self.veto() else {
             // The survey may have brought the roster, so that prepared work need not be lost.
             return match roster.filter(|_| self.cause.is_none()) {
                 Some(roster) => self.canvass(roster, cx),
                 None => self.propose(Decision::Abort, cx),
             };
         };
-        let proven = self.evidence.iter().any(|evidence| evidence.believed && is_listed(evidence));
+        let proven =
+            self.evidence.iter().any(|evidence| evidence.believed && self.is_listed(evidence));
         match roster.filter(|_| proven) {
             // The receipts are lost with the decision. With an empty one, each branch uses its own.
             Some(roster) => {
@@ -227,6 +236,7 @@ impl Round {
                     "{name} has committed, but the witnesses have no record of that: a log may have \
                      been put back from a backup; see `assent resolve --help`"
                 );
+                self.vetoed = true;
                 self.rest_because(reason, cx);
             }
         }

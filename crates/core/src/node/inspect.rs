@@ -56,6 +56,9 @@ pub struct Lookup {
     /// Whether this node is linked to enough witnesses to decide it. Only those count whose logs the
     /// id's charter names.
     pub decidable: bool,
+    /// Whether a branch has committed although the witnesses have no record of that (E1). They cannot
+    /// decide it then, however many are linked.
+    pub vetoed: bool,
 }
 
 impl Node {
@@ -120,6 +123,23 @@ impl Node {
         self.cx.registry.mentions(name, role)
     }
 
+    /// The name, role and address of every node that some charter makes a witness. A TM counts as a backup.
+    pub fn known_witnesses(&self) -> BTreeSet<(Name, Role, String)> {
+        let mut known = BTreeSet::new();
+        for charter in self.cx.registry.lists() {
+            for Seat { name, address, .. } in charter.seats().filter(|s| !s.address.is_empty()) {
+                let role = if charter.has_tm(*name) { Role::Backup } else { Role::Participant };
+                known.insert((*name, role, address.clone()));
+            }
+        }
+        known
+    }
+
+    /// Whether this TM's present run has published a charter.
+    pub fn is_chartered(&self) -> bool {
+        self.cx.registry.of_run(self.cx.me.into()).is_some()
+    }
+
     /// How far the cutover has come, if the cluster has ever run under the released rule.
     pub fn cutover(&self) -> Option<&Cutover> {
         self.cx.registry.cutover.as_ref()
@@ -146,8 +166,10 @@ impl Node {
         let roster = (entry.and_then(|entry| entry.roster.clone()))
             .or_else(|| self.participant.as_ref()?.waiting(id, cx).roster)
             .or_else(|| self.manager.roster(id));
-        let decidable = Witnesses::of(id, roster.as_deref(), cx)
-            .is_some_and(|witnesses| witnesses.have_quorum(|name| cx.can_witness(name, id)));
+        let vetoed = self.manager.is_vetoed(id);
+        let decidable = !vetoed
+            && Witnesses::of(id, roster.as_deref(), cx)
+                .is_some_and(|witnesses| witnesses.have_quorum(|name| cx.can_witness(name, id)));
         let here = |items: Vec<Unsettled>| items.into_iter().find(|item| item.id == id);
         let before = Some(id.just_before());
         let branch = self.participant.as_ref().and_then(|p| here(p.unsettled(before, NEARBY)));
@@ -159,6 +181,7 @@ impl Node {
             accepted: entry.and_then(|entry| Some(entry.accepted.as_ref()?.1.outcome())),
             participants: roster.iter().flat_map(|r| &r.branches).map(|b| b.participant).collect(),
             decidable,
+            vetoed,
         }
     }
 }

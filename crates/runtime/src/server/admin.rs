@@ -2,7 +2,9 @@
 //! service, with which clients read a participant's committed data.
 
 use assent_cluster::security::Identity;
-use assent_core::{Input, Lookup, Node, Outcome, Protocol, State, TxId, Unsettled, UnsettledState};
+use assent_core::{
+    Input, Lookup, Name, Node, Outcome, Protocol, Role, State, TxId, Unsettled, UnsettledState,
+};
 use assent_proto::v1::admin_server::Admin;
 use assent_proto::v1::reads_server::Reads;
 use assent_proto::v1::{self, description, list_response};
@@ -12,6 +14,7 @@ use super::Service;
 use super::transactions::expect_verdict;
 use crate::resolutions::{self, Resolution};
 use crate::shared::{Mail, Stage};
+use crate::telemetry::Ages;
 use crate::wall_clock;
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -27,27 +30,32 @@ fn parse(id: &str) -> Result<TxId, Status> {
 }
 
 /// Converts an unsettled transaction to a row of a listing.
-pub(super) fn row(item: Unsettled) -> list_response::Transaction {
+pub(super) fn row(item: Unsettled, ages: &Ages) -> list_response::Transaction {
     list_response::Transaction {
         id: item.id.to_string(),
         state: item.state.as_str().to_owned(),
-        age_ms: wall_clock().saturating_sub(item.id.stamp().time) / 1000,
+        age_ms: ages.of(item.id).as_millis() as u64,
         awaiting: item.awaiting.iter().map(ToString::to_string).collect(),
         error: item.error.unwrap_or_default(),
     }
 }
 
-fn encode(lookup: Lookup) -> Response<v1::Sighting> {
+fn encode(lookup: Lookup, ages: &Ages) -> Response<v1::Sighting> {
     let outcome =
         |outcome: Option<Outcome>| outcome.map_or(v1::Fate::Unspecified, Into::into).into();
     Response::new(v1::Sighting {
         fate: outcome(lookup.outcome),
-        unsettled: lookup.unsettled.map(row),
+        unsettled: lookup.unsettled.map(|item| row(item, ages)),
         branch: lookup.branch.map_or("", UnsettledState::as_str).to_owned(),
         accepted: outcome(lookup.accepted),
         participants: lookup.participants.iter().map(ToString::to_string).collect(),
         decidable: lookup.decidable,
+        vetoed: lookup.vetoed,
     })
+}
+
+fn listed((name, role, address): (Name, Role, String)) -> description::Listed {
+    description::Listed { name: name.to_string(), role: v1::Role::from(role).into(), address }
 }
 
 impl Service {
@@ -60,13 +68,20 @@ impl Service {
         // some. A count of zero would tell an operator that everything has settled.
         let in_etcd = in_etcd.unwrap_or(self.shared.lacks_etcd().into());
         let file = Some((&self.shared.config.charter(|_| None)).into());
+        let nodes = self.shared.cluster.settings().nodes.iter();
+        let nodes = nodes.map(|n| listed((n.name, n.role, n.address.clone().unwrap_or_default())));
+        let nodes = nodes.collect();
+        let config = self.shared.config.clone();
         let look = move |node: &Node| {
+            let mut former = node.known_witnesses();
+            former.retain(|(name, ..)| config.addresses.iter().all(|(other, _)| other != name));
             let tables = node.tables();
             // The first link is the node's link to itself.
             let peers = node.links().skip(1).map(|link| description::Peer {
                 name: link.peer.name.to_string(),
                 role: v1::Role::from(link.role).into(),
                 released: link.released && link.decides(),
+                has_no_log: !link.released && link.log.is_none(),
             });
             v1::Description {
                 cluster,
@@ -88,6 +103,9 @@ impl Service {
                 awaited: node.awaited_by_cutover().iter().map(ToString::to_string).collect(),
                 wall: wall_clock(),
                 kept: tables.kept as u64,
+                listed: nodes,
+                former: former.into_iter().map(listed).collect(),
+                chartered: node.is_chartered(),
             }
         };
         self.inspect(look).await.map(Response::new)
@@ -109,7 +127,8 @@ impl Admin for Service {
         let after = request.into_inner().after;
         let after = (!after.is_empty()).then(|| parse(&after)).transpose()?;
         let page = self.inspect(move |node| node.unsettled(after, PAGE)).await?;
-        Ok(Response::new(v1::ListResponse { transactions: page.into_iter().map(row).collect() }))
+        let rows = page.into_iter().map(|item| row(item, &self.shared.metrics.ages));
+        Ok(Response::new(v1::ListResponse { transactions: rows.collect() }))
     }
 
     async fn clear(&self, request: Request<v1::ClearRequest>) -> Answer<v1::Verdict> {
@@ -120,7 +139,9 @@ impl Admin for Service {
 
     async fn look_up(&self, request: Request<v1::LookUpRequest>) -> Answer<v1::Sighting> {
         let id = parse(&request.get_ref().id)?;
-        self.inspect(move |node| node.look_up(id)).await.map(encode)
+        self.inspect(move |node| node.look_up(id))
+            .await
+            .map(|seen| encode(seen, &self.shared.metrics.ages))
     }
 
     async fn drain(&self, request: Request<v1::DrainRequest>) -> Answer<v1::Description> {
@@ -177,7 +198,9 @@ impl Admin for Service {
         let (sender, synced) = tokio::sync::oneshot::channel();
         self.post(Mail::Sync(sender)).await?;
         let _ = synced.await;
-        self.inspect(move |node| node.look_up(id)).await.map(encode)
+        self.inspect(move |node| node.look_up(id))
+            .await
+            .map(|seen| encode(seen, &self.shared.metrics.ages))
     }
 }
 

@@ -17,6 +17,7 @@ use super::Service;
 use super::admin::row;
 use super::page::{Page, PeerRow};
 use crate::shared::Stage;
+use crate::telemetry::Ages;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -55,10 +56,10 @@ fn links(node: &Node) -> Vec<Link> {
 }
 
 /// Describes in a sentence what this node knows about a transaction.
-fn summary(id: TxId, lookup: Lookup) -> String {
+fn summary(id: TxId, lookup: Lookup, ages: &Ages) -> String {
     match (lookup.unsettled, lookup.outcome) {
         (Some(tx), _) => {
-            let Transaction { state, awaiting, error, .. } = row(tx);
+            let Transaction { state, awaiting, error, .. } = row(tx, ages);
             let awaiting = if awaiting.is_empty() { "nobody".into() } else { awaiting.join(", ") };
             format!("{state}, and not settled; awaiting {awaiting}. {}", printable(&error))
         }
@@ -114,9 +115,11 @@ impl Service {
     /// node has stopped.
     async fn page(&self, id: String) -> Option<Response> {
         let asked = Some(id.trim()).filter(|id| !id.is_empty()).map(str::parse::<TxId>);
+        let metrics = self.shared.metrics.clone();
         let look = move |node: &Node| {
-            let found = asked
-                .map(|id| id.map_or_else(|e| e.to_string(), |id| summary(id, node.look_up(id))));
+            let found = asked.map(|id| {
+                id.map_or_else(|e| e.to_string(), |id| summary(id, node.look_up(id), &metrics.ages))
+            });
             (node.tables(), links(node), node.unsettled(None, ROWS), node.is_draining(), found)
         };
         let (tables, links, unsettled, draining, found) = self.shared.inspect(look).await?;
@@ -136,7 +139,11 @@ impl Service {
             },
             rates: self.shared.metrics.rates(),
             peers: self.peers(&links),
-            stuck: unsettled.into_iter().map(row).filter(is_stuck).collect(),
+            stuck: unsettled
+                .into_iter()
+                .map(|tx| row(tx, &self.shared.metrics.ages))
+                .filter(is_stuck)
+                .collect(),
             tables,
             id,
             found,

@@ -13,7 +13,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use crate::wall_clock;
+use super::Ages;
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
@@ -73,12 +73,13 @@ pub(crate) struct Metrics {
     /// One histogram for each [`Phase`].
     pub(super) phases: [Histogram; 3],
     pub(crate) sync: SyncTimer,
+    pub(crate) ages: Ages,
     /// Recent results of [`Metrics::totals`], oldest first.
     samples: Mutex<VecDeque<(Instant, [u64; 3])>>,
 }
 
 impl Metrics {
-    pub(crate) fn new(sync: SyncTimer) -> Metrics {
+    pub(crate) fn new(sync: SyncTimer, ages: Ages) -> Metrics {
         let mut registry = Registry::with_prefix("assent");
         let outcomes = Family::<Labels<2>, Counter>::default();
         let refusals = Family::<Labels<1>, Counter>::default();
@@ -114,6 +115,7 @@ impl Metrics {
             takeovers,
             resolutions,
             sync,
+            ages,
         }
     }
 
@@ -166,9 +168,7 @@ impl Metrics {
         peers: &[(String, bool)],
         more: &[(&str, &str, f64)],
     ) -> String {
-        let age = |id: Option<TxId>| {
-            id.map_or(0.0, |id| wall_clock().saturating_sub(id.stamp().time) as f64 / 1e6)
-        };
+        let age = |id: Option<TxId>| id.map_or(0.0, |id| self.ages.of(id).as_secs_f64());
         let unsettled = tables.rounds.max(tables.witnessed);
         let gauges = [
             ("open", "Ids that await their commit", tables.open as f64),
@@ -179,6 +179,7 @@ impl Metrics {
             ("damaged", "Transactions that ended against their outcome", tables.damaged as f64),
             ("damaged_age_seconds", "Age of the oldest of those", age(tables.oldest_damaged)),
             ("retained", "Settled outcomes that this witness keeps", tables.retained as f64),
+            ("kept", "Outcomes that this witness keeps for good", tables.kept as f64),
         ];
         let mut now = Registry::with_prefix("assent");
         for (name, help, value) in gauges.iter().chain(more) {

@@ -1,8 +1,10 @@
 //! How a node reports on its work: log output, metrics and trace spans.
 
+mod ages;
 mod metrics;
 mod observer;
 
+pub(crate) use self::ages::Ages;
 pub use self::metrics::SyncTimer;
 pub(crate) use self::metrics::{Metrics, Rates};
 pub(crate) use self::observer::Observer;

@@ -6,7 +6,9 @@ use std::time::{Duration, SystemTime};
 
 use assent_cluster::text::printable;
 use assent_cluster::trace::{Part, Span, Tracer};
-use assent_core::{Answer, BranchId, Call, Event, RefusalKind, Reply, State, TxId, Vote};
+use assent_core::{
+    Answer, BranchId, Call, Event, Message, Peer, RefusalKind, Reply, Run, State, TxId, Vote,
+};
 
 use super::Metrics;
 use super::metrics::Phase;
@@ -46,6 +48,7 @@ impl Observer {
     pub(crate) fn event(&mut self, tx: TxId, event: &Event, now: Duration) {
         match event {
             Event::Begin(_) => {
+                self.metrics.ages.note_new(tx);
                 self.rounds.insert(tx, RoundTimes { prepare_sent: now, phase_began: now });
                 // If another node finishes a round, no event may come to remove its entry. Drop the
                 // oldest, so that such entries cannot pile up.
@@ -83,7 +86,19 @@ impl Observer {
         tracing::debug!(%tx, "{event:?}");
     }
 
+    /// Looks at a batch of messages from a peer. One new id in each is enough to tell ages by.
+    pub(crate) fn messages(&self, from: Peer, messages: &[Message]) {
+        let starts_work = |m: &&Message| matches!(m, Message::Prepare(_) | Message::Propose { .. });
+        let id = messages.iter().rfind(starts_work).and_then(Message::id);
+        if let Some(id) = id.filter(|id| Run::from(id.stamp()) == Run::from(from)) {
+            self.metrics.ages.note_new(id);
+        }
+    }
+
     pub(crate) fn reply(&self, reply: &Reply) {
+        if let Reply::Begun(id) = reply {
+            self.metrics.ages.note_new(*id);
+        }
         if let Reply::Refused(refusal) = reply {
             self.metrics.refused(match refusal.kind {
                 RefusalKind::Invalid => "invalid",
