@@ -76,7 +76,7 @@ impl Nemesis<'_> {
         self.say(&format!("draining {}", nodes.join(", ")));
         let patience = self.options.patience;
         if let Some(reason) = self.stage.drain(nodes, patience).await? {
-            let message = format!("`assent drain` did not finish within {patience:?}: {reason}");
+            let message = format!("`assent drain --wait {patience:?}` failed: {reason}");
             self.halt([Problem { check: Check::Finished, message }]);
         }
         Ok(())

@@ -257,7 +257,7 @@ impl Stage for Processes {
     }
 
     async fn drain(&mut self, nodes: &[String], limit: Duration) -> Result<Option<String>> {
-        self.drain_all(nodes, limit).await
+        self.run_drain(nodes, limit).await
     }
 
     async fn freeze(&mut self, node: &str) -> Result<()> {

@@ -2,12 +2,11 @@
 
 use std::fs;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use assent_client::Cluster;
 use assent_runtime::witness_log::WITNESS_DIR;
-use futures_util::future::try_join_all;
 use tokio::process::Command;
 
 use super::{Processes, file_of, twin};
@@ -122,32 +121,21 @@ impl Processes {
         shift(&incoming, &dir.join(WITNESS_DIR))
     }
 
-    /// Runs `assent drain` for each of `nodes` at once, and returns the first refusal that lasts.
-    pub(super) async fn drain_all(
+    /// Runs `assent drain`, and returns what it printed if it did not succeed.
+    pub(super) async fn run_drain(
         &self,
         nodes: &[String],
         limit: Duration,
     ) -> Result<Option<String>> {
-        let refusals = try_join_all(nodes.iter().map(|node| self.drain_one(node, limit))).await?;
-        Ok(refusals.into_iter().flatten().next())
-    }
-
-    async fn drain_one(&self, node: &str, limit: Duration) -> Result<Option<String>> {
-        let deadline = Instant::now() + limit;
-        loop {
-            let mut drain = Command::new(self.local.program());
-            drain
-                .args(["drain", node, "--json", "--wait", "2s", "--config"])
-                .arg(self.local.config());
-            let output = drain.kill_on_drop(true).output().await?;
-            let complaint = String::from_utf8_lossy(&output.stderr);
-            ensure!(!output.stdout.is_empty(), "`assent drain {node}` failed: {complaint}");
-            let answer: serde_json::Value = serde_json::from_slice(&output.stdout)?;
-            if answer["safe_to_remove"] == true {
-                return Ok(None);
-            } else if Instant::now() > deadline {
-                return Ok(Some(format!("of {node} it says {answer}")));
-            }
-        }
+        let mut drain = Command::new(self.local.program());
+        drain
+            .args(["drain", "--remove", "--wait", &format!("{}ms", limit.as_millis())])
+            .args(nodes);
+        let output =
+            drain.arg("--config").arg(self.local.config()).kill_on_drop(true).output().await?;
+        let printed =
+            String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        let words: Vec<_> = printed.split_whitespace().collect();
+        Ok((!output.status.success()).then(|| words.join(" ")))
     }
 }
