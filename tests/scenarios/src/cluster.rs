@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use assent_core::{
-    Answer, Call, Config, Effect, Input, Message, Now, Peer, Reply, Request, StoreId,
+    Answer, Call, Config, Effect, Input, Link, Message, Name, Now, Peer, Reply, Request, StoreId,
 };
 
 use crate::store::Store;
@@ -50,6 +50,8 @@ pub struct Cluster {
     /// What each host did since the caller last emptied this.
     pub notes: Vec<(usize, Note)>,
     pub(crate) stores: Vec<Store>,
+    /// [`Layout::number`].
+    number: u8,
     /// The pairs of hosts that cannot connect, the lower number first.
     cuts: Vec<(usize, usize)>,
 }
@@ -57,26 +59,46 @@ pub struct Cluster {
 impl Cluster {
     /// Starts and connects the nodes, and lets each participant finish its first scan.
     pub fn new(layout: &Layout) -> Cluster {
-        let mut cluster = Cluster::default();
+        let mut cluster = Cluster { number: layout.number, ..Cluster::default() };
         let now = Now { monotonic: Duration::ZERO, wall: 1_700_000_000_000_000 };
         for name in &layout.nodes {
-            let at = cluster.add(layout.config(*name), now);
-            cluster.replace_store(at);
+            let at = cluster.join(layout, *name, now);
+            if !layout.absent.contains(name) {
+                cluster.host(at).create_log();
+            }
             if !layout.fresh {
                 cluster.host(at).pass(Duration::from_secs(10));
             }
-            cluster.start(at);
+            if !layout.absent.contains(name) {
+                cluster.start(at);
+            }
             while cluster.hosts[at].wants_answer() {
                 cluster.answer(at, false);
+            }
+        }
+        if !layout.fresh {
+            // Nobody is still expected to be connecting.
+            for at in 0..cluster.hosts.len() {
+                cluster.host(at).pass(Duration::from_secs(1));
             }
         }
         cluster.notes.clear();
         cluster
     }
 
+    /// Adds a host with a store of its own, and does not start it.
+    pub(crate) fn join(&mut self, layout: &Layout, name: Name, now: Now) -> usize {
+        let at = self.add(layout.config(name), now);
+        self.host(at).released = layout.released.contains(&name);
+        self.replace_store(at);
+        at
+    }
+
     pub(crate) fn add(&mut self, config: Config, now: Now) -> usize {
-        self.hosts.push(Arc::new(Host::new(config, now)));
-        self.hosts.len() - 1
+        let at = self.hosts.len();
+        let serial = u32::from(self.number) << 24 | (at as u32) << 16;
+        self.hosts.push(Arc::new(Host::new(config, now, serial)));
+        at
     }
 
     /// A host, to change.
@@ -96,7 +118,9 @@ impl Cluster {
 
     /// Gives a node an input, if it is up, and carries out the effects.
     pub fn step(&mut self, at: usize, input: Input) {
-        if let Input::Request { request: Request::Clear { id }, .. } = input {
+        if let Input::Request { request: Request::Clear { id }, .. } | Input::Resolve { id, .. } =
+            input
+        {
             self.oracle.on_clear(id);
         }
         let host = self.host(at);
@@ -104,6 +128,7 @@ impl Cluster {
         let mut effects = Vec::new();
         node.step(host.now, input, &mut effects);
         node.check_invariants();
+        let run_ends = effects.iter().any(|effect| matches!(effect, Effect::EndRun(_)));
         for effect in effects {
             match &effect {
                 Effect::Send { to, message } => {
@@ -124,6 +149,12 @@ impl Cluster {
                 _ => {}
             }
             self.notes.push((at, Note::Did(effect)));
+        }
+        if run_ends {
+            self.close_streams(at);
+            let incarnation = self.host(at).next_serial();
+            self.step(at, Input::NewRun { incarnation });
+            self.connect_all(at);
         }
     }
 
@@ -173,56 +204,76 @@ impl Cluster {
         answer
     }
 
-    /// Runs a node's timers forward, leaving its wall clock alone.
+    /// Lets time pass at one node alone.
     pub fn time_out(&mut self, at: usize, time: Duration) {
-        self.host(at).now.monotonic += time;
+        self.host(at).pass(time);
         self.step(at, Input::Tick);
     }
 
-    /// Kills a node. What it has sent is still in flight, followed by the end of each stream.
-    pub fn crash(&mut self, at: usize) {
+    /// Ends a node's streams. What it has sent is still in flight, followed by the end of each stream.
+    fn close_streams(&mut self, at: usize) {
         let Some(me) = self.hosts[at].link() else { return };
         for to in self.peers(at) {
             self.network.push(Envelope { from: at, sender: me.peer, to, message: None });
         }
         self.network.retain(|envelope| envelope.to != at);
-        self.host(at).crash();
-        self.store(at).crash();
-        self.notes.push((at, Note::Crashed));
+    }
+
+    /// Kills a node.
+    pub fn crash(&mut self, at: usize) {
+        if self.hosts[at].node.is_some() {
+            self.close_streams(at);
+            self.host(at).crash();
+            self.store(at).crash();
+            self.notes.push((at, Note::Crashed));
+        }
     }
 
     /// Starts a node from its durable records, and connects it.
     pub fn start(&mut self, at: usize) {
-        self.host(at).start(at);
-        for other in self.peers(at) {
-            self.connect(at, other);
-        }
+        self.host(at).start();
+        self.connect_all(at);
+        self.step(at, Input::Tick);
+    }
+
+    /// Starts a node whose peers tell it at once that its log has gone back (E2).
+    pub fn start_as_restored(&mut self, at: usize) {
+        self.host(at).start();
+        let log = self.host(at).next_serial().into();
+        self.step(at, Input::NewLog(log));
+        self.connect_all(at);
         self.step(at, Input::Tick);
     }
 
     /// The running hosts that `at` keeps a stream to: TMs to all, and witnesses to each other.
     fn peers(&self, at: usize) -> Vec<usize> {
-        let me = &self.hosts[at];
-        let wired = |other: &Host| {
-            me.config.role.is_tm()
-                || other.config.role.is_tm()
-                || (me.has_log() && other.has_log() && me.config.name != other.config.name)
+        let Some(me) = self.hosts[at].link() else { return Vec::new() };
+        let wired = |other: Link| {
+            other.peer.name != me.peer.name
+                && (me.role.is_tm() || other.role.is_tm() || (me.decides() && other.decides()))
         };
-        let others = (0..self.hosts.len()).filter(|other| *other != at);
-        others
+        (0..self.hosts.len())
             .filter(|other| !self.cuts.contains(&(at.min(*other), at.max(*other))))
-            .filter(|other| self.hosts[*other].node.is_some() && wired(&self.hosts[*other]))
+            .filter(|other| self.hosts[*other].link().is_some_and(wired))
             .collect()
     }
 
-    fn connect(&mut self, a: usize, b: usize) {
-        self.tell_both(a, b, Input::Linked);
+    fn connect_all(&mut self, at: usize) {
+        for other in self.peers(at) {
+            self.connect(at, other);
+        }
     }
 
-    fn tell_both(&mut self, a: usize, b: usize, input: impl Fn(assent_core::Link) -> Input) {
+    /// Links two hosts, unless they are linked. Either may start a new run on seeing the other, which
+    /// links them anew.
+    fn connect(&mut self, a: usize, b: usize) {
         for (at, other) in [(a, b), (b, a)] {
-            if let Some(link) = self.hosts[other].link() {
-                self.step(at, input(link));
+            let (Some(node), Some(link)) = (self.hosts[at].node(), self.hosts[other].link()) else {
+                continue;
+            };
+            let link = Link { released: link.released || self.hosts[at].released, ..link };
+            if !node.links().any(|known| *known == link) {
+                self.step(at, Input::Linked(link));
             }
         }
     }
@@ -230,11 +281,15 @@ impl Cluster {
     /// Breaks the stream between two hosts, and keeps them apart. Both notice at once.
     pub fn cut(&mut self, a: usize, b: usize) {
         self.cuts.push((a.min(b), a.max(b)));
-        self.tell_both(a, b, |link| Input::Unlinked(link.peer));
+        for (at, other) in [(a, b), (b, a)] {
+            if let Some(link) = self.hosts[other].link() {
+                self.step(at, Input::Unlinked(link.peer));
+            }
+        }
     }
 
     /// Undoes every cut.
-    pub(crate) fn heal(&mut self) {
+    pub fn heal(&mut self) {
         for (a, b) in std::mem::take(&mut self.cuts) {
             if self.peers(a).contains(&b) {
                 self.connect(a, b);

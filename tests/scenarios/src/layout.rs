@@ -2,15 +2,23 @@
 
 use assent_core::{Config, Limits, Name, Role, Timeouts};
 
-/// The nodes of a cluster, and their settings.
+/// The nodes of a cluster, their settings, and how they start.
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
     /// A name that starts with `c` is a coordinator's, with `b` a backup's, and else a participant's.
     pub nodes: Vec<Name>,
     /// The participants that have no address, and so no log.
     pub plain: Vec<Name>,
+    /// The nodes that have yet to start for the first time.
+    pub absent: Vec<Name>,
+    /// The nodes that run the first release.
+    pub released: Vec<Name>,
     /// Whether this is the first start, so that every log is born now.
     pub fresh: bool,
+    /// Clusters with different numbers have no run and no log in common.
+    pub number: u8,
+    /// Whether nodes authenticate.
+    pub tls: bool,
     /// Every node's limits.
     pub limits: Limits,
 }
@@ -27,16 +35,23 @@ impl Layout {
     pub(crate) fn config(&self, name: Name) -> Config {
         let (mut witnesses, participants): (Vec<Name>, Vec<Name>) =
             self.nodes.iter().partition(|name| role(**name).is_tm());
+        let tms = witnesses.clone();
         let mut participant_witnesses = participants.clone();
         participant_witnesses.retain(|name| !self.plain.contains(name));
         if witnesses.len() % 2 == 0 {
             witnesses.extend(participant_witnesses.first());
         }
         Config {
-            trusts_any_roster: true,
+            trusts_any_roster: !self.tls,
             name,
             role: role(name),
             store: 0,
+            addresses: tms
+                .iter()
+                .chain(&participant_witnesses)
+                .map(|name| (*name, name.to_string()))
+                .collect(),
+            tms,
             witnesses,
             participant_witnesses,
             participants,

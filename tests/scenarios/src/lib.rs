@@ -10,7 +10,7 @@ mod script;
 mod store;
 
 pub use cluster::{Cluster, Envelope, Note};
-pub use host::Host;
+pub use host::{Host, Log};
 pub use layout::Layout;
 pub use oracle::{Facts, Oracle};
 pub use script::Script;

@@ -183,7 +183,11 @@ fn vote_deadline_abort_and_takeover_in_every_order() {
 fn a_commit_costs_what_the_manual_says() {
     let cost = |cluster: &str, count: usize| {
         let (all, script) = (participants(count).join(" "), &mut Script::default());
-        let trace = script.play(&format!("cluster {cluster} {all}\ntx c t1 {all}\nrun\nsettled"));
+        // The run's first transaction has published the charter. If a later one caused any traffic about
+        // charters, that would show, and count.
+        script.play(&format!("cluster {cluster} {all}\ncharters\ntx c t0 {all}\nrun"));
+        let trace =
+            script.play(&format!("tx c t1 {all}\nrun\nexpect t1 client=committed\nsettled"));
         let count = |text: &str| trace.iter().filter(|line| line.contains(text)).count();
         (count(" -> "), count("log: sync") + count("store: prepare"))
     };

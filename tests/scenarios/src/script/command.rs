@@ -1,6 +1,8 @@
 //! The script language.
 
-use assent_core::{Name, Protocol};
+use std::str::FromStr;
+
+use assent_core::{BadName, Name, Protocol};
 use humantime::Duration;
 
 /// Picks messages: by sender, by receiver, and by words of their line in the trace.
@@ -25,23 +27,57 @@ impl Filter {
     }
 }
 
+/// Names with spaces between them.
+#[derive(Clone, Debug, Default)]
+pub struct Nodes(pub(super) Vec<Name>);
+
+impl FromStr for Nodes {
+    type Err = BadName;
+
+    fn from_str(text: &str) -> Result<Nodes, BadName> {
+        text.split_whitespace().map(str::parse).collect::<Result<_, _>>().map(Nodes)
+    }
+}
+
 /// One line of a script. Transactions get names such as `t1` when they begin.
 #[derive(goldenscript::Command)]
 pub enum Command {
-    /// `cluster c b p1 p2`: coordinators, backups and participants, by their first letter. A
-    /// `plain` participant has no log, `fresh` means a first start, and `inquiries` is that limit.
+    /// `cluster c b p1 p2`: coordinators, backups and participants, by their first letter. Names of
+    /// transactions, files and saved logs outlive it, so an earlier cluster can serve as a foreign one.
     Cluster {
         nodes: Vec<Name>,
-        #[arg(key)]
-        plain: Option<Name>,
+        /// The participants that have no address, and so no log.
+        #[arg(key, optional)]
+        plain: Nodes,
+        /// The nodes that have never started.
+        #[arg(key, optional)]
+        absent: Nodes,
+        /// The nodes that run the first release.
+        #[arg(key, optional)]
+        released: Nodes,
+        /// Whether this is the first start.
         #[arg(key, optional)]
         fresh: bool,
+        /// `limits.inquiries`.
         #[arg(key)]
         inquiries: Option<usize>,
+        /// `limits.unsettled`.
+        #[arg(key)]
+        unsettled: Option<usize>,
+        /// Whether nodes authenticate, so that only witnesses are believed about a roster.
+        #[arg(key, optional)]
+        tls: bool,
         /// For every transaction of the script.
         #[arg(key, optional)]
         protocol: Protocol,
     },
+    /// From now on, charters and the cutover's messages move step by step, and show in the trace. Until
+    /// then they arrive and are synced at once and unseen, unless a `hold` matches them.
+    Charters,
+    /// `file three c b1 b2 p1`: writes another cluster file, for `restart` and `join`.
+    File(String, Vec<Name>, #[arg(key = "plain", optional)] Nodes),
+    /// `join b2 three`: starts a new node on that file.
+    Join(Name, String),
     /// `replica p1b p1`: starts a second process with a participant's name and store.
     Replica(String, String),
 
@@ -49,7 +85,7 @@ pub enum Command {
     Begin(String, String, #[arg(key = "timeout")] Option<Duration>),
     /// `commit c t1 p1 p2/no`: with work that writes, or is `/read`, `/no` or `/unsure`.
     Commit(String, String, #[arg(optional)] Vec<String>),
-    /// `tx c t1 p1 p2`: `begin`, then `commit`.
+    /// `tx c t1 p1 p2`: `begin`, then `commit` as soon as the client has the id.
     Tx(String, String, Vec<String>),
     /// `abort c t1`
     Abort(String, String),
@@ -57,6 +93,10 @@ pub enum Command {
     Status(String, String, #[arg(key = "wait")] Option<Duration>),
     /// `clear c t1`: an operator has dealt with the damage.
     Clear(String, String),
+    /// `resolve c t1 commit`: an operator imposes `commit` or `abort`.
+    Resolve(String, String, String),
+    /// `forge t2 t1 1h`: makes up an id of the same run as `t1`, and this much later.
+    Forge(String, String, Duration),
     /// `enlist p1 t1`: a service asks for a branch to work in.
     Enlist(String, String),
     /// `leave p1 t1`: the service is done with its branch, perhaps with a `failure`.
@@ -93,20 +133,38 @@ pub enum Command {
     Rollback(String, String),
     /// `compact c`: syncs the log, and replaces it with a snapshot.
     Compact(String),
+    /// `save c monday`: keeps a copy of the log under that name.
+    Save(String, String),
 
     /// `crash c b`: now or, with `at`, when they reach that crash point.
     Crash(Vec<String>, #[arg(key = "at")] Option<String>),
-    /// `restart c`: from the durable records, unless it is to `lose` its `log`, the log's `records`
-    /// but not its birth, or its `store`.
-    Restart(Vec<String>, #[arg(key = "lose")] Option<String>),
+    /// `restart c`: from the durable records, and on the same cluster file.
+    Restart {
+        hosts: Vec<String>,
+        /// Whether it loses its `log` or its `store`.
+        #[arg(key)]
+        lose: Option<String>,
+        /// The saved log that it starts on.
+        #[arg(key)]
+        log: Option<String>,
+        /// Whether its peers notice that the log has gone back (E2).
+        #[arg(key, optional)]
+        noticed: bool,
+        /// The cluster file that it starts on.
+        #[arg(key)]
+        file: Option<String>,
+        /// Whether a released node starts as today's program.
+        #[arg(key, optional)]
+        upgrade: bool,
+    },
     /// `land p1`: the store carries out the calls that the last `crash` cut off.
     Land(String),
-    /// `skew c 5s`: steps a wall clock ahead.
-    Skew(String, Duration),
+    /// `skew c 5s`: steps a wall clock ahead, or `back`.
+    Skew(String, Duration, #[arg(key = "back", optional)] bool),
 
     /// Delivers, answers and syncs until nothing moves. No time passes.
     Run,
-    /// `tick c 10s`: moves one node's timers, and does nothing else.
+    /// `tick c 10s`: moves one node's clocks, and does nothing else.
     Tick(String, Duration),
     /// `wait 3s`: lets time pass everywhere, with a `run` after each tick.
     Wait(Duration),
@@ -115,6 +173,12 @@ pub enum Command {
     Expect(String, Vec<(String, String)>),
     /// `listed c t1=damaged`: how a node lists unsettled transactions; `no` if it does not.
     Listed(String, Vec<(String, String)>),
+    /// `explains c t1 "another log"`: the transaction's row in the node's list has this text.
+    Explains(String, String, String),
+    /// `kept c=1 b=0`: how many outcomes each node keeps for good.
+    Kept(Vec<(String, String)>),
+    /// `stage c=paused`: how far each node has come in the cutover; `none` if it knows of none.
+    Stage(Vec<(String, String)>),
     /// `saw "c log"`: a line of this block's trace, silenced or not, has this text; or `times` do.
     Saw(String, #[arg(key = "times")] Option<usize>),
     /// No running node has anything unsettled.

@@ -1,6 +1,6 @@
 //! The commands that state a script's point.
 
-use assent_core::Tables;
+use assent_core::{Node, Tables};
 
 use super::{Checked, Script};
 
@@ -26,9 +26,29 @@ impl Script {
         Ok(())
     }
 
+    fn node(&self, host: &str) -> Checked<&Node> {
+        Ok(self.cluster.hosts[self.host(host)?].node().ok_or("it is down")?)
+    }
+
+    /// Compares what `read` finds at each host with what the script wants there.
+    pub(super) fn each(
+        &self,
+        wanted: &[(String, String)],
+        read: impl Fn(&Node) -> String,
+    ) -> Checked {
+        wanted.iter().try_for_each(|(host, wanted)| same(host, &read(self.node(host)?), wanted))
+    }
+
+    pub(super) fn explains(&self, host: &str, tx: &str, text: &str) -> Checked {
+        let row = self.node(host)?.look_up(self.tx(tx)?).unsettled.ok_or("it is not listed")?;
+        if !row.error.as_ref().is_some_and(|error| error.contains(text)) {
+            return Err(format!("{host} says of {tx}: {:?}", row.error).into());
+        }
+        Ok(())
+    }
+
     pub(super) fn listed(&self, host: &str, states: &[(String, String)]) -> Checked {
-        let node = self.cluster.hosts[self.host(host)?].node().ok_or("it is down")?;
-        let unsettled = node.unsettled(None, usize::MAX);
+        let unsettled = self.node(host)?.unsettled(None, usize::MAX);
         for (tx, wanted) in states {
             let id = self.tx(tx)?;
             let found = unsettled

@@ -2,17 +2,20 @@
 
 mod command;
 mod expect;
+mod setup;
 mod show;
 mod steps;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
 
-use assent_core::{BranchId, Call, Effect, Input, Protocol, Reply, Request, Tables, TxId};
+use assent_core::{
+    BranchId, Call, Effect, Input, Outcome, Protocol, Record, Reply, Request, Stamp, Tables, TxId,
+};
 
 use self::command::{Command, Filter};
-use self::show::Names;
-use crate::{Cluster, Envelope, Layout, Note, work};
+use self::show::{Names, is_about_charters};
+use crate::{Cluster, Envelope, Layout, Log, Note, work};
 
 type Checked<T = ()> = Result<T, Box<dyn Error>>;
 
@@ -22,6 +25,12 @@ pub struct Script {
     cluster: Cluster,
     names: Names,
     protocol: Protocol,
+    /// What the last `cluster` said.
+    layout: Layout,
+    files: BTreeMap<String, Layout>,
+    saved: BTreeMap<String, Log>,
+    /// Whether the script has asked for `charters`.
+    charters: bool,
     holds: Vec<Filter>,
     /// The parts of hosts that are stalled or `failing`.
     faults: BTreeSet<(usize, String)>,
@@ -31,6 +40,8 @@ pub struct Script {
     cut_off: BTreeMap<usize, Vec<Call>>,
     /// The transaction that each request is about. A request's token is its place here.
     requests: Vec<String>,
+    /// The TM and the work of each `tx` whose Begin has yet to be answered.
+    unsent: BTreeMap<String, (String, Vec<String>)>,
     heard: BTreeMap<String, &'static str>,
     enlisted: BTreeMap<(usize, TxId), BranchId>,
     /// The lines of the present block.
@@ -59,7 +70,7 @@ impl Script {
     }
 
     fn tx(&self, name: &str) -> Checked<TxId> {
-        Ok(self.names.txs.iter().find(|(tx, _)| tx == name).ok_or("it has not begun")?.1)
+        Ok(self.names.txs.iter().rfind(|(tx, _)| tx == name).ok_or("it has not begun")?.1)
     }
 
     fn ask(&mut self, tm: &str, tx: &str, request: Request) -> Checked {
@@ -86,6 +97,8 @@ impl Script {
 
     /// Traces what the last step did, and fails if it was unsafe.
     fn observe(&mut self) -> Checked {
+        self.spread_charters()?;
+        let mut begun = Vec::new();
         for (at, note) in std::mem::take(&mut self.cluster.notes) {
             match &note {
                 Note::Sent(envelope) => self.sent.push(envelope.clone()),
@@ -97,6 +110,7 @@ impl Script {
                     let word = match reply {
                         Reply::Begun(id) => {
                             self.names.txs.push((tx.clone(), *id));
+                            begun.extend(self.unsent.remove_entry(&tx));
                             "begun"
                         }
                         Reply::Status(status) => status.state.as_str(),
@@ -104,23 +118,53 @@ impl Script {
                     };
                     self.heard.insert(tx, word);
                 }
+                Note::Did(Effect::Append { record: Record::Aged, .. }) => {
+                    self.trace.extend(self.names.new_floors(at, &self.cluster.hosts[at]));
+                }
                 _ => {}
             }
-            self.trace.extend(self.names.note(at, &note));
+            if self.charters || !is_about_charters(&note) {
+                self.trace.extend(self.names.note(at, &note));
+            }
         }
-        self.cluster.oracle.violation().map_or(Ok(()), |violation| Err(violation.into()))
+        if let Some(violation) = self.cluster.oracle.violation() {
+            return Err(violation.into());
+        }
+        begun.iter().try_for_each(|(tx, (tm, work))| self.commit(tm, tx, work))
     }
 
     fn execute(&mut self, command: &Command) -> Checked {
         match command {
-            Command::Cluster { nodes, plain, fresh, inquiries, protocol } => {
-                let (nodes, plain) = (nodes.clone(), Vec::from_iter(*plain));
-                let mut layout = Layout { nodes, plain, fresh: *fresh, ..Layout::default() };
+            Command::Cluster {
+                nodes,
+                plain,
+                absent,
+                released,
+                fresh,
+                inquiries,
+                unsettled,
+                tls,
+                protocol,
+            } => {
+                let mut layout = Layout {
+                    nodes: nodes.clone(),
+                    plain: plain.0.clone(),
+                    absent: absent.0.clone(),
+                    released: released.0.clone(),
+                    fresh: *fresh,
+                    tls: *tls,
+                    ..Layout::default()
+                };
                 layout.limits.inquiries = inquiries.unwrap_or(layout.limits.inquiries);
-                *self = Script { trace: std::mem::take(&mut self.trace), ..Script::default() };
-                self.names.hosts = layout.nodes.iter().map(ToString::to_string).collect();
-                (self.cluster, self.protocol) = (Cluster::new(&layout), *protocol);
+                layout.limits.unsettled = unsettled.unwrap_or(layout.limits.unsettled);
+                self.start_cluster(layout, *protocol);
             }
+            Command::Charters => self.charters = true,
+            Command::File(name, nodes, plain) => {
+                let (nodes, plain) = (nodes.clone(), plain.0.clone());
+                self.files.insert(name.clone(), Layout { nodes, plain, ..self.layout.clone() });
+            }
+            Command::Join(name, file) => self.join(*name, file)?,
             Command::Replica(name, of) => {
                 let original = self.cluster.hosts[self.host(of)?].clone();
                 let at = self.cluster.add((*original.config).clone(), original.now);
@@ -131,14 +175,28 @@ impl Script {
             Command::Begin(tm, tx, timeout) => self.begin(tm, tx, *timeout)?,
             Command::Commit(tm, tx, work) => self.commit(tm, tx, work)?,
             Command::Tx(tm, tx, work) => {
+                self.unsent.insert(tx.clone(), (tm.clone(), work.clone()));
                 self.begin(tm, tx, None)?;
-                self.commit(tm, tx, work)?;
             }
             Command::Abort(tm, tx) => self.ask(tm, tx, Request::Abort { id: self.tx(tx)? })?,
             Command::Clear(tm, tx) => self.ask(tm, tx, Request::Clear { id: self.tx(tx)? })?,
             Command::Status(tm, tx, wait) => {
                 let wait = wait.map(Into::into).unwrap_or_default();
                 self.ask(tm, tx, Request::Status { id: self.tx(tx)?, wait })?;
+            }
+            Command::Resolve(host, tx, outcome) => {
+                let outcome = match outcome.as_str() {
+                    "commit" => Outcome::Commit,
+                    "abort" => Outcome::Abort,
+                    _ => return Err("resolve it as commit or abort".into()),
+                };
+                self.cluster.step(self.host(host)?, Input::Resolve { id: self.tx(tx)?, outcome });
+            }
+            Command::Forge(tx, like, later) => {
+                let like = self.tx(like)?;
+                let time = like.stamp().time + later.as_micros() as u64;
+                let id = TxId::new(Stamp { time, ..like.stamp() }, like.protocol());
+                self.names.txs.push((tx.clone(), id));
             }
             Command::Enlist(host, tx) => {
                 let input = Input::Enlist { token: self.sent.len() as u64, id: self.tx(tx)? };
@@ -198,9 +256,18 @@ impl Script {
                 self.cluster.sync(at);
                 self.cluster.host(at).compact();
             }
+            Command::Save(host, name) => {
+                self.saved.insert(name.clone(), self.cluster.hosts[self.host(host)?].log().clone());
+            }
 
             Command::Crash(hosts, point) => self.crash(hosts, point.as_deref())?,
-            Command::Restart(hosts, lose) => self.restart(hosts, lose.as_deref())?,
+            Command::Restart { hosts, lose, log, noticed, file, upgrade } => {
+                for at in self.hosts(hosts)? {
+                    self.refit(at, lose.as_deref(), log.as_deref(), file.as_deref())?;
+                    self.cluster.host(at).released &= !upgrade;
+                    self.restart(at, *noticed);
+                }
+            }
             Command::Land(host) => {
                 let at = self.host(host)?;
                 for call in self.cut_off.remove(&at).ok_or("it has not crashed")? {
@@ -208,8 +275,13 @@ impl Script {
                     self.cluster.notes.push((at, Note::Called(call, answer)));
                 }
             }
-            Command::Skew(host, by) => {
-                self.cluster.host(self.host(host)?).now.wall += by.as_micros() as u64;
+            Command::Skew(host, by, back) => {
+                let micros = by.as_micros() as i64;
+                self.cluster.host(self.host(host)?).step_clock(if *back {
+                    -micros
+                } else {
+                    micros
+                });
             }
 
             Command::Run => self.run_all()?,
@@ -218,8 +290,15 @@ impl Script {
 
             Command::Expect(tx, states) => self.expect(tx, states)?,
             Command::Listed(host, states) => self.listed(host, states)?,
+            Command::Explains(host, tx, text) => self.explains(host, tx, text)?,
+            Command::Kept(counts) => self.each(counts, |node| node.tables().kept.to_string())?,
+            Command::Stage(stages) => self.each(stages, |node| {
+                node.cutover().map_or("none".into(), |cutover| show::word(&cutover.stage))
+            })?,
             Command::Saw(text, times) => self.saw(text, *times)?,
-            Command::Settled => self.tables(|all| Tables { retained: 0, other: 0, ..all })?,
+            Command::Settled => {
+                self.tables(|all| Tables { retained: 0, kept: 0, other: 0, ..all })?
+            }
             Command::Empty => self.tables(|all| all)?,
         }
         self.observe()

@@ -1,22 +1,53 @@
 //! The lines of a trace. Ids have the script's names. The first ballot is `@0`, and later ones are
-//! numbered as they appear, with their author: `@1b`.
+//! numbered as they appear, with their author: `@1b`. Runs are numbered for each TM: `c#1`. A blank seat in a charter is `b?`.
 
 use assent_core::{
-    Ack, Answer, Call, Effect, Ending, Event, Message, Name, Outcome, Record, Reply, Stamp, TxId,
-    Vote,
+    Ack, Answer, Call, Charter, Effect, Ending, Event, Message, Name, Outcome, Record, Reply, Run,
+    Seat, Stamp, TxId, Vote,
 };
 
-use crate::{Envelope, Note};
+use crate::{Envelope, Host, Note};
 
 #[derive(Default)]
 pub(super) struct Names {
     pub(super) hosts: Vec<String>,
     pub(super) txs: Vec<(String, TxId)>,
     ballots: Vec<Stamp>,
+    runs: Vec<Run>,
+    /// The floors that the trace has shown, each with its host.
+    floors: Vec<(usize, Stamp)>,
+}
+
+pub(super) fn is_charter_message(message: &Message) -> bool {
+    matches!(message, Message::Charter { .. } | Message::Chartered { .. } | Message::Cutover { .. })
+}
+
+pub(super) fn is_charter_record(record: &Record) -> bool {
+    matches!(record, Record::Chartered { .. } | Record::Cutover(_) | Record::Born(_))
+}
+
+/// Whether a trace leaves the note out unless it is about charters.
+pub(super) fn is_about_charters(note: &Note) -> bool {
+    match note {
+        Note::Sent(envelope) => envelope.message.as_ref().is_some_and(is_charter_message),
+        Note::Did(Effect::Append { record, .. }) => matches!(record, Record::Chartered { .. }),
+        _ => false,
+    }
+}
+
+/// The name of an enum's variant, in lower case.
+pub(super) fn word(value: &impl std::fmt::Debug) -> String {
+    variant(value).to_lowercase()
+}
+
+fn seats(charter: &Charter) -> String {
+    let seat = |seat: &Seat| format!("{}{}", seat.name, if seat.log.is_some() { "" } else { "?" });
+    let list = |seats: &[Seat]| seats.iter().map(seat).collect::<Vec<_>>().join(" ");
+    format!("[{}] [{}]", list(&charter.two_phase), list(&charter.participants))
 }
 
 fn outcome(outcome: Outcome) -> String {
-    format!("{outcome:?}").to_lowercase()
+    word(&outcome)
 }
 
 fn vote(vote: &Vote) -> String {
@@ -53,9 +84,38 @@ impl Names {
             self.ballots.push(ballot);
         }
         let number = self.ballots.iter().take_while(|seen| **seen != ballot).count() + 1;
-        let is_author =
-            |host: &&String| host.parse().is_ok_and(|n: Name| n.number() == ballot.node);
-        format!("@{number}{}", self.hosts.iter().find(is_author).map_or("", |host| host))
+        format!("@{number}{}", self.node(ballot.node))
+    }
+
+    fn node(&self, number: u32) -> &str {
+        let is_it = |host: &&String| host.parse().is_ok_and(|name: Name| name.number() == number);
+        self.hosts.iter().find(is_it).map_or("", |host| host)
+    }
+
+    fn runs(&mut self, runs: &[Run]) -> String {
+        let mut show = |run: &Run| {
+            if !self.runs.contains(run) {
+                self.runs.push(*run);
+            }
+            let earlier = self.runs.iter().take_while(|seen| *seen != run);
+            let number = earlier.filter(|seen| seen.node == run.node).count() + 1;
+            format!("{}#{number}", self.node(run.node))
+        };
+        runs.iter().map(&mut show).collect::<Vec<_>>().join(" ")
+    }
+
+    /// A line for each floor that the host has raised since the last call.
+    pub(super) fn new_floors(&mut self, at: usize, host: &Host) -> Vec<String> {
+        let Some(witness) = host.node().and_then(|node| node.witness()) else { return Vec::new() };
+        let mut lines = Vec::new();
+        for floor in self.txs.iter().map(|(_, id)| witness.floor(*id)).collect::<Vec<_>>() {
+            if floor != Stamp::default() && !self.floors.contains(&(at, floor)) {
+                self.floors.push((at, floor));
+                let floor = self.ballot(None, floor);
+                lines.push(format!("{} log: Floor {floor}", self.hosts[at]));
+            }
+        }
+        lines
     }
 
     pub(super) fn envelope(&mut self, envelope: &Envelope) -> String {
@@ -92,17 +152,28 @@ impl Names {
             Message::Refused { ballot, promised, .. } => {
                 words.extend([at(ballot), "for".into(), at(promised)]);
             }
-            Message::Finish { outcome: told, .. } | Message::Settled { outcome: told, .. } => {
+            Message::Finish { outcome: told, .. }
+            | Message::Settled { outcome: told, .. }
+            | Message::Kept { outcome: told, .. } => {
                 words.push(outcome(*told));
             }
-            Message::Finished { ack, .. } => words.push(variant(ack).to_lowercase()),
+            Message::Finished { ack, .. } => words.push(word(ack)),
+            Message::Sighted { sighting, .. } => {
+                words.push(word(&sighting.standing));
+                words.extend((!sighting.branches.is_empty()).then(|| "branch".into()));
+                words.extend(sighting.committed.then(|| "committed".into()));
+                words.extend(sighting.roster.is_some().then(|| "roster".into()));
+            }
+            Message::Charter { charter, runs } => words.extend([self.runs(runs), seats(charter)]),
+            Message::Chartered { run } => words.push(self.runs(&[*run])),
+            Message::Cutover { cutover, .. } => words.push(word(&cutover.stage)),
             Message::Relay { request, .. } => words.push(variant(request)),
             _ => {}
         }
         words.join(" ")
     }
 
-    fn record(&mut self, record: &Record) -> String {
+    fn record(&mut self, record: &Record) -> Option<String> {
         let what = match record {
             Record::Enrolled { id, roster } => {
                 format!("{} witnesses {}", self.tx(*id), list(&roster.witnesses))
@@ -114,13 +185,22 @@ impl Names {
                 let ballot = self.ballot(Some(*id), *ballot);
                 format!("{} {ballot} {}", self.tx(*id), outcome(decision.outcome()))
             }
-            Record::Settled { id, outcome: told, .. } => {
+            Record::Settled { id, outcome: told, .. } | Record::Kept { id, outcome: told } => {
                 format!("{} {}", self.tx(*id), outcome(*told))
             }
-            Record::Floor(floor) => self.ballot(None, *floor),
-            Record::Born(_) | Record::Retained { .. } => String::new(),
+            Record::Chartered { charter, runs } => {
+                format!("{} {}", self.runs(runs), seats(charter))
+            }
+            Record::Cutover(cutover) => word(&cutover.stage),
+            Record::Born(_) => "again".into(),
+            Record::Identified(_) => "anew".into(),
+            // A step of the retention time shows only when it raises a floor.
+            Record::Aged | Record::Met { .. } => return None,
+            Record::Floor(_) | Record::RunFloor { .. } | Record::Retained { .. } => {
+                unreachable!("only a snapshot has {record:?}")
+            }
         };
-        format!("log: {} {what}", variant(record))
+        Some(format!("log: {} {what}", variant(record)))
     }
 
     fn reply(&self, reply: &Reply) -> String {
@@ -149,7 +229,7 @@ impl Names {
             | Call::Abort(branch)
             | Call::Discard(branch)
             | Call::Forget(branch) => {
-                format!("{} {}", variant(call).to_lowercase(), self.tx(branch.tx))
+                format!("{} {}", word(call), self.tx(branch.tx))
             }
             Call::Sync => "sync".into(),
             Call::Scan => return None,
@@ -168,7 +248,8 @@ impl Names {
             Note::Synced => "log: sync".into(),
             Note::Crashed => "crashes".into(),
             Note::Called(call, answer) => format!("store: {}", self.call(call, answer.as_ref())?),
-            Note::Did(Effect::Append { record, .. }) => self.record(record),
+            Note::Did(Effect::Append { record, .. }) => self.record(record)?,
+            Note::Did(Effect::EndRun(reason)) => format!("starts a new run ({reason})"),
             Note::Did(Effect::Reply { reply, .. }) => {
                 format!("tells client: {}", self.reply(reply))
             }

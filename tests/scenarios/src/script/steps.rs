@@ -5,8 +5,9 @@ use std::time::Duration;
 use assent_core::{Input, Point};
 
 use super::command::Filter;
+use super::show::{is_charter_message, is_charter_record};
 use super::{Checked, Script};
-use crate::Envelope;
+use crate::{Envelope, Note};
 
 /// More steps than this with no time passing means that the nodes are in a loop.
 const MOST_STEPS: usize = 10_000;
@@ -59,6 +60,40 @@ impl Script {
         true
     }
 
+    /// Delivers and syncs all that concerns only charters, unless the script is about them.
+    pub(super) fn spread_charters(&mut self) -> Checked {
+        for _ in 0..MOST_STEPS {
+            if self.charters || !self.spread_one() {
+                return Ok(());
+            }
+        }
+        Err("the charters never come to rest".into())
+    }
+
+    fn spread_one(&mut self) -> bool {
+        let network = std::mem::take(&mut self.cluster.network);
+        let next = network.iter().position(|envelope| {
+            envelope.message.as_ref().is_some_and(is_charter_message) && !self.is_held(envelope)
+        });
+        self.cluster.network = network;
+        if let Some(next) = next {
+            let envelope = self.cluster.network.remove(next);
+            self.cluster.deliver(envelope);
+            return true;
+        }
+        let due = self.cluster.hosts.iter().enumerate().position(|(at, host)| {
+            let mut urgent = host.unsynced.iter().filter(|(_, urgent)| *urgent);
+            host.wants_sync()
+                && !self.has_fault(at, "process")
+                && urgent.all(|(record, _)| is_charter_record(record))
+        });
+        let Some(at) = due else { return false };
+        let place = self.cluster.notes.len();
+        self.cluster.sync(at);
+        assert_eq!(self.cluster.notes.remove(place), (at, Note::Synced));
+        true
+    }
+
     pub(super) fn run_all(&mut self) -> Checked {
         for _ in 0..MOST_STEPS {
             if !self.run_one() {
@@ -105,27 +140,6 @@ impl Script {
                 self.cut_off.insert(at, self.cluster.hosts[at].calls.clone().into());
                 self.cluster.crash(at);
             }
-        }
-        Ok(())
-    }
-
-    pub(super) fn restart(&mut self, hosts: &[String], lose: Option<&str>) -> Checked {
-        for at in self.hosts(hosts)? {
-            if self.cluster.hosts[at].node().is_some() {
-                return Err("it is still running".into());
-            }
-            match lose {
-                Some("log") => self.cluster.host(at).lose_disk(),
-                Some("store") => self.cluster.replace_store(at),
-                Some("records") => self.cluster.host(at).restore_backup(),
-                Some(_) => return Err("lose the log, its records or the store".into()),
-                None => {}
-            }
-            // No restart is so quick that the clock reads the same.
-            for host in 0..self.cluster.hosts.len() {
-                self.cluster.host(host).pass(Duration::from_millis(1));
-            }
-            self.cluster.start(at);
         }
         Ok(())
     }
