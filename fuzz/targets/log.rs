@@ -2,7 +2,7 @@
 //! reach the parsers behind them, it may give any records, and must still not panic.
 #![no_main]
 
-use assent_core::{Record, Witness};
+use assent_core::{Record, Replayed};
 use assent_wal::{Batch, Disk, Error, Log, MemDisk, Options};
 
 const BLOCK: usize = 512;
@@ -48,7 +48,7 @@ libfuzzer_sys::fuzz_target!(|input: (bool, Vec<Edit<'_>>)| {
     let names = disk.list().unwrap();
     for (file, at, cut, noise) in edits {
         if let Ok(record) = postcard::from_bytes::<Record>(noise) {
-            Witness::default().apply(record);
+            Replayed::default().apply(record);
         }
         let name = &names[usize::from(file) % names.len()];
         let file = disk.open_file(name).unwrap();

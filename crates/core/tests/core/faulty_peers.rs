@@ -13,7 +13,8 @@ const START: u64 = 1_000_000_000;
 fn link(index: usize) -> Link {
     let role = [Role::Coordinator, Role::Backup].get(index).copied().unwrap_or(Role::Participant);
     let peer = Peer { name: NAMES[index].parse().unwrap(), incarnation: 7 };
-    Link { peer, role, store: index as u64, birth: (index < 4).then_some(0) }
+    let log = (index < 4).then_some(index as u64);
+    Link { peer, role, store: index as u64, log, birth: log.map(|_| 0), released: false }
 }
 
 /// One real node, and peers that say anything. They reuse the ids, ballots and tokens that the node has
@@ -38,6 +39,8 @@ impl Fuzzer {
             name: me.peer.name,
             role: me.role,
             store: me.store,
+            tms: names(0..2),
+            addresses: Vec::new(),
             witnesses: names(0..3),
             participant_witnesses: names(2..4),
             participants: names(2..4),
@@ -51,11 +54,25 @@ impl Fuzzer {
                 ..Limits::default()
             },
         };
-        let node = Node::new(Arc::new(config), 7, Some(Witness::default()));
+        let mut log = Replayed::default();
+        log.apply(Record::Born(0));
+        log.apply(Record::Identified(me.store));
+        let charter =
+            Arc::new(config.charter(|name| {
+                NAMES.iter().position(|n| *n == name.as_str()).map(|at| at as u64)
+            }));
+        if rng.u8(..4) == 0 {
+            log.apply(Record::Cutover(Cutover::open(&config)));
+        } else {
+            let runs =
+                (0..NAMES.len()).map(|index| link(index).peer).filter(|peer| *peer != me.peer);
+            log.apply(Record::Chartered { charter, runs: runs.map(Run::from).collect() });
+        }
+        let node = Node::new(Arc::new(config), 7, Some(log));
         let now = Now { monotonic: Duration::ZERO, wall: START };
         let (ids, ballots, calls) = Default::default();
         let mut fuzzer = Fuzzer { rng, node, now, ids, ballots, calls, appended: 0, decisions: 0 };
-        (0..NAMES.len()).for_each(|index| fuzzer.step(Input::Linked(link(index))));
+        fuzzer.link_all();
         fuzzer
     }
 
@@ -63,6 +80,7 @@ impl Fuzzer {
         let mut effects = Vec::new();
         self.node.step(self.now, input, &mut effects);
         self.node.check_invariants();
+        let run_ends = effects.iter().any(|effect| matches!(effect, Effect::EndRun(_)));
         for effect in effects {
             match effect {
                 Effect::Reply { reply: Reply::Begun(id), .. } => self.ids.push(id),
@@ -74,6 +92,40 @@ impl Fuzzer {
                 Effect::Event(_, Event::Decided { .. }) => self.decisions += 1,
                 _ => {}
             }
+        }
+        if run_ends {
+            self.step(Input::NewRun { incarnation: self.node.own_link().peer.incarnation + 1 });
+            self.link_all();
+        }
+    }
+
+    fn link_all(&mut self) {
+        (0..NAMES.len()).for_each(|index| self.step(Input::Linked(link(index))));
+    }
+
+    fn run(&mut self) -> Run {
+        if self.rng.bool() { self.node.own_link().peer.into() } else { self.id().run() }
+    }
+
+    fn charter(&mut self) -> Arc<Charter> {
+        let seat = |f: &mut Self| {
+            let link = f.link();
+            Seat {
+                name: link.peer.name,
+                address: String::new(),
+                log: link.log.filter(|_| f.rng.u8(..4) > 0),
+            }
+        };
+        Arc::new(Charter { two_phase: self.some(seat), participants: self.some(seat) })
+    }
+
+    fn sighting(&mut self) -> Sighting {
+        use Standing::*;
+        Sighting {
+            standing: self.rng.choice([Abstains, Recorded, Blank, Blank, Old, Full]).unwrap(),
+            branches: self.some(|f| f.rng.u32(..3)),
+            committed: self.rng.u8(..4) == 0,
+            roster: self.maybe(Self::roster),
         }
     }
 
@@ -163,7 +215,7 @@ impl Fuzzer {
         let token = self.rng.u64(..2);
         let roster = self.maybe(Self::roster);
         let reason = String::new();
-        match self.rng.u8(..28) {
+        match self.rng.u8(..37) {
             0 => Message::Enlist { id, token },
             1 => Message::Enlisted { id, token, result: Ok((branch.number, self.duration())) },
             2 => Message::Doom { id, kind: CauseKind::Rejected, reason },
@@ -189,9 +241,7 @@ impl Fuzzer {
             14 => Message::Propose { id, ballot, decision: self.decision(), roster },
             15..=18 => Message::Accepted { id, ballot },
             19 => Message::Refused { id, ballot, promised: self.stamp() },
-            20 => {
-                Message::Abstained { id, ballot, birth: self.stamp().time, holds: self.rng.bool() }
-            }
+            20 => Message::Abstained { id, ballot, birth: self.stamp().time },
             21 => {
                 let receipt = self.maybe(|_| vec![]);
                 Message::Finish { branch, outcome: self.decision().outcome(), receipt }
@@ -206,6 +256,21 @@ impl Fuzzer {
             24 => Message::Report { id, branch: self.maybe(|_| branch.number), roster },
             25 => Message::Damaged { id, reason },
             26 => Message::Relay { token, request: self.request() },
+            27 => Message::Charter { charter: self.charter(), runs: self.some(Self::run) },
+            28 | 29 => Message::Chartered { run: self.run() },
+            30 => Message::Inquire { id },
+            31..=33 => Message::Sighted { id, sighting: self.sighting() },
+            34 if self.rng.u8(..4) == 0 => Message::Kept { id, outcome: self.decision().outcome() },
+            35 if self.rng.u8(..20) == 0 => {
+                let stage =
+                    self.rng.choice([Stage::Open, Stage::Paused, Stage::Cut, Stage::Done]).unwrap();
+                let mut time = || self.rng.choice([0, START, u64::MAX]).unwrap();
+                let (stamp, latest) = (time(), time());
+                Message::Cutover {
+                    cutover: Cutover { members: self.charter(), stage, stamp },
+                    latest,
+                }
+            }
             _ => Message::Clear { id },
         }
     }
@@ -226,6 +291,21 @@ impl Fuzzer {
         })
     }
 
+    /// What an operator or a clock may do to a node.
+    fn slip(&mut self) -> Input {
+        match self.rng.u8(..8) {
+            0 => Input::NewLog(self.rng.u64(..)),
+            1 => Input::Linked(Link { log: self.maybe(|f| f.rng.u64(..)), ..self.link() }),
+            2 | 3 => Input::Linked(Link { released: true, ..self.link() }),
+            4 | 5 => Input::Resolve { id: self.id(), outcome: self.decision().outcome() },
+            _ => {
+                self.now.wall =
+                    self.rng.choice([0, START, 2 * START, Stamp::MAX_TIME / 2]).unwrap();
+                Input::Tick
+            }
+        }
+    }
+
     fn input(&mut self) -> Input {
         match self.rng.u8(..40) {
             0 => Input::Unlinked(self.link().peer),
@@ -241,6 +321,7 @@ impl Fuzzer {
                 self.now.wall += 1000 * pause;
                 Input::Tick
             }
+            17 if self.rng.u8(..10) == 0 => self.slip(),
             _ => Input::Message { from: self.link().peer, message: self.message() },
         }
     }

@@ -17,6 +17,8 @@ fn an_ended_branch_is_adopted_only_if_a_later_scan_lists_it_too() {
         name: "p".parse().unwrap(),
         role: Role::Participant,
         store: 1,
+        tms: vec![tm.name],
+        addresses: Vec::new(),
         witnesses: vec![tm.name],
         participant_witnesses: Vec::new(),
         participants: Vec::new(),
@@ -31,7 +33,14 @@ fn an_ended_branch_is_adopted_only_if_a_later_scan_lists_it_too() {
             node.step(Now::default(), input, &mut Vec::new());
             node.tables().branches
         };
-        let link = Link { peer: tm, role: Role::Coordinator, store: 0, birth: Some(0) };
+        let link = Link {
+            peer: tm,
+            role: Role::Coordinator,
+            store: 0,
+            log: Some(1),
+            birth: Some(0),
+            released: false,
+        };
         branches_after(Input::Linked(link));
         for scan in earlier_scans {
             assert_eq!(branches_after(scan), 0);
