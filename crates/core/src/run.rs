@@ -67,6 +67,18 @@ impl Context {
         id.stamp.is_from(self.me) && !self.clock.has_passed(id.stamp)
     }
 
+    /// Ends the run if other nodes are deciding an id that it has yet to issue, as they may after a question
+    /// about a mistyped id. They will count all the run's ids up to that one as over (P1, W3).
+    pub(crate) fn check_for_unissued_id(&mut self, message: &Message) {
+        if let Message::Propose { id, .. } | Message::Settled { id, .. } | Message::Kept { id, .. } =
+            *message
+            && self.is_unissued(id)
+            && self.own_charter().is_some()
+        {
+            self.end_run(format!("another node has decided {id}, which it has not issued"));
+        }
+    }
+
     /// The log of the named node, if it is linked.
     fn log_of(&self, name: Name) -> Option<crate::LogId> {
         self.links.named(name)?.log

@@ -162,7 +162,10 @@ impl Node {
             }
             (Input::NewLog(log), _) if self.witness.is_some() => self.on_new_log(log),
             (Input::Message { from, message }, _) => match self.reason_to_drop(from, &message) {
-                None => self.on_message(from, message),
+                None => {
+                    self.cx.check_for_unissued_id(&message);
+                    self.on_message(from, message);
+                }
                 Some(reason) => {
                     if let Some(id) = message.id() {
                         self.cx.event(id, Event::Dropped(from.name, reason));
