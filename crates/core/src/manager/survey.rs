@@ -6,6 +6,7 @@
 //! - **Q1.** If only a client's question began the takeover, it goes on only if some node has a record, or
 //!   the witnesses can still tell that nothing was decided. So questions about forgotten ids cost nothing.
 //! - Without a 3PC transaction's roster it needs every participant, and does not start while one is away.
+//! - **E4.** Without a quorum of witnesses in reach, any other log may hold an operator's resolution.
 //!
 //! A takeover also surveys before it proposes abort:
 //!
@@ -52,8 +53,11 @@ pub(super) struct Evidence {
 impl Round {
     /// Starts a takeover, with a survey if it needs one.
     pub(super) fn take_over(&mut self, cx: &mut Context) {
-        let knows_whom = matches!(self.witnesses(cx), Some(Witnesses::Known(_)));
-        if self.decided.is_some() || (knows_whom && !self.is_only_a_question) {
+        let may_succeed = self.witnesses(cx).is_some_and(|witnesses| {
+            matches!(witnesses, Witnesses::Known(_))
+                && witnesses.have_quorum(|name| cx.can_witness(name, self.id))
+        });
+        if self.decided.is_some() || (may_succeed && !self.is_only_a_question) {
             self.claim(cx);
         } else {
             self.survey(Before::Claim, cx);
