@@ -200,7 +200,8 @@ pub enum Standing {
 pub struct Sighting {
     /// What its log holds.
     pub standing: Standing,
-    /// The numbers of its branches that wait for the outcome, or to hear that it is settled.
+    /// The numbers of its branches that wait for the outcome, or to hear that it is settled. Those that only
+    /// read are left out.
     pub branches: Vec<u32>,
     /// Whether a branch has committed there, or has been told to.
     pub committed: bool,

@@ -156,6 +156,8 @@ enum Choice {
     Canvass(Arc<Roster>),
     /// Abort, unless a branch has evidence of a commit (E1).
     Presume,
+    /// Propose "expired", unless such evidence shows that nothing was forgotten.
+    Expire,
 }
 
 impl Round {
@@ -264,6 +266,8 @@ impl Round {
             Choice::Propose(decision) => self.propose(decision, cx),
             Choice::Canvass(roster) => self.canvass(roster, cx),
             Choice::Presume => self.presume_abort(cx),
+            Choice::Expire if self.targets.is_empty() => self.propose(Decision::Expired, cx),
+            Choice::Expire => self.survey(Before::Expiry, cx),
         }
     }
 
@@ -282,7 +286,7 @@ impl Round {
             // R4. "Abort" could be false: a commit may have been forgotten, and an accepted abort may
             // be a proposal that lost to it. A canvass would be wrong too: an abort may have been told
             // to the client and forgotten, while all the branches were out of reach and still prepared.
-            (Some(Decision::Abort) | None, _) if old => Choice::Propose(Decision::Expired),
+            (Some(Decision::Abort) | None, _) if old => Choice::Expire,
             // R2. If any decision is final, it is the one at the highest ballot, since every later
             // ballot has adopted it too, or has replaced it with "expired" under R4. Adopting "expired"
             // cannot undo part of a commit, because R4 replaces a commit only after F1 holds. A commit

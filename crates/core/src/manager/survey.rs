@@ -8,7 +8,7 @@
 //! - Without a 3PC transaction's roster it needs every participant, and does not start while one is away.
 //! - **E4.** Without a quorum of witnesses in reach, any other log may hold an operator's resolution.
 //!
-//! A takeover also surveys before it proposes abort:
+//! A takeover also surveys before it proposes abort, or an expiry that would roll a branch back:
 //!
 //! - **E1.** Evidence beats presumption. While logs keep what they have synced, no branch has committed if
 //!   the promises show no decision. But a log may have been put back from a backup without any peer
@@ -31,6 +31,8 @@ pub(super) enum Before {
     Claim,
     /// Propose abort at a ballot that a quorum has promised.
     Abort,
+    /// Propose "expired" at such a ballot, because a promise is old.
+    Expiry,
 }
 
 /// A takeover that is collecting answers to its Inquire.
@@ -38,6 +40,8 @@ pub(super) enum Before {
 pub(super) struct Survey {
     before: Before,
     answers: Vec<(Peer, Standing)>,
+    /// Whether a participant has a branch that holds something, and has not committed.
+    found_prepared: bool,
     /// When to go on without the missing answers.
     pub(super) until: Duration,
 }
@@ -66,7 +70,8 @@ impl Round {
 
     pub(super) fn survey(&mut self, before: Before, cx: &mut Context) {
         let until = cx.now + cx.config.timeouts.retry;
-        self.phase = Phase::Surveying(Survey { before, answers: Vec::new(), until });
+        self.phase =
+            Phase::Surveying(Survey { before, answers: Vec::new(), found_prepared: false, until });
         let asked = cx.links.iter().filter(|link| self.is_surveyed(before, link));
         for peer in asked.map(|link| link.peer).collect::<Vec<_>>() {
             cx.send(peer, Message::Inquire { id: self.id });
@@ -103,6 +108,7 @@ impl Round {
             self.is_only_a_question = false;
             self.learn_roster(roster, cx);
         }
+        let is_prepared = !branches.is_empty() && !committed;
         for number in branches {
             self.is_only_a_question = false;
             self.on_branch_reported(from, link.member(), number, cx);
@@ -114,6 +120,7 @@ impl Round {
         }
         if let Phase::Surveying(survey) = &mut self.phase {
             add(&mut survey.answers, (from, standing));
+            survey.found_prepared |= is_prepared;
         }
     }
 
@@ -127,7 +134,7 @@ impl Round {
         let complete = survey.until <= cx.now || !cx.links.iter().any(is_silent);
         match survey.before {
             Before::Claim => self.consider_claim(&survey.answers.clone(), complete, cx),
-            Before::Abort => {
+            Before::Abort | Before::Expiry => {
                 // A participant that is just reconnecting gets a moment to bring its evidence.
                 let is_away = |name: &Name| cx.links.named(*name).is_none();
                 let expected = cx.now < cx.reconnecting_until
@@ -137,7 +144,7 @@ impl Round {
                         .iter()
                         .any(|n| is_away(n) && self.may_have_branch(*n));
                 if complete && !expected {
-                    self.consider_abort(cx);
+                    self.weigh_evidence(survey.before, survey.found_prepared, cx);
                 }
             }
         }
@@ -218,7 +225,12 @@ impl Round {
     }
 
     /// Applies E1.
-    fn consider_abort(&mut self, cx: &mut Context) {
+    fn weigh_evidence(&mut self, before: Before, found_prepared: bool, cx: &mut Context) {
+        // A committed branch may only have missed that the commit was settled and forgotten. F1 rules that
+        // out if another is still prepared, and so does a veto from before the promises were old.
+        if before == Before::Expiry && (self.veto().is_none() || !(found_prepared || self.vetoed)) {
+            return self.propose(Decision::Expired, cx);
+        }
         let roster = self.roster.clone();
         let Some(name) = self.veto() else {
             // The survey may have brought the roster, so that prepared work need not be lost.

@@ -15,7 +15,7 @@ impl Node {
             let waiting = participant.map(|p| p.waiting(id, cx)).unwrap_or_default();
             let sighting = Sighting {
                 standing: witness.map_or(Standing::Abstains, |witness| witness.standing(id, cx)),
-                branches: waiting.branches,
+                branches: waiting.writers,
                 committed: participant.is_some_and(|p| p.outcome(id) == Some(Outcome::Commit)),
                 roster: waiting.roster.or_else(|| witness?.roster(id)),
             };

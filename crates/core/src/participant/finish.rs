@@ -92,7 +92,8 @@ impl Participant {
                     // have committed. The history must not say that it aborted.
                     Outcome::Expired => {}
                 }
-                if !commit {
+                // A commit has a receipt for this branch if the proposer cannot tell that it only read (E1).
+                if !commit || receipt.is_some() {
                     branch.acknowledge(id, Ack::Done, cx);
                 }
                 self.remove(id, outcome);

@@ -118,6 +118,8 @@ impl Branch {
 pub(crate) struct Waiting {
     /// The numbers of the branches that wait for news.
     pub(crate) branches: Vec<u32>,
+    /// Those of them that did more than read.
+    pub(crate) writers: Vec<u32>,
     pub(crate) roster: Option<Arc<Roster>>,
     /// Whether a branch is still in doubt well past the time by which its owner should have decided.
     pub(crate) overdue: bool,
@@ -263,6 +265,9 @@ impl Participant {
         let mut waiting = Waiting { roster, ..Waiting::default() };
         for (id, branch) in self.of(id).filter(|(_, branch)| branch.awaits_news()) {
             waiting.branches.push(id.number);
+            if !matches!(branch.state, State::InDoubt(Vote::Yes { receipt: None, .. })) {
+                waiting.writers.push(id.number);
+            }
             waiting.overdue |= branch.state != State::Committed
                 && cx.now > branch.deadline + cx.config.timeouts.retry;
         }
