@@ -70,11 +70,20 @@ impl Nemesis<'_> {
         self.say("the cluster is stuck, so no more faults follow");
     }
 
-    /// Heals, and waits until `assent drain` says that each of `nodes` is safe to remove.
+    /// Heals, lets the clients learn their outcomes, and waits until `assent drain` says that
+    /// `nodes` are safe to remove.
     pub(super) async fn drain(&mut self, nodes: &[String]) -> Result<()> {
         self.finish().await?;
-        self.say(&format!("draining {}", nodes.join(", ")));
         let patience = self.options.patience;
+        // No node waits for a client, which may never learn its outcome once the witnesses are gone.
+        self.load.hold(true);
+        let unknown = self.load.resolve(patience).await?;
+        self.load.hold(false);
+        if !unknown.is_empty() {
+            self.halt(unknown);
+            return Ok(());
+        }
+        self.say(&format!("draining {}", nodes.join(", ")));
         if let Some(reason) = self.stage.drain(nodes, patience).await? {
             let message = format!("`assent drain --wait {patience:?}` failed: {reason}");
             self.halt([Problem { check: Check::Finished, message }]);
