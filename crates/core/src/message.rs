@@ -191,7 +191,8 @@ pub enum Standing {
     Blank,
     /// It has no record, and may have forgotten one.
     Old,
-    /// It has no record, and keeps so many outcomes of the id's run that a question must not add one.
+    /// It has no record, and a question must not add one: it is draining, or keeps too many outcomes of the
+    /// id's run.
     Full,
 }
 

@@ -211,11 +211,15 @@ impl Witness {
             Some(_) => self.kept.len_of(id.run()),
             None => self.kept.len(),
         };
+        // A draining witness may be removed at any moment. A takeover that needed it would then leave
+        // records on the other witnesses that no majority could ever settle.
+        let is_leaving = cx.draining
+            && cx.registry.charter(id).is_some_and(|charter| charter.seats_for(id).count() > 1);
         if !cx.may_vote(id) {
             Standing::Abstains
         } else if self.unsettled.contains_key(&id) {
             Standing::Recorded
-        } else if kept >= cx.config.limits.inquiries {
+        } else if is_leaving || kept >= cx.config.limits.inquiries {
             Standing::Full
         } else if id.stamp <= self.floor(id) {
             Standing::Old

@@ -205,7 +205,12 @@ impl Round {
             cx.inquiries.push_back(cx.now);
             return self.claim(cx);
         } else if complete && quorum(&all_that_vote) {
-            return self.rest_because(TOO_MANY_QUESTIONS.into(), cx);
+            let full = list(names.filter(|name| standing(*name) == Some(Standing::Full)));
+            let reason = format!(
+                "there have been too many questions about transactions that no witness has a record of \
+                 (limits.inquiries), or witnesses are draining: ask again later, or check {full}"
+            );
+            return self.rest_because(reason, cx);
         }
         if complete {
             self.error = None;

@@ -93,6 +93,8 @@ pub enum Command {
     Status(String, String, #[arg(key = "wait")] Option<Duration>),
     /// `clear c t1`: an operator has dealt with the damage.
     Clear(String, String),
+    /// `drain b`: an operator drains a node, which lasts until it restarts.
+    Drain(String),
     /// `resolve c t1 commit`: an operator imposes `commit` or `abort`.
     Resolve(String, String, String),
     /// `forge t2 t1 1h`: makes up an id of the same run as `t1`, and this much later.

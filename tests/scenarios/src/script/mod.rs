@@ -184,6 +184,7 @@ impl Script {
                 let wait = wait.map(Into::into).unwrap_or_default();
                 self.ask(tm, tx, Request::Status { id: self.tx(tx)?, wait })?;
             }
+            Command::Drain(host) => self.cluster.step(self.host(host)?, Input::Drain),
             Command::Resolve(host, tx, outcome) => {
                 let outcome = match outcome.as_str() {
                     "commit" => Outcome::Commit,
