@@ -133,6 +133,17 @@ fn a_participant_comes_back_from_every_crash_point() {
     }
 }
 
+/// E1 gives a participant a moment to reconnect. One that never stays must not hold the others' locks.
+#[test]
+fn a_participant_in_a_crash_loop_does_not_hold_up_an_abort() {
+    let script = &mut Script::default();
+    script.play("cluster c b1 b2 p1 p2\nhold Vote\ntx c t1 p1 p2\nrun\ncrash c p2\nrelease\nrun");
+    for _ in 0..20 {
+        script.play("restart p2\ncrash p2\nwait 300ms");
+    }
+    script.play("expect t1 p1=aborted");
+}
+
 fn orders(steps: &[&'static str]) -> Vec<Vec<&'static str>> {
     if steps.is_empty() {
         return vec![Vec::new()];

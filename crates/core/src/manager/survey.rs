@@ -44,6 +44,8 @@ pub(super) struct Survey {
     found_prepared: bool,
     /// When to go on without the missing answers.
     pub(super) until: Duration,
+    /// When to go on in any case, although participants keep connecting and leaving.
+    limit: Duration,
 }
 
 /// A participant that says that its branch has committed.
@@ -70,8 +72,14 @@ impl Round {
 
     pub(super) fn survey(&mut self, before: Before, cx: &mut Context) {
         let until = cx.now + cx.config.timeouts.retry;
-        self.phase =
-            Phase::Surveying(Survey { before, answers: Vec::new(), found_prepared: false, until });
+        let limit = cx.now + 3 * cx.config.timeouts.retry;
+        self.phase = Phase::Surveying(Survey {
+            before,
+            answers: Vec::new(),
+            found_prepared: false,
+            until,
+            limit,
+        });
         let asked = cx.links.iter().filter(|link| self.is_surveyed(before, link));
         for peer in asked.map(|link| link.peer).collect::<Vec<_>>() {
             cx.send(peer, Message::Inquire { id: self.id });
@@ -95,7 +103,7 @@ impl Round {
         if cx.links.get(peer).is_some_and(|link| self.is_surveyed(before, link))
             && let Phase::Surveying(survey) = &mut self.phase
         {
-            survey.until = cx.now + cx.config.timeouts.retry;
+            survey.until = survey.limit.min(cx.now + cx.config.timeouts.retry);
             cx.send(peer, Message::Inquire { id: self.id });
         }
     }
@@ -137,7 +145,7 @@ impl Round {
             Before::Abort | Before::Expiry => {
                 // A participant that is just reconnecting gets a moment to bring its evidence.
                 let is_away = |name: &Name| cx.links.named(*name).is_none();
-                let expected = cx.now < cx.reconnecting_until
+                let expected = cx.now < cx.reconnecting_until.min(survey.limit)
                     && cx
                         .config
                         .participants
