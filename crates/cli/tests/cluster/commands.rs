@@ -133,7 +133,11 @@ async fn bad_commands_get_a_clear_error_and_leave_nothing_prepared() {
         (&["tx", "--timeout", "2h", good], 2, "timeouts.max_transaction"),
         (&["tx", "--id", "17", good], 2, "\"17\""),
         (&["status", "2pc-zz"], 2, "\"2pc-zz\""),
-        (&["status", "2pc-ffffffffffffff-ffffffff-ffffffff"], 2, "in the future"),
+        (
+            &["status", "2pc-ffffffffffffff-ffffffff-ffffffff", "--wait=1s"],
+            3,
+            "no node in reach knows",
+        ),
         (&["get", "z", "k"], 2, "z"),
         (&["scan", "tm1"], 2, "tm1"),
         (&["list", "--config", "missing.toml"], 2, "missing.toml"),

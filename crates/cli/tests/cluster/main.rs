@@ -1,6 +1,7 @@
 //! Tests of real processes, each on a cluster of its own on loopback.
 
 mod bench;
+mod changes;
 mod client;
 mod commands;
 mod crashes;
@@ -12,8 +13,10 @@ mod manual;
 mod monitoring;
 mod nodes;
 mod operations;
+mod repeats;
 mod security;
 mod settings;
+mod slips;
 mod store;
 mod support;
 mod three_phase;

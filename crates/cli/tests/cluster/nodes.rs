@@ -60,41 +60,6 @@ async fn another_clusters_node_and_client_are_refused() {
 }
 
 #[tokio::test]
-async fn changed_witnesses_need_new_membership_and_a_drained_log() {
-    let mut local = launch(shape(0, 2)).await;
-    let spare = Port::pick().unwrap();
-    let backup =
-        format!("[[node]]\nname = 'tm2'\nrole = 'backup-tm'\naddress = '{}'", spare.address());
-    let grown = local.dir().join("grown.toml");
-    fs::write(&grown, fs::read_to_string(local.config()).unwrap() + &backup).unwrap();
-    let flags = ["--config", grown.to_str().unwrap(), "--new-membership"];
-    let start = [&["coordinator", "--node", "tm1"], &flags[..]].concat();
-
-    arm(&mut local, "tm1", Point::CoordinatorAfterDecision).await;
-    let flight = Flight::start(&local, &local.client(), TwoPhase).await;
-    crashed(&mut local, "tm1").await;
-    let id = flight.abandon();
-    assent(&local, &start).await.says(2, &["until `assent list` is empty"]);
-    ends_as(&mut local, id, Committed).await;
-
-    for name in local.names() {
-        assert!(local.stop(&name).await.unwrap().success());
-    }
-    assent(&local, &start[..5]).await.says(2, &["2pc: a, tm1, tm2", "--new-membership"]);
-    // The second start needs no flag.
-    for (flags, count) in [(&flags[..], "-> 1"), (&flags[..2], "-> 2")] {
-        for name in local.names() {
-            local.kill(&name).unwrap();
-            local.start(&name, flags).unwrap();
-        }
-        local.wait_connected().await.unwrap();
-        let tx = [&["tx", "a: add n 1", "b: add n 1"], &flags[..2]].concat();
-        assent(&local, &tx).await.says(0, &[count]);
-        assert_eq!(in_stores(&mut local, id).await, Committed);
-    }
-}
-
-#[tokio::test]
 async fn a_coordinator_with_a_lost_disk_never_presumes_abort() {
     for backups in [0, 1] {
         let mut local = launch(shape(backups, 3).with("timeouts.apply", "300ms")).await;
@@ -175,16 +140,6 @@ async fn a_failed_write_stops_the_node_and_nothing_acknowledged_is_lost() {
         assert!(outcomes.iter().any(|(_, heard)| *heard == Committed));
         for (id, heard) in outcomes {
             assert_eq!(in_stores(&mut local, id).await, heard);
-        }
-    }
-}
-
-fn copy(from: &Path, to: &Path) {
-    fs::create_dir_all(to).unwrap();
-    for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
-        match entry.file_type().unwrap().is_dir() {
-            true => copy(&entry.path(), &to.join(entry.file_name())),
-            false => drop(fs::copy(entry.path(), to.join(entry.file_name())).unwrap()),
         }
     }
 }

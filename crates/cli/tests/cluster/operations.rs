@@ -103,7 +103,18 @@ async fn the_steps_for_growing_from_one_tm_to_three() {
     let id = strand(&mut local, Point::CoordinatorAfterDecision, TwoPhase).await;
     assert_eq!(local.client().wait(id, LONG).await.unwrap().state, Committed);
     assert_eq!(in_stores(&mut local, before).await, Committed);
-    assert_ne!(local.client().status(before).await.unwrap().state, Aborted);
+    ends_as(&mut local, before, Committed).await;
+}
+
+#[tokio::test]
+async fn the_steps_for_removing_a_node() {
+    let mut local = cluster(2).await;
+    let before = commits(&local, &local.client(), TwoPhase).await;
+    let printed = follow(&mut local, "Removing a node", before).await;
+    assert!(printed.contains("tm2, tm3 are safe to stop or remove"), "{printed}");
+    assert!(!local.is_running("tm2") && !local.is_running("tm3"));
+    commits(&local, &local.client(), TwoPhase).await;
+    ends_as(&mut local, before, Committed).await;
 }
 
 #[tokio::test]
@@ -285,11 +296,18 @@ async fn log_prints_a_data_directory_and_changes_nothing() {
 }
 
 #[tokio::test]
-async fn a_former_witness_may_not_keep_its_log() {
+async fn a_former_witness_goes_on_serving_the_ids_that_name_it() {
     let mut local = launch(shape(2, 1)).await;
+    arm(&mut local, "tm1", Point::CoordinatorAfterDecision).await;
     local.stop("tm3").await.unwrap();
+    let flight = Flight::start(&local, &local.client(), TwoPhase).await;
+    crashed(&mut local, "tm1").await;
+    let id = flight.abandon();
     local.rewrite(|file| format!("witnesses = ['tm1']\n{file}")).unwrap();
-    assent(&local, &["backup-tm", "--node", "tm3"]).await.says(2, &["is no witness", "move"]);
+    local.start("tm3", &[]).unwrap();
+    // With tm1 down, tm2 has a majority only with the log of tm3.
+    assert_eq!(local.client().wait(id, LONG).await.unwrap().state, Committed);
+    ends_as(&mut local, id, Committed).await;
 }
 
 #[tokio::test]

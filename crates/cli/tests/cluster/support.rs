@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use assent_client::{Client, Committed, Error, Options, Protocol, State, Transaction, TxId};
 use assent_core::Replayed;
-use assent_harness::{LocalCluster, Shape, eventually};
+use assent_harness::{LocalCluster, Port, Shape, eventually};
 use assent_runtime::crash::EXIT_STATUS;
 use assent_runtime::storage::Opened;
 use assent_runtime::witness_log::{Stored, WITNESS_DIR};
@@ -268,4 +268,49 @@ pub fn replayed(local: &LocalCluster, name: &str) -> Replayed {
     };
     drop(Opened::open(&log, local.cluster(), None, replay).unwrap());
     replayed
+}
+
+/// Waits until `assent list` says that the transaction needs resolving, for this reason.
+pub async fn wait_needs_resolve(local: &LocalCluster, id: TxId, reason: &str) {
+    let listed = eventually("the list to ask for a resolution", async || {
+        let list = assent(local, &["--json", "list"]).await.json(0);
+        let tx = list.as_array().unwrap().iter().find(|tx| tx["id"] == id.to_string());
+        let says = |tx: &Value| tx["error"].as_str().unwrap().contains(reason);
+        ensure!(tx.is_some_and(|tx| tx["needs_resolve"] == true && says(tx)), "it is {list}");
+        Ok(())
+    });
+    listed.await.unwrap();
+}
+
+/// Adds a node to the cluster file. Its port stays reserved until the result is dropped.
+pub fn add_node(local: &mut LocalCluster, name: &str, role: &str) -> Port {
+    let port = Port::pick().unwrap();
+    let table = format!("name = {name:?}\nrole = {role:?}\naddress = {:?}\n", port.address());
+    local.rewrite(|file| format!("{file}\n[[node]]\n{table}")).unwrap();
+    port
+}
+
+/// Takes nodes out of the cluster file.
+pub fn drop_nodes(local: &mut LocalCluster, names: &[&str]) {
+    let stays = |table: &&str| names.iter().all(|name| !table.contains(&format!("{name:?}")));
+    let edit =
+        |file: String| file.split("[[node]]").filter(stays).collect::<Vec<_>>().join("[[node]]");
+    local.rewrite(edit).unwrap();
+}
+
+/// Takes a participant's address out of the cluster file.
+pub fn take_address(local: &mut LocalCluster, name: &str) {
+    let line = format!("address = {:?}\n", address(local, name));
+    local.rewrite(|file| file.replace(&line, "")).unwrap();
+}
+
+/// Copies a folder with all that is in it.
+pub fn copy(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
+        match entry.file_type().unwrap().is_dir() {
+            true => copy(&entry.path(), &to.join(entry.file_name())),
+            false => drop(std::fs::copy(entry.path(), to.join(entry.file_name())).unwrap()),
+        }
+    }
 }
