@@ -14,6 +14,9 @@ use futures_util::Stream;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tonic::Streaming;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
 
 use super::hello::Greeting;
 use super::{hello, read_hello, run};
@@ -72,7 +75,6 @@ pub(crate) async fn dial_needed_witnesses(shared: Arc<Shared>) {
     let dialled: BTreeSet<Name> = peers_to_dial(&shared).iter().map(|node| node.name).collect();
     let mut links = JoinSet::new();
     let mut dialling = BTreeSet::new();
-    let mut missed = BTreeSet::new();
     let unlinked = |node: &Node| {
         let mut seats = node.needed_witnesses();
         seats.retain(|seat| node.links().all(|link| link.peer.name != seat.name));
@@ -82,17 +84,14 @@ pub(crate) async fn dial_needed_witnesses(shared: Arc<Shared>) {
         while let Some(Ok(name)) = links.try_join_next() {
             dialling.remove(&name);
         }
-        // A node gets one pause in which to dial this one, as it usually will.
-        let missed_before = std::mem::replace(&mut missed, seats.iter().map(|s| s.name).collect());
         for Seat { name, address, .. } in seats {
             let address = settings.node(name).and_then(|n| n.address.clone()).unwrap_or(address);
-            if missed_before.contains(&name)
-                && !dialled.contains(&name)
-                && !address.is_empty()
-                && dialling.insert(name)
-            {
+            if !dialled.contains(&name) && !address.is_empty() && dialling.insert(name) {
                 let shared = shared.clone();
                 links.spawn(async move {
+                    if !awaits_our_call(&shared, name, &address).await {
+                        return name;
+                    }
                     match greet(&shared, name, &address).await {
                         Ok((greeting, ours, input, queue)) => {
                             run(shared, greeting, ours, input, queue).await
@@ -107,6 +106,27 @@ pub(crate) async fn dial_needed_witnesses(shared: Arc<Shared>) {
     }
     // The event loop has stopped taking mail, but its last messages are still on their way.
     while links.join_next().await.is_some() {}
+}
+
+/// Whether the named node is ready, and has had time to dial this one without doing so.
+///
+/// If two nodes dial each other at once, each may keep another of the two links, and both links close. That
+/// aborts the transactions that are voting, and a node that has just started is about to dial.
+async fn awaits_our_call(shared: &Shared, name: Name, address: &str) -> bool {
+    let settings = shared.cluster.settings();
+    let check = async {
+        let channel = connect_at(&shared.cluster, name, address, Caller::Anonymous).await.ok()?;
+        let health = HealthClient::new(channel).check(HealthCheckRequest::default()).await.ok()?;
+        Some(health.into_inner().status())
+    };
+    if timeout(settings.timeouts.connect, check).await != Ok(Some(ServingStatus::Serving)) {
+        return false;
+    }
+    // A node in this one's cluster file nearly always dials, so it gets longer.
+    let pauses = if settings.node(name).is_some() { 8 } else { 1 };
+    sleep(pauses * settings.timeouts.retry).await;
+    let is_unlinked = move |node: &Node| node.links().all(|link| link.peer.name != name);
+    shared.inspect(is_unlinked).await == Some(true)
 }
 
 /// Exchanges Hellos with the named node. Returns the two of them, and both directions of the stream.
