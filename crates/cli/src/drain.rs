@@ -106,16 +106,19 @@ fn reasons_not_drained(cluster: &Cluster, survey: &Survey) -> Vec<String> {
         Ok(description) if !description.ready => {
             Some(format!("{} is starting or stopping", node.name))
         }
-        Ok(description) if node.role.is_tm() && !description.draining => Some(not_draining(node)),
-        Ok(_) if node.role.is_tm() && uses_etcd && !node.hears(ETCD) => {
+        Ok(description) if node.in_file && node.role.is_tm() && !description.draining => {
+            Some(not_draining(node))
+        }
+        Ok(_) if node.in_file && node.role.is_tm() && uses_etcd && !node.hears(ETCD) => {
             Some(format!("{} cannot reach etcd", node.name))
         }
         Ok(description) if description.unsettled > 0 || description.open > 0 => {
             Some(format!("{} has open or unsettled transactions: see `assent list`", node.name))
         }
         Ok(_) => {
-            let absent =
-                unaddressed.iter().find(|name| node.role.is_tm() && !node.hears(name.as_str()))?;
+            let absent = unaddressed
+                .iter()
+                .find(|name| node.in_file && node.role.is_tm() && !node.hears(name.as_str()))?;
             Some(format!("{absent} must be up, and {} does not hear it", node.name))
         }
     };
@@ -152,10 +155,10 @@ impl Obstacles {
 /// Finds the named node, in the cluster file or among those that running nodes know of.
 fn target<'a>(name: &str, cluster: &Cluster, survey: &'a Survey) -> Result<&'a Found> {
     let found = name.parse().ok().and_then(|name| survey.node(name));
-    let Some(node) = found else {
-        cluster.settings().expect_node(name)?;
-        return Err(anyhow!("{name} was not found"));
-    };
+    let node = found.ok_or_else(|| {
+        let known = join(cluster.settings().nodes.iter().map(|node| node.name));
+        anyhow!("no running node knows of {name:?}, and nor does the cluster file; it has: {known}")
+    })?;
     let is_plain_participant = !node.in_file && !node.role.is_tm() && node.answer.is_err();
     ensure!(
         !is_plain_participant || (node.address.is_some() && survey.links_to(node.name) == 0),
@@ -165,7 +168,13 @@ fn target<'a>(name: &str, cluster: &Cluster, survey: &'a Survey) -> Result<&'a F
 }
 
 pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
-    let survey = Survey::take_seeking(cluster, |name| args.nodes.iter().any(|n| n == name)).await?;
+    // Nodes that the cluster file locates are told at once. A survey may wait for one that is down.
+    let settings = cluster.settings();
+    let is_located = |name: &String| settings.expect_node(name).is_ok_and(|n| n.address.is_some());
+    let survey = match args.nodes.iter().all(is_located) {
+        true => Survey::unasked(cluster),
+        false => Survey::take_seeking(cluster, |name| args.nodes.iter().any(|n| n == name)).await?,
+    };
     let named = args.nodes.iter().map(|name| target(name, cluster, &survey));
     let named = named.collect::<Result<Vec<_>>>()?;
     let names: Vec<Name> = named.iter().map(|node| node.name).collect();
@@ -208,7 +217,7 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
             break (found, survey);
         }
         earlier = found.to_removing;
-        tokio::time::sleep(cluster.settings().timeouts.retry / 2).await;
+        tokio::time::sleep(settings.timeouts.retry / 2).await;
     };
     let can_stop = to_stopping.is_empty();
     let can_remove = can_stop && to_removing.is_empty();

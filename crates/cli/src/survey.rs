@@ -52,17 +52,18 @@ pub fn file_names(description: &Description, name: Name) -> bool {
 }
 
 impl Found {
-    async fn ask(
-        cluster: &Cluster,
-        (name, role, address): (Name, Role, Option<String>),
-        in_file: bool,
-    ) -> Found {
-        let (answer, before) = (Err(Failure::transient("it was not asked")), wall_clock());
-        let node = Found { name, role, address, in_file, answer, asked: (before, before) };
-        let answer = admin::describe(cluster, &node).await;
+    fn new(name: Name, role: Role, address: Option<String>, in_file: bool) -> Found {
+        let answer = Err(Failure::transient("it was not asked"));
+        Found { name, role, address, in_file, answer, asked: (0, 0) }
+    }
+
+    async fn ask(self, cluster: &Cluster) -> Found {
+        let before = wall_clock();
+        let answer = admin::describe(cluster, &self).await;
         // A charter does not say which kind of TM a node is.
-        let said = answer.as_ref().ok().filter(|_| !in_file).and_then(|seen| seen.role().known());
-        Found { role: said.unwrap_or(role), answer, asked: (before, wall_clock()), ..node }
+        let said =
+            answer.as_ref().ok().filter(|_| !self.in_file).and_then(|seen| seen.role().known());
+        Found { role: said.unwrap_or(self.role), answer, asked: (before, wall_clock()), ..self }
     }
 
     /// Whether the node has a link to the named one.
@@ -77,6 +78,14 @@ pub struct Survey {
 }
 
 impl Survey {
+    /// The nodes of the cluster file, with no answers.
+    pub fn unasked(cluster: &Cluster) -> Survey {
+        let nodes = cluster.settings().nodes.iter();
+        let nodes =
+            nodes.map(|n| Found::new(n.name, n.role, n.address.clone(), n.address.is_some()));
+        Survey { nodes: nodes.collect() }
+    }
+
     /// Asks the nodes of the cluster file, and then those that the answers list, need or are linked to.
     pub async fn take(cluster: &Cluster) -> Result<Survey, Error> {
         Survey::take_seeking(cluster, |_| false).await
@@ -87,23 +96,20 @@ impl Survey {
         cluster: &Cluster,
         sought: impl Fn(&str) -> bool,
     ) -> Result<Survey, Error> {
-        let listed = cluster.settings().nodes.iter().map(|node| {
-            let in_file = node.address.is_some();
-            Found::ask(cluster, (node.name, node.role, node.address.clone()), in_file)
-        });
+        let listed = Survey::unasked(cluster).nodes.into_iter().map(|node| node.ask(cluster));
         let mut survey = Survey { nodes: join_all(listed).await };
         let answers = survey.nodes.iter().map(|node| node.answer.as_ref().map_err(Clone::clone));
         fail_if_denied(&answers.collect::<Vec<_>>())?;
         let mut tried = BTreeSet::new();
         loop {
             let mut leads = survey.leads(&sought);
-            leads.retain(|(name, _, address)| {
-                tried.len() < STRANGERS && tried.insert((*name, address.clone()))
+            leads.retain(|lead| {
+                tried.len() < STRANGERS && tried.insert((lead.name, lead.address.clone()))
             });
             if leads.is_empty() {
                 return Ok(survey);
             }
-            for found in join_all(leads.into_iter().map(|l| Found::ask(cluster, l, false))).await {
+            for found in join_all(leads.into_iter().map(|lead| lead.ask(cluster))).await {
                 match survey.nodes.iter_mut().find(|node| node.name == found.name) {
                     Some(node) if node.answer.is_err() => *node = found,
                     Some(_) => {}
@@ -114,7 +120,7 @@ impl Survey {
     }
 
     /// The addresses at which the answers so far place nodes that have not been reached.
-    fn leads(&self, sought: impl Fn(&str) -> bool) -> Vec<(Name, Role, Option<String>)> {
+    fn leads(&self, sought: impl Fn(&str) -> bool) -> Vec<Found> {
         let mut leads = Vec::new();
         for (_, seen) in self.answering() {
             let listed = seen.listed.iter().map(|node| (node, true));
@@ -128,7 +134,7 @@ impl Survey {
                     || self.answering().any(|(_, other)| has_seat(&other.needs, name));
                 let reached = self.node(name).is_some_and(|n| n.in_file || n.answer.is_ok());
                 if matters && !reached && !node.address.is_empty() {
-                    leads.push((name, role, Some(node.address.clone())));
+                    leads.push(Found::new(name, role, Some(node.address.clone()), false));
                 }
             }
         }
