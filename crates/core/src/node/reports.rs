@@ -16,7 +16,7 @@ use super::Node;
 use crate::charter::names;
 use crate::context::Context;
 use crate::participant::Participant;
-use crate::{Charter, Message, Peer, Stamp, TxId};
+use crate::{Charter, Message, Peer, Seat, Stamp, TxId};
 
 /// How many reports go to the usual node before any goes to a TM with another cluster file.
 const PATIENCE: u32 = 2;
@@ -165,7 +165,13 @@ impl Node {
             is_listed(peer) && charter.is_none_or(agrees)
         };
         let proposer = cx.links.author(self.highest_ballot(id));
-        let is_stranger = proposer.is_some_and(|proposer| !cx.config.trusts(proposer.name));
+        // Only a TM can reach a participant whose address has been taken away.
+        let has_lost_address = |seat: &Seat| !cx.config.has_log(seat.name);
+        let needs_a_tm =
+            cx.registry.charter(id).is_some_and(|c| c.participants.iter().any(has_lost_address));
+        let is_stranger = proposer.is_some_and(|Peer { name, .. }| {
+            !cx.config.tms.contains(&name) && (needs_a_tm || !cx.config.has_log(name))
+        });
         let mut tms = cx.links.tms();
         tms.retain(|tm| Some(*tm) != proposer && (is_stranger || !has_this_file(tm)));
         tms
