@@ -2,7 +2,7 @@
 
 use assent_core::{Input, Peer, Point};
 
-use crate::plan::{HOUR, MS, Rates, pick};
+use crate::plan::{Chance, HOUR, MS, Rates, pick};
 use crate::process::{drift, host_of};
 use crate::slips::Slip;
 use crate::world::{Event, World};
@@ -69,6 +69,9 @@ impl World {
 
     /// Perhaps strikes a run just where it has reached `point`.
     pub(crate) fn trap(&mut self, run: Peer, point: Point) {
+        if point == Point::CoordinatorAfterVotes && self.plan.rates.ambush.hits(&mut self.rng) {
+            return self.ambush(host_of(run));
+        }
         if !self.plan.points.contains(&point) || !self.plan.rates.trap.hits(&mut self.rng) {
             return;
         }
@@ -79,6 +82,23 @@ impl World {
             self.counts.note(point.name());
         }
         self.inject(fault, host_of(run));
+    }
+
+    /// Cuts an owner and one participant off just as the owner proposes commit, so that the others abort
+    /// and the owner's log has a losing commit. That log stays away until the others may have forgotten.
+    fn ambush(&mut self, owner: usize) {
+        self.counts.note("faults: ambush");
+        self.plan.rates.ambush = Chance(0);
+        let near = [owner, self.rng.usize(self.plan.tms..self.hosts.len())];
+        let far = (0..self.hosts.len()).filter(|host| !near.contains(host));
+        let cuts = far.flat_map(|far| near.into_iter().flat_map(move |n| [(n, far), (far, n)]));
+        let long = self.plan.retention + self.rng.u64(300 * MS..700 * MS);
+        if self.plan.is_neighbour || self.rng.bool() {
+            return self.cut(cuts.collect(), long);
+        }
+        self.cut(cuts.collect(), 200 * MS);
+        self.after(5 * MS, Event::Slip(owner, Slip::Empty));
+        self.after(200 * MS + long, Event::Slip(owner, Slip::Older));
     }
 
     fn inject(&mut self, fault: Fault, host: usize) {
@@ -112,7 +132,8 @@ impl World {
                     self.counts.note("faults: partition");
                     cuts.extend(cuts.clone().into_iter().map(|(a, b)| (b, a)));
                 }
-                self.cut(cuts);
+                let outage = self.outage();
+                self.cut(cuts, outage);
             }
             (Fault::BrokenStream, _) => {
                 self.counts.note("faults: broken stream");

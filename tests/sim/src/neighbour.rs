@@ -22,8 +22,8 @@ impl World {
     }
 
     fn simulate_neighbour(&mut self) -> Neighbour {
-        let mut other =
-            World::with_plan(self.plan.for_neighbour(), self.rng.fork(), Options::default());
+        let options = Options { trace: false, outcomes_only: self.oracle.outcomes_only };
+        let mut other = World::with_plan(self.plan.for_neighbour(), self.rng.fork(), options);
         other.run_until(self.rng.u64(150 * MS..other.plan.heal_at));
         for run in other.hosts.iter().filter_map(|host| host.run()).collect::<Vec<_>>() {
             other.crash(run);

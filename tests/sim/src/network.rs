@@ -147,14 +147,14 @@ impl World {
         }
     }
 
-    /// Blocks these directions for a while.
-    pub(crate) fn cut(&mut self, cuts: Vec<(usize, usize)>) {
+    /// Blocks these directions for this long.
+    pub(crate) fn cut(&mut self, cuts: Vec<(usize, usize)>, outage: u64) {
         self.log(format_args!("cut {cuts:?}"));
         for &(from, to) in &cuts {
             self.hosts[from].cuts[to] += 1;
             self.streams_change(from, to);
         }
-        let delay = self.outage().min(self.plan.heal_at - self.now);
+        let delay = outage.min(self.plan.heal_at - self.now);
         self.after(delay, Event::Mend(cuts));
     }
 

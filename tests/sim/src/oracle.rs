@@ -113,7 +113,7 @@ impl Transaction {
 
 pub(crate) struct Oracle {
     pub(crate) violation: Option<Violation>,
-    outcomes_only: bool,
+    pub(crate) outcomes_only: bool,
     pub(crate) charters: Charters,
     transactions: BTreeMap<TxId, Transaction>,
 }

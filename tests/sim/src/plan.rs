@@ -43,6 +43,8 @@ pub(crate) struct Rates {
     pub(crate) unsure_vote: Chance,
     /// Of a fault at one of [`Plan::points`].
     pub(crate) trap: Chance,
+    /// Of the one fault in a run that aims at a losing commit.
+    pub(crate) ambush: Chance,
 }
 
 #[derive(Clone, Debug)]
@@ -111,6 +113,7 @@ impl Plan {
             no_vote: rate(&[0, 20, 100]),
             unsure_vote: rate(&[0, 20, 100]),
             trap: rate(&[0, 30, 100, 400]),
+            ambush: rate(&[0, 0, 500]),
         };
         let retention = MAX_TRANSACTION + pick(rng, &[1, 1, 20, 100, 600]) * MS;
         let released = rng.u8(..5) == 0;

@@ -26,6 +26,7 @@ const EXERCISED: &[&str] = &[
     "enlisted branches",
     "faults: all clocks step back",
     "faults: all clocks step forward",
+    "faults: ambush",
     "faults: broken stream",
     "faults: clear",
     "faults: clock drift",
