@@ -1,0 +1,163 @@
+# shellcheck shell=bash
+# The mutants. Each breaks one rule of the core while `on!(NAME)` holds, and names its judge:
+#
+#   outcome   a seed of the simulator shows a wrong outcome
+#   progress  a seed shows any violation, such as a transaction that never finishes
+#   script    an expectation in a scenario script fails
+
+mutant P1 outcome # A Prepare is not refused once its id has been dropped.
+swap participant/mod.rs 'self.marks.get(&id.run()).is_some_and(|mark| id.stamp <= *mark)' false
+
+mutant P2 outcome # A prepared branch aborts when the stream to its owner breaks.
+insert participant/enlist.rs 'fn on_unlinked(&mut self, peer: Peer, cx: &mut Context) {' '
+    for (id, branch) in self.branches.clone() {
+        if id.tx.stamp.is_from(peer) && matches!(branch.state, State::InDoubt(_)) {
+            self.finish(None, id, Outcome::Abort, None, cx);
+        }
+    }'
+
+mutant P3 script # A 3PC branch that never voted waits for every participant.
+swap participant/vote.rs 'branch.roster.is_none()' false
+
+mutant P3_any_log outcome # It gives up although the log that would have its roster is lost.
+edit participant/vote.rs '&& cx.may_vote(id)' '&& (on!(P3_any_log) || cx.may_vote(id))'
+
+mutant W2 outcome # A witness accepts below the ballot that it has promised.
+swap witness.rs '(promised, ballot >= promised)' '(promised, true)'
+
+mutant W3 outcome # A witness with no record ignores its floor.
+swap witness.rs 'ballot > self.floor(id)' true
+
+mutant R2 outcome # A takeover ignores what has been accepted.
+edit manager/ballots.rs 'match (latest, ' 'match (latest.filter(|_| !on!(R2)), '
+
+mutant R3 outcome # A takeover commits although a promise was old. The second patch keeps R4 whole.
+edit manager/ballots.rs '(Some(Decision::Abort) | None, _) if old' '
+    (None, Some(roster)) if old && on!(R3) => Choice::Canvass(roster),
+    (Some(Decision::Abort) | None, _) if old'
+insert manager/ballots.rs 'self.cause = Some(cause);' '
+    if !self.is_first_ballot() {
+        return self.propose(Decision::Expired, cx);
+    }'
+
+mutant R4 outcome # A takeover says abort where it must say expired.
+edit manager/ballots.rs 'if old => Choice::Expire,' '
+    if old && on!(R4) => Choice::Propose(Decision::Abort),
+    (Some(Decision::Abort) | None, _) if old => Choice::Expire,'
+
+mutant F1 outcome # A commit is settled once it is applied, before it is durable.
+swap manager/delivery.rs 'self.targets.iter().all(|target| target.progress == Progress::Done)' \
+    'self.targets.iter().all(|target| target.progress >= Progress::Applied)'
+
+mutant F2 outcome # A takeover's abort is settled once a majority has accepted it.
+edit manager/ballots.rs 'let may_settle =' 'let may_settle = on!(F2) ||'
+
+mutant F3 outcome # An abort that a witness has abstained on is settled, and not kept for good.
+edit manager/ballots.rs 'self.keep |= must_keep;' 'self.keep |= must_keep && !on!(F3);'
+
+mutant F3_waits progress # Such an abort waits for ever for the witness.
+edit manager/ballots.rs 'let must_keep =' 'let must_keep = !on!(F3_waits) &&'
+
+mutant F4 script # A 3PC abort settles before every branch has acknowledged it.
+swap manager/delivery.rs 'self.has_every_acknowledgement(cx)' true
+
+mutant sync outcome # Messages leave before the record that they depend on is synced.
+edit context.rs 'if position <= self.durable' 'if on!(sync) || position <= self.durable'
+
+mutant C1 outcome # A run writes a witness's new log into its charter, and its peers take that copy.
+edit run.rs 'Some(None) =>' '
+    Some(Some(named)) if on!(C1) && named != log => self.publish(charter.filled(name, log)),
+    Some(None) =>'
+edit node/charters.rs 'Some(known) if *known == charter => None,' '
+    Some(known) if *known == charter => None,
+    Some(_) if on!(C1) && run == Run::from(from) => Some(charter.clone()),'
+
+mutant C1_blank script # A blank seat does not count in the size of a quorum.
+edit manager/ballots.rs 'let charter = cx.registry.charter(id)?;' '
+    let mut charter = crate::Charter::clone(cx.registry.charter(id)?);
+    if on!(C1_blank) && cx.registry.of_run(id.run()).is_some() {
+        charter.two_phase.retain(|seat| seat.log.is_some());
+        charter.participants.retain(|seat| seat.log.is_some());
+    }'
+
+mutant C2 progress # The owner counts on a witness that has not logged its charter.
+swap run.rs 'self.run.logged.contains(&name)' true
+
+mutant C3 outcome # A round takes its witnesses from the cluster file, and they vote as it says.
+swap manager/ballots.rs 'names(&charter.two_phase)' 'cx.config.witnesses.clone()'
+insert registry.rs 'fn admits(&self, id: TxId, link: &Link) -> bool {' '
+    if self.charter(id).is_some_and(|charter| charter.seat(link.peer.name).is_none()) {
+        return !id.is_three_phase() && link.log.is_some();
+    }'
+
+mutant C4 outcome # Any log of a witness votes.
+swap registry.rs 'seat.log.is_some() && seat.log == link.log' 'link.log.is_some()'
+
+mutant C5 outcome # An id whose charter no node has is presumed to have aborted.
+insert manager/survey.rs 'let Some(witnesses) = self.witnesses(cx) else {' '
+    if complete {
+        self.phase = Phase::Done;
+        return self.decide(&Decision::Abort, cx);
+    }'
+
+mutant C6 progress # A TM stays in its run when a witness has another log.
+swap run.rs 'self.end_run(format!("{name} has another log"))' '()'
+
+mutant C7_floor progress # One floor covers all runs.
+edit witness.rs 'match registry.of_run(run) {' 'match registry.of_run(run).filter(|_| !on!(C7_floor)) {'
+
+mutant C7_mark progress # One mark covers the ids that a participant has dropped, of all runs.
+insert participant/mod.rs 'fn is_finished(&self, id: TxId) -> bool {' '
+    if self.marks.values().any(|mark| id.stamp <= *mark) {
+        return true;
+    }'
+
+mutant C7_ballot script # A process uses a ballot again in a later round for the same id.
+swap context.rs 'highest.time.max(*last)' 'highest.time'
+
+mutant Q1 script # A question gets expired although a witness that may hold a commit is away.
+swap manager/survey.rs 'away.is_empty()' true
+
+mutant Q1_logs script # A question about a forgotten id starts a takeover.
+swap manager/survey.rs 'recorded || !self.is_only_a_question' true
+
+mutant Q2 script # The rounds that questions leave count against new work.
+swap manager/mod.rs 'self.rounds.len() - self.branchless' 'self.rounds.len()'
+
+mutant E1 script # A takeover aborts although a branch has committed.
+insert manager/survey.rs 'found_prepared: bool, cx: &mut Context) {' 'self.evidence.clear();'
+
+mutant E2 outcome # A log that a peer knows to be restored keeps its identity.
+insert node/linking.rs 'fn on_new_log(&mut self, log: LogId) {' 'return;'
+
+mutant E4 script # An operator's resolution is settled, and so forgotten.
+swap node/outcomes.rs 'cx.resolution_for(&link, id, outcome)' \
+    'Message::Settled { id, outcome, ballot: id.stamp }'
+
+mutant E4_clear script # `assent clear` starts a takeover.
+edit manager/requests.rs 'let reason = if clear {' 'let reason = if clear && !on!(E4_clear) {'
+edit manager/requests.rs 'Request::Clear { .. } if ' 'Request::Clear { .. } if !on!(E4_clear) && '
+
+mutant birth outcome # A new log does not abstain on earlier released ids.
+swap cutover.rs 'birth < id.stamp.time' true
+
+mutant cutover outcome # After the cutover, an id whose charter is missing passes for a released one.
+swap cutover.rs 'id.stamp.time <= self.stamp' true
+
+mutant cutover_lift script # Chartered ids may be below the cutover's stamp.
+swap run.rs 'self.clock.stay_above(self.cutover_stamp())' '()'
+
+mutant cutover_question script # A question makes the witnesses record an id while the stamp is chosen.
+swap manager/survey.rs 'cx.defers_question(id)' false
+
+mutant no_log script # A node without its log does not answer a proposer.
+swap node/mod.rs 'witness.is_none()' false
+
+mutant abstainer script # A witness that has abstained is not asked again.
+swap manager/ballots.rs '!proposing.accepted.contains(n)' 'proposing.awaiting().any(|name| name == **n)'
+
+mutant old_file script # A witness reports only to the proposer, whatever that node's file.
+swap node/reports.rs 'attempts < PATIENCE' true
+
+mutant rival script # Every pause after a refusal is long.
+edit manager/ballots.rs 'let is_short =' 'let is_short = !on!(rival) &&'
