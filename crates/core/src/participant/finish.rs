@@ -251,7 +251,11 @@ impl Participant {
                 // The branch stays until the transaction is settled, so that a repeated commit is
                 // acknowledged and does not find the damage again.
                 Outcome::Commit => branch.state = State::Committed,
-                Outcome::Abort | Outcome::Expired => self.forget(id, cx),
+                // The branch has committed by mistake, which is no evidence of the outcome (E1).
+                Outcome::Abort | Outcome::Expired => {
+                    self.remove(id, outcome);
+                    cx.call(Call::Forget(id));
+                }
             }
         }
     }
