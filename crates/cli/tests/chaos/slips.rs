@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use assent_client::Protocol;
 use assent_core::Point;
 use assent_harness::chaos::{
@@ -13,13 +13,25 @@ use assent_harness::{LocalCluster, Shape, eventually};
 use crate::ASSENT;
 
 /// Plays the first `count` episodes with slips. A plan deals each kind once before it repeats one.
-async fn play(backups: usize, slips: Slips, count: usize) -> Result<Summary> {
+/// The seed is the first that makes the change `wanted`, if one is given.
+async fn play(
+    backups: usize,
+    slips: Slips,
+    count: usize,
+    wanted: Option<Change>,
+) -> Result<Summary> {
     let shape = Shape { clocks: true, ..Processes::shape(backups, 2) };
     let mut stage = Processes::launch(ASSENT, shape, None).await?;
-    let options = Options { seed: 1, clients: 2, slips: vec![slips], ..Options::default() };
-    let plan = Plan::new(stage.cluster(), stage.repertoire(), &options);
     let has_slip = |steps: &Vec<Step>| steps.iter().any(|step| matches!(step, Step::Change(..)));
-    let (episodes, bank) = (plan.filter(has_slip).take(count), stage.bank());
+    let is_wanted = |step: &Step| matches!(step, Step::Change(_, change) if wanted.as_ref().is_none_or(|w| w == change));
+    let planned = (1..100).find_map(|seed| {
+        let options = Options { seed, clients: 2, slips: vec![slips], ..Options::default() };
+        let plan = Plan::new(stage.cluster(), stage.repertoire(), &options);
+        let episodes: Vec<_> = plan.filter(has_slip).take(count).collect();
+        episodes.iter().flatten().any(is_wanted).then(|| (options, episodes.into_iter()))
+    });
+    let (options, episodes) = planned.context("no seed makes that change")?;
+    let bank = stage.bank();
     chaos::run(&mut stage, &bank, &options, async |nemesis| {
         nemesis.follow(episodes, Duration::from_secs(3600), &false.into()).await
     })
@@ -33,20 +45,23 @@ fn passes_with(summary: &Summary, kinds: &[&str]) {
 
 #[tokio::test]
 async fn the_witnesses_change_under_load() -> Result<()> {
-    passes_with(&play(1, Slips::Files, 4).await?, &["new-file", "retire", "destroy"]);
+    passes_with(
+        &play(1, Slips::Files, 4, Some(Change::Destroy)).await?,
+        &["new-file", "retire", "destroy"],
+    );
     Ok(())
 }
 
 #[tokio::test]
 async fn no_wrong_log_splits_a_transfer() -> Result<()> {
     let kinds = ["empty-log", "older-log", "foreign-log", "restored-log"];
-    passes_with(&play(0, Slips::Logs, 4).await?, &kinds);
+    passes_with(&play(0, Slips::Logs, 4, None).await?, &kinds);
     Ok(())
 }
 
 #[tokio::test]
 async fn transfers_commit_after_clocks_step() -> Result<()> {
-    passes_with(&play(1, Slips::Clocks, 3).await?, &["clock-step"]);
+    passes_with(&play(1, Slips::Clocks, 3, None).await?, &["clock-step"]);
     Ok(())
 }
 
