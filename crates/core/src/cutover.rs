@@ -9,11 +9,12 @@
 //! This fixes one *stamp*, above every released id and below every chartered one. Without it, an id whose
 //! charter is merely missing would pass for a released one, and the wrong witnesses could decide it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::charter::names;
 use crate::context::Context;
 use crate::name::add;
 use crate::stamp::micros;
@@ -72,26 +73,53 @@ pub(crate) fn is_old_enough(link: &Link, id: TxId, chartered: bool) -> bool {
     (chartered && !link.released) || link.birth.is_some_and(|birth| birth < id.stamp.time)
 }
 
-/// What a message becomes on its way to a released node, or `None` if that node has no use for it.
-pub(crate) fn for_released(link: &Link, message: Message) -> Option<Message> {
-    match message {
-        // A released witness would forget a settled outcome, so it is left with its record instead.
-        Message::Kept { id, outcome } => {
-            link.log.is_none().then_some(Message::Settled { id, outcome, ballot: id.stamp })
-        }
-        Message::Charter { .. }
-        | Message::Chartered { .. }
-        | Message::Inquire { .. }
-        | Message::Sighted { .. }
-        | Message::Cutover { .. } => None,
-        message => Some(message),
-    }
+/// What an abstention means for settling a takeover's abort or expiry.
+pub(crate) enum Abstention {
+    /// The outcome must be kept for good (F3).
+    Keep,
+    /// F2 may pass the witness over, because its lost log never saw a ballot this late.
+    PassOver,
+    /// F2 may pass it over at a later ballot.
+    TooEarly,
 }
 
 impl Context {
-    /// Whether every linked witness can keep an outcome for good.
+    /// What a message becomes on its way to a released node, or `None` if that node has no use for it.
+    pub(crate) fn for_released(&self, link: &Link, message: Message) -> Option<Message> {
+        match message {
+            // The released rule has no F3, so what is kept under it is an operator's resolution.
+            Message::Kept { id, outcome } if self.needs_clocks(id) => {
+                Some(self.resolution_for(link, id, outcome))
+            }
+            // A released witness would forget a settled outcome, so it is left with its record instead.
+            Message::Kept { id, outcome } => {
+                link.log.is_none().then_some(Message::Settled { id, outcome, ballot: id.stamp })
+            }
+            Message::Charter { .. }
+            | Message::Chartered { .. }
+            | Message::Inquire { .. }
+            | Message::Sighted { .. }
+            | Message::Cutover { .. } => None,
+            message => Some(message),
+        }
+    }
+
+    /// Whether the witnesses can keep an outcome for good, as far as this node can tell.
     pub(crate) fn all_can_keep(&self) -> bool {
-        !self.links.iter().any(|link| link.released && link.decides())
+        self.stage() != Stage::Open
+            && !self.links.iter().any(|link| link.released && link.decides())
+    }
+
+    /// Judges a log with this `birth` that abstains on `ballot`. Released witnesses can keep nothing for good,
+    /// and would list the transaction for ever. So their own form of F2 applies while they take part.
+    pub(crate) fn abstention(&self, id: TxId, ballot: Stamp, birth: u64) -> Abstention {
+        if !self.needs_clocks(id) || ballot == id.stamp || birth == Stamp::MAX_TIME {
+            Abstention::Keep
+        } else if birth < ballot.time {
+            Abstention::PassOver
+        } else {
+            Abstention::TooEarly
+        }
     }
 
     /// The message that gives a peer an operator's outcome. A released node can only have it settled.
@@ -183,6 +211,17 @@ impl Context {
     }
 }
 
+/// Whether this is the cutover of a participant that was upgraded on another cluster file. A cluster that
+/// began with charters must not go back to the released rule with witnesses that it may no longer have.
+fn is_stale(from: Peer, theirs: &Cutover, cx: &Context) -> bool {
+    let sets = |charter: &Charter| {
+        [&charter.two_phase, &charter.participants].map(|seats| BTreeSet::from_iter(names(seats)))
+    };
+    theirs.stage == Stage::Open
+        && cx.links.get(from).is_some_and(|link| link.role == Role::Participant)
+        && sets(&theirs.members) != sets(&cx.config.charter(|_| None))
+}
+
 /// What a linked node has last said of the cutover.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Report {
@@ -258,9 +297,14 @@ impl Progress {
             *known = report;
         }
         let ours = cx.registry.cutover.clone();
+        let is_behind = ours.as_ref().is_some_and(|ours| theirs.progress() < ours.progress());
         let next = match ours {
             Some(ours) if ours.progress() >= theirs.progress() => self.lead(ours, cx),
+            // Released logs are upgraded with the witnesses in the cluster file, which may have changed if
+            // this one has missed the cutover.
+            Some(ours) if ours.stage == Stage::Open => Some(theirs),
             Some(ours) => Some(Cutover { members: ours.members, ..theirs }),
+            None if is_stale(from, &theirs, cx) => None,
             // This log was not there to log the stamp, so it is newer than every released id.
             None => {
                 cx.be_born_after(theirs.stamp);
@@ -271,8 +315,8 @@ impl Progress {
         if changed {
             self.note_records(latest_record, cx);
             self.announce(cx);
-        } else if cx.config.role == Role::Etcd && from != cx.me {
-            // etcd speaks only when it is spoken to.
+        } else if (is_behind || cx.config.role == Role::Etcd) && from != cx.me {
+            // etcd speaks only when it is spoken to, and so does a node that is done.
             self.note_records(latest_record, cx);
             self.tell(from, cx);
         }

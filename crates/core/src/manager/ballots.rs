@@ -52,6 +52,7 @@ use super::round::{Phase, Round};
 use super::survey::Before;
 use crate::charter::names;
 use crate::context::Context;
+use crate::cutover::Abstention;
 use crate::name::{add, is_set};
 use crate::{
     BranchId, Cause, CauseKind, Decision, Message, Name, Outcome, Point, Promise, Roster, Stamp,
@@ -135,6 +136,8 @@ pub(super) struct Proposing {
     accepted: Vec<Name>,
     /// The witnesses that have abstained. One may still accept, if the log that the charter names returns.
     abstainers: Vec<Name>,
+    /// The witnesses that have abstained, and that the released rule lets F2 do without (`cutover.rs`).
+    passed_over: Vec<Name>,
     /// Whether a quorum has accepted, so that the round goes on only for the sake of F2.
     is_final: bool,
     /// How often the proposal has been sent again because an answer was late.
@@ -143,9 +146,13 @@ pub(super) struct Proposing {
 }
 
 impl Proposing {
+    fn satisfies_f2(&self, name: &Name) -> bool {
+        self.accepted.contains(name) || self.passed_over.contains(name)
+    }
+
     /// The witnesses whose answer is still needed.
     pub(super) fn awaiting(&self) -> impl Iterator<Item = Name> {
-        let answered = |name: &Name| self.accepted.contains(name) || self.abstainers.contains(name);
+        let answered = |name: &Name| self.satisfies_f2(name) || self.abstainers.contains(name);
         self.witnesses.names().iter().copied().filter(move |name| !answered(name))
     }
 }
@@ -380,6 +387,7 @@ impl Round {
             witnesses,
             accepted: Vec::new(),
             abstainers: Vec::new(),
+            passed_over: Vec::new(),
             is_final: false,
             resends: 0,
             resend_at: cx.now + cx.config.timeouts.retry,
@@ -447,12 +455,19 @@ impl Round {
     }
 
     /// Handles a witness whose log the charter does not name. It never counts toward a quorum.
-    pub(super) fn on_abstained(&mut self, from: Name) {
+    pub(super) fn on_abstained(&mut self, from: Name, birth: u64, cx: &Context) {
         if let Phase::Proposing(proposing) = &mut self.phase
             && proposing.witnesses.names().contains(&from)
             && !proposing.accepted.contains(&from)
         {
-            add(&mut proposing.abstainers, from);
+            match cx.abstention(self.id, self.ballot, birth) {
+                Abstention::Keep => add(&mut proposing.abstainers, from),
+                Abstention::PassOver => add(&mut proposing.passed_over, from),
+                Abstention::TooEarly if proposing.is_final => {
+                    self.phase = Phase::Resting { until: cx.now + cx.config.timeouts.retry };
+                }
+                Abstention::TooEarly => {}
+            }
         }
     }
 
@@ -477,8 +492,8 @@ impl Round {
         // commit to a higher ballot, in a promise that arrives after the others have forgotten. By
         // accepting this ballot it shows that it has made no such promise. A commit needs only its
         // quorum here, and then F1; an abort at the first ballot needs only its quorum.
-        let may_settle =
-            commit || first_ballot || proposing.accepted.len() == proposing.witnesses.names().len();
+        let all_agree = proposing.witnesses.names().iter().all(|name| proposing.satisfies_f2(name));
+        let may_settle = commit || first_ballot || all_agree;
         // F3. The acceptance that F2 waits for will never come.
         let must_keep = !may_settle
             && (!proposing.abstainers.is_empty()

@@ -250,8 +250,9 @@ impl Round {
             return true;
         }
         let silent = || self.targets.iter().filter(|target| target.progress != Progress::Done);
-        self.keep |= silent().any(|t| t.is_replaced(cx) || cx.is_removed(t.member.participant));
-        self.keep || silent().next().is_none()
+        let hopeless = silent().any(|t| t.is_replaced(cx) || cx.is_removed(t.member.participant));
+        self.keep |= hopeless && cx.all_can_keep();
+        self.keep || hopeless || silent().next().is_none()
     }
 
     /// Settles the transaction if its branches allow it, and returns whether it did.

@@ -236,7 +236,9 @@ impl Round {
             Message::Refused { ballot, promised, .. } if ballot == self.ballot => {
                 self.on_refused(name, promised, cx);
             }
-            Message::Abstained { ballot, .. } if ballot == self.ballot => self.on_abstained(name),
+            Message::Abstained { ballot, birth, .. } if ballot == self.ballot => {
+                self.on_abstained(name, birth, cx);
+            }
             Message::Sighted { sighting, .. } => self.on_sighted(from, sighting, cx),
             _ => {}
         }

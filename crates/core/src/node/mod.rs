@@ -17,7 +17,7 @@ use std::time::Duration;
 pub use self::inspect::{Lookup, Tables};
 use self::reports::ReportTimers;
 use crate::context::Context;
-use crate::cutover::{self, Progress};
+use crate::cutover::Progress;
 use crate::manager::Manager;
 use crate::participant::Participant;
 use crate::recent::Steps;
@@ -74,7 +74,7 @@ impl Node {
                 }
                 Effect::Send { to, message } => {
                     let message = match self.cx.links.get(to).filter(|link| link.released) {
-                        Some(link) => cutover::for_released(link, message),
+                        Some(link) => self.cx.for_released(link, message),
                         None => Some(message),
                     };
                     effects.extend(message.map(|message| Effect::Send { to, message }));
