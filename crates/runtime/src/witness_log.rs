@@ -121,7 +121,7 @@ impl WitnessLog {
     }
 }
 
-/// The records that a log needs for as long as the cutover is not done. `released` is the list of witnesses
+/// The records that a log needs until the cutover's stamp is chosen. `released` is the list of witnesses
 /// in a log of format 1.
 ///
 /// Until then the witnesses can change only as they do in the release: with `new_membership`, on a log that
@@ -135,7 +135,7 @@ fn keep_released_rule(
 ) -> Result<Vec<Record>, String> {
     let open = Cutover::open(config);
     let listed = membership(&open.members);
-    let unfinished = replayed.cutover().filter(|cutover| cutover.stage != Stage::Done);
+    let unfinished = replayed.cutover().filter(|cutover| cutover.stage < Stage::Cut);
     let is_open = unfinished.is_none_or(|cutover| cutover.stage == Stage::Open);
     let is_new = released.is_some();
     match released.or_else(|| Some(membership(&unfinished?.members))) {
@@ -152,7 +152,8 @@ fn keep_released_rule(
         Some(stored) => Err(format!(
             "was written with the witnesses ({stored}), but the cluster file gives ({listed}). They \
              cannot change until every node with an address is upgraded. Restore the file, and \
-             change it once `assent nodes` no longer awaits an upgrade"
+             change it once `assent nodes` no longer awaits an upgrade. If every other node already \
+             runs on the new file, see docs/upgrading.md"
         )),
     }
 }

@@ -92,10 +92,9 @@ async fn check(shared: &Shared, hello: &Hello, proven: Option<Name>) -> Result<L
     let log = if released { hello.birth } else { hello.log };
     let peer = Peer { name, incarnation: hello.incarnation };
     let link = Link { peer, role, store: hello.store, log, birth: hello.birth, released };
-    let look = move |node: &Node| {
-        (node.knows_as_witness(name, role), node.cutover().is_some_and(|c| c.stage != Stage::Open))
-    };
-    let (chartered, upgraded) = shared.inspect(look).await.ok_or(format!("{me} has stopped"))?;
+    let look =
+        move |node: &Node| (node.knows_as_witness(name, role), node.cutover().map(|c| c.stage));
+    let (chartered, stage) = shared.inspect(look).await.ok_or(format!("{me} has stopped"))?;
     // A listed TM must be a TM, and a listed participant a participant. A TM that the cluster file does
     // not list must be in a charter, and so have earlier transactions to finish.
     let allowed = match settings.node(name) {
@@ -113,18 +112,20 @@ async fn check(shared: &Shared, hello: &Hello, proven: Option<Name>) -> Result<L
     if !role.is_tm() && !shared.me.role.is_tm() && !shared.config.has_log(name) && !chartered {
         return Err(format!("{me} is a participant, and {name} should connect to the TMs"));
     }
-    if released && role.is_tm() && upgraded {
+    if released && role.is_tm() && stage > Some(Stage::Open) {
         return Err(format!("{name} does not know charters, which this cluster uses: upgrade it"));
     }
-    // A released node takes an id's witnesses from its own file. With another list it could count a
-    // majority that does not overlap with ours, and so decide one transaction both ways.
+    // Under the released rule a node takes an id's witnesses from its own file. With another list it could
+    // count a majority that does not overlap with ours, and so decide one transaction both ways. An upgraded
+    // participant leaves this check to the TMs, because it may have yet to hear that the cutover is done.
+    let must_agree = released || (shared.me.role.is_tm() && stage == Some(Stage::Open));
     let ours = own_membership(shared);
     let decides = link.decides() || shared.config.has_log(name);
-    if released && decides && !ours.is_empty() && hello.membership != ours {
+    if must_agree && decides && !ours.is_empty() && hello.membership != ours {
         let theirs: String = hello.membership.chars().take(1024).collect();
         return Err(format!(
             "{name} has the witnesses ({theirs}), but {me} has ({ours}): \
-             give both the same cluster file, or upgrade {name}"
+             give both the same cluster file until every node with an address is upgraded"
         ));
     }
     Ok(link)
