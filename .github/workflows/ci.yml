@@ -19,7 +19,8 @@ jobs:
     steps:
       - uses: actions/checkout@v4
         with:
-          # Some tests install Assent from this clone by git URL, which a shallow clone cannot serve.
+          # Some tests install Assent from this clone by git URL, and the upgrade tests build the released
+          # commit. A shallow clone can serve neither.
           fetch-depth: 0
       - uses: mamba-org/setup-micromamba@v2
         with:

@@ -11,10 +11,11 @@ use assent_core::Point;
 use assent_harness::{Etcd, LocalCluster, Shape, eventually};
 use futures_util::future::join_all;
 
+use crate::stored;
 use crate::support::*;
 
 /// `assent` with the feature `etcd`: this build if it has it, or else the one of the image.
-static PROGRAM: LazyLock<String> = LazyLock::new(|| {
+pub static PROGRAM: LazyLock<String> = LazyLock::new(|| {
     if cfg!(feature = "etcd") {
         return ASSENT.into();
     }
@@ -290,14 +291,9 @@ async fn etcd_may_demand_tls_and_a_certificate() {
 #[ignore = "needs the packages etcd-server, etcd-client, protobuf-compiler and libprotobuf-dev"]
 async fn keys_in_format_1_open_whole() {
     let etcd = Etcd::start(1, &[]).await.unwrap();
-    let fixture = include_str!("../fixtures/etcd-format-1.txt");
-    let mut ids = Vec::new();
-    for (key, value) in fixture.lines().filter_map(|line| line.split_once(' ')) {
-        let put = r#"printf %s "$2" | base64 -d | ETCDCTL_API=3 etcdctl --endpoints "$0" put "$1""#;
-        let put = ["-c", put, &etcd.endpoints()[0], key, value];
-        Ran::of(program("sh", &std::env::temp_dir()).args(put)).await.says(0, &["OK"]);
-        ids.extend(key.rsplit('/').next().unwrap().parse::<TxId>());
-    }
+    let keys = stored::put_keys(&etcd, include_str!("../fixtures/etcd-format-1.txt")).await;
+    let ids: Vec<TxId> =
+        keys.iter().filter_map(|key| key.rsplit('/').next()?.parse().ok()).collect();
     assert_eq!(ids.len(), 3);
     let local = start(two_coordinators(&etcd)).await;
     // The first is decided, and awaits a store that is gone. The others are soon forgotten.

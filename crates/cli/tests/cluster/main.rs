@@ -18,6 +18,8 @@ mod security;
 mod settings;
 mod slips;
 mod store;
+mod stored;
 mod support;
 mod three_phase;
 mod traces;
+mod upgrade;

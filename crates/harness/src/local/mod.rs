@@ -138,6 +138,11 @@ impl LocalCluster {
         &self.program
     }
 
+    /// Makes the nodes that start from now on run another executable, and returns the one before.
+    pub fn set_program(&mut self, program: impl Into<PathBuf>) -> PathBuf {
+        std::mem::replace(&mut self.program, program.into())
+    }
+
     /// The shape that the cluster began with.
     pub(crate) fn shape(&self) -> &Shape {
         &self.shape
