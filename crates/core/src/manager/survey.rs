@@ -44,8 +44,10 @@ pub(super) struct Survey {
     found_prepared: bool,
     /// When to go on without the missing answers.
     pub(super) until: Duration,
-    /// When to go on in any case, although participants keep connecting and leaving.
+    /// When to stop waiting for participants that keep connecting and leaving.
     limit: Duration,
+    /// When to go on even without the answer of a participant that has reported the transaction.
+    latest: Duration,
 }
 
 /// A participant that says that its branch has committed.
@@ -73,13 +75,10 @@ impl Round {
     pub(super) fn survey(&mut self, before: Before, cx: &mut Context) {
         let until = cx.now + cx.config.timeouts.retry;
         let limit = cx.now + 3 * cx.config.timeouts.retry;
-        self.phase = Phase::Surveying(Survey {
-            before,
-            answers: Vec::new(),
-            found_prepared: false,
-            until,
-            limit,
-        });
+        let latest = cx.now + cx.config.timeouts.transaction;
+        let survey =
+            Survey { before, answers: Vec::new(), found_prepared: false, until, limit, latest };
+        self.phase = Phase::Surveying(survey);
         let asked = cx.links.iter().filter(|link| self.is_surveyed(before, link));
         for peer in asked.map(|link| link.peer).collect::<Vec<_>>() {
             cx.send(peer, Message::Inquire { id: self.id });
@@ -95,6 +94,16 @@ impl Round {
 
     fn may_have_branch(&self, name: Name) -> bool {
         self.roster.as_ref().is_none_or(|r| r.branches.iter().any(|b| b.participant == name))
+    }
+
+    /// Repeats the survey's question to these peers, and waits for them once more.
+    fn ask_again(&mut self, peers: Vec<Peer>, cx: &mut Context) {
+        if let Phase::Surveying(survey) = &mut self.phase {
+            survey.until = cx.now + cx.config.timeouts.retry;
+        }
+        for peer in peers {
+            cx.send(peer, Message::Inquire { id: self.id });
+        }
     }
 
     /// Asks a peer that has connected during the survey.
@@ -143,6 +152,14 @@ impl Round {
         match survey.before {
             Before::Claim => self.consider_claim(&survey.answers.clone(), complete, cx),
             Before::Abort | Before::Expiry => {
+                // A participant that has reported the transaction holds something of it, which may be a
+                // commit. While it is linked, a slow or lost answer must not pass for no evidence.
+                let is_owed = |link: &&Link| is_silent(link) && self.reporters.contains(&link.peer);
+                let owed: Vec<Peer> =
+                    cx.links.iter().filter(is_owed).map(|link| link.peer).collect();
+                if complete && !owed.is_empty() && cx.now < survey.latest {
+                    return self.ask_again(owed, cx);
+                }
                 // A participant that is just reconnecting gets a moment to bring its evidence.
                 let is_away = |name: &Name| cx.links.named(*name).is_none();
                 let expected = cx.now < cx.reconnecting_until.min(survey.limit)
