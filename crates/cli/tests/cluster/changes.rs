@@ -7,7 +7,7 @@ use assent_client::Protocol::{ThreePhase, TwoPhase};
 use assent_client::State::{Aborted, Committed, Unknown};
 use assent_client::{Client, Error, Options, State, TxId};
 use assent_core::Point;
-use assent_harness::{LocalCluster, Port, eventually};
+use assent_harness::{LocalCluster, eventually};
 use serde_json::{Value, json};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
@@ -229,8 +229,8 @@ async fn the_coordinator_is_replaced_by_one_of_another_name() {
     for backups in [0, 2] {
         let mut local = cluster(backups).await;
         let load = Load::start(&local).await;
-        drop_nodes(&mut local, &["tm1"]);
         let _port = add_node(&mut local, "tm9", "coordinator");
+        drop_nodes(&mut local, &["tm1"]);
         local.start("tm9", &[]).unwrap();
         assent(&local, &["nodes", "--wait", "1m"]).await.says(0, &["not in this cluster file"]);
         must_stay(&local, "tm1", "a has no link to tm9").await;
@@ -305,8 +305,8 @@ async fn a_participant_that_outstays_its_witnesses_needs_resolving() {
     let id = commits(&local, &local.client(), TwoPhase).await;
     crashed(&mut local, "b").await;
     local.kill("tm1").unwrap();
+    let _port = add_node(&mut local, "tm9", "coordinator");
     drop_nodes(&mut local, &["tm1"]);
-    let _port: Port = add_node(&mut local, "tm9", "coordinator");
     local.stop("a").await.unwrap();
     local.start_rest().await.unwrap();
     wait_needs_resolve(&local, id, "too many of its witnesses have been removed").await;

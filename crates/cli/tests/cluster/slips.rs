@@ -2,11 +2,12 @@
 
 use std::fs;
 
+use anyhow::{Context, ensure};
 use assent_client::Protocol::{ThreePhase, TwoPhase};
 use assent_client::State::{Aborted, Committed, Unknown};
 use assent_client::TxId;
 use assent_core::Point;
-use assent_harness::{LocalCluster, Port, Shape};
+use assent_harness::{LocalCluster, Port, Shape, eventually};
 use assent_participant::{Participant, Store};
 use futures_util::future::join_all;
 
@@ -166,7 +167,12 @@ async fn a_commit_from_between_shrinking_and_growing_never_reads_as_aborted() {
 #[tokio::test]
 async fn an_aborted_branch_that_was_away_while_the_cluster_grew_rolls_back() {
     let mut local = launch(brisk(0, 1)).await;
-    let stranger = ["participant", "--node", "x", "--crash-at", "participant.after-prepare"];
+    // Only x's own file lists it, so no drain can wait for it.
+    let own =
+        fs::read_to_string(local.config()).unwrap() + "[[node]]\nname = 'x'\nrole = 'participant'";
+    fs::write(local.dir().join("x.toml"), own).unwrap();
+    let stranger =
+        ["participant", "--node=x", "--config=x.toml", "--crash-at=participant.after-prepare"];
     let work = async {
         wait_log(&local, "tm1", "connected to x").await;
         assent(&local, &["tx", "a: put k 1", "x: put k 1"]).await.says(1, &["aborted"]);
@@ -178,8 +184,12 @@ async fn an_aborted_branch_that_was_away_while_the_cluster_grew_rolls_back() {
     let _ports = ["tm2", "tm3"].map(|name| add_node(&mut local, name, "backup-tm"));
     local.start_rest().await.unwrap();
     let _x = Participant::<Store>::start(local.cluster(), "x", ()).await.unwrap();
-    assent(&local, &["nodes", "--wait", "1m"]).await.says(0, &[]);
-    assent(&local, &["tx", "x: add k 5"]).await.says(0, &["-> 5"]);
+    let freed = eventually("the key to be free", async || {
+        let tx = assent(&local, &["tx", "x: add k 5"]).await;
+        ensure!(tx.code == Some(0), "{tx:?}");
+        Ok(tx)
+    });
+    freed.await.unwrap().says(0, &["-> 5"]);
 }
 
 #[tokio::test]
@@ -269,8 +279,8 @@ async fn step_clock(local: &mut LocalCluster, offset_ms: i64) {
     let runs = |local: &LocalCluster| local.log("tm1").matches("its clock has stepped").count();
     let before = runs(local);
     local.set_clock("tm1", offset_ms).unwrap();
-    let stepped = async || (runs(local) > before).then_some(()).ok_or(anyhow::anyhow!("not yet"));
-    assent_harness::eventually("a new run", stepped).await.unwrap();
+    let stepped = async || (runs(local) > before).then_some(()).context("it has not begun");
+    eventually("a new run", stepped).await.unwrap();
     local.wait_connected().await.unwrap();
 }
 
@@ -292,7 +302,7 @@ async fn a_stepped_clock_is_reported_and_stops_nothing() {
         }
     }
     step_clock(&mut local, 0).await;
-    wait_log(&local, "a", "the clock of tm1 agrees").await;
+    assert!(!assent(&local, &["nodes"]).await.out.contains("clock"));
     ids.push(commits(&local, &local.client(), TwoPhase).await);
     for id in ids {
         ends_as(&mut local, id, Committed).await;
