@@ -44,8 +44,11 @@ impl Node {
                         .is_some_and(|c| c.seats_for(*id).any(|seat| seat.name == from.name))
             }
             // Any log may hold an operator's resolution (E4), or lack a charter (C5).
-            Message::Kept { id, .. } | Message::Inquire { id } => {
-                is_tm || cx.is_witness_of(*id, from.name)
+            Message::Kept { id, .. } => is_tm || cx.is_witness_of(*id, from.name),
+            // Any TM may hear a final outcome. One that replaces this node learns the earlier ones so.
+            Message::Inquire { id } => {
+                let is_final = || self.witness.as_ref().is_some_and(|w| w.outcome(*id).is_some());
+                is_tm || cx.is_witness_of(*id, from.name) || (link.role.is_tm() && is_final())
             }
             // `node/charters.rs` says which runs the sender is believed about.
             Message::Charter { .. } => cx.decides() && link.decides(),

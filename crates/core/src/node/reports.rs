@@ -144,6 +144,12 @@ impl Node {
             return Some(cx.me);
         }
         let mut candidates = cx.links.tms();
+        // A TM that has left the cluster file is believed only about the ids whose charter lists it.
+        candidates.retain(|tm| {
+            cx.config.tms.contains(&tm.name)
+                || id.stamp.is_from(*tm)
+                || cx.registry.charter(id).is_some_and(|charter| charter.has_tm(tm.name))
+        });
         // This is how 3PC finishes with every TM dead.
         let may_take_over = id.is_three_phase() && self.witness.is_some();
         if may_take_over && (overdue || candidates.is_empty()) {
