@@ -31,8 +31,8 @@ struct State {
     prepared: Vec<Changes>,
     /// The evidence of commits, until they are settled.
     committed: BTreeSet<BranchId>,
-    /// The youngest transaction whose evidence has been dropped.
-    forgotten: Option<TxId>,
+    /// For each run of a TM, the youngest transaction whose evidence has been dropped.
+    forgotten: Vec<TxId>,
     #[serde(skip)]
     failure: Option<Error>,
 }
@@ -152,7 +152,7 @@ impl Resource for JsonFile {
             }
             if state.committed.contains(&id) {
                 Ending::Done
-            } else if Some(id.tx) <= state.forgotten {
+            } else if state.forgotten.iter().any(|tx| tx.has_same_run(id.tx) && id.tx <= *tx) {
                 Ending::Gone
             } else {
                 Ending::Damaged("the file has lost the branch".into())
@@ -181,7 +181,12 @@ impl Resource for JsonFile {
     async fn forget(&self, ids: &[BranchId]) -> Result<(), Error> {
         self.change(|state| {
             state.committed.retain(|id| !ids.contains(id));
-            state.forgotten = ids.iter().map(|id| id.tx).chain(state.forgotten).max();
+            for id in ids {
+                match state.forgotten.iter_mut().find(|tx| tx.has_same_run(id.tx)) {
+                    Some(youngest) => *youngest = id.tx.max(*youngest),
+                    None => state.forgotten.push(id.tx),
+                }
+            }
         })
     }
 }

@@ -108,6 +108,12 @@ impl TxId {
         self.protocol
     }
 
+    /// Whether one run of one TM issued both ids. Only then is the lower id sure to be the earlier, since
+    /// a run's clock may have been wrong.
+    pub fn has_same_run(&self, other: TxId) -> bool {
+        self.run() == other.run()
+    }
+
     /// The run that issued the id.
     #[doc(hidden)]
     pub fn run(&self) -> Run {
