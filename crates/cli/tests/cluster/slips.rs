@@ -153,7 +153,7 @@ async fn a_commit_from_between_shrinking_and_growing_never_reads_as_aborted() {
     stop_all(&mut local).await;
     local.rewrite(|_| three).unwrap();
     for name in ["tm2", "tm3", "a", "b"] {
-        local.start(&name, &["--new-membership"]).unwrap();
+        local.start(name, &["--new-membership"]).unwrap();
     }
     local.wait_connected().await.unwrap();
     assert_eq!(local.client().status(id).await.unwrap().state, Unknown);
