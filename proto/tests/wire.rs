@@ -45,7 +45,7 @@ fn every_kind_of_message_survives_the_wire() {
         Message::Claim { id, ballot, roster: roster() },
         Message::Accepted { id, ballot },
         Message::Refused { id, ballot, promised: id.stamp() },
-        Message::Abstained { id, ballot, birth: 12, holds: true },
+        Message::Abstained { id, ballot, birth: 12 },
         Message::Report { id, branch: Some(0), roster: roster() },
         Message::Report { id, branch: None, roster: None },
         Message::Doom { id, kind: CauseKind::Conflict, reason: "gone".into() },
@@ -65,6 +65,26 @@ fn every_kind_of_message_survives_the_wire() {
             Promise { accepted: Some((ballot, decision.clone())), old: true, roster: None };
         messages.push(Message::Promised { id, ballot, promise });
         messages.push(Message::Propose { id, ballot, decision, roster: roster() });
+    }
+    let seat = |log| Seat { name, address: "host:1".into(), log };
+    let charter =
+        Arc::new(Charter { two_phase: vec![seat(Some(0))], participants: vec![seat(None)] });
+    messages.extend([
+        Message::Charter { charter: charter.clone(), runs: vec![id.run(), ballot.into()] },
+        Message::Chartered { run: id.run() },
+        Message::Inquire { id },
+        Message::Kept { id, outcome: Outcome::Expired },
+    ]);
+    for standing in
+        [Standing::Abstains, Standing::Recorded, Standing::Blank, Standing::Old, Standing::Full]
+    {
+        let sighting =
+            Sighting { standing, branches: vec![0, 2], committed: true, roster: roster() };
+        messages.push(Message::Sighted { id, sighting });
+    }
+    for stage in [Stage::Open, Stage::Paused, Stage::Cut, Stage::Done] {
+        let cutover = Cutover { members: charter.clone(), stage, stamp: 13 };
+        messages.push(Message::Cutover { cutover, latest: 14 });
     }
     let acks = [Ack::Applied, Ack::Done, Ack::Failed("down".into())];
     messages.extend(acks.map(|ack| Message::Finished { branch, ack }));
@@ -124,6 +144,17 @@ fn an_empty_message_or_unknown_value_is_never_a_yes_or_an_acknowledgement() {
         assert!(decode_message(kind.clone()).is_err(), "{kind:?}");
     }
     assert!(decode_request(None).is_err() && decode_reply(None).is_err());
+}
+
+#[test]
+fn a_charter_that_lists_a_witness_twice_is_malformed() {
+    let seat = v1::Seat { name: "a".into(), ..v1::Seat::default() };
+    let decode = |two_phase| {
+        let charter = Some(v1::Charter { two_phase, participants: vec![seat.clone()] });
+        decode_message(Kind::Charters(v1::Charters { charter, runs: Vec::new() }))
+    };
+    assert!(decode(vec![seat.clone()]).is_ok());
+    assert!(decode(vec![seat.clone(), seat.clone()]).unwrap_err().0.contains("twice"));
 }
 
 #[test]

@@ -93,8 +93,7 @@ async fn each_role_can_do_only_its_own_part_and_no_secret_is_printed() {
                     if allowed {
                         ran.says(0, &[])
                     } else {
-                        // Exit status 2 would say that nothing was prepared under the id.
-                        ran.says(if command[0] == "status" { 3 } else { 2 }, &["may not do this"])
+                        ran.says(2, &["may not do this"])
                     }
                     printed += &(ran.out + &ran.err);
                 }
