@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use assent_cluster::settings::Timeouts;
 use assent_core::Name;
 
 use crate::wall_clock;
@@ -19,10 +20,12 @@ pub(super) struct ClockWatch {
 
 impl ClockWatch {
     /// Takes the time in the peer's latest heartbeat.
-    pub(super) fn compare(&mut self, peer: Name, theirs: u64, allowed: Duration) {
+    pub(super) fn compare(&mut self, peer: Name, theirs: u64, timeouts: &Timeouts) {
         let ours = wall_clock();
         let gap = Duration::from_micros(theirs.abs_diff(ours));
-        if gap <= allowed {
+        // A heartbeat that has waited in a queue makes its sender seem to be behind, but never ahead.
+        let delay = if theirs < ours { timeouts.suspect } else { Duration::ZERO };
+        if gap <= timeouts.clock_skew + delay {
             if std::mem::take(&mut self.disagreeing_beats) >= BEATS {
                 tracing::info!("the clock of {peer} agrees with this node's again");
             }

@@ -137,7 +137,7 @@ async fn read(
             return reason;
         }
         if their_time != 0 {
-            clock.compare(link.peer.name, their_time, timeouts.clock_skew);
+            clock.compare(link.peer.name, their_time, timeouts);
         }
         // Heartbeats have the token 0 and need no answer.
         if ping != 0 {
