@@ -43,7 +43,7 @@ use crate::output::{Exit, Output};
 #[command(after_help = "Exit status:\n  \
                         0  The transaction committed, or the command succeeded\n  \
                         1  The transaction aborted, a check failed, or the key does not exist\n  \
-                        2  The usage, input or credential was bad, and nothing was prepared\n  \
+                        2  The usage, input or credential was bad\n  \
                         3  The transaction is pending, expired or unknown, or no node answered")]
 struct Cli {
     #[command(subcommand)]
@@ -140,7 +140,7 @@ impl Tool {
             }
             Tool::Tx(args) => tx::tx(args, config, out).await,
             Tool::Begin(args) => tx::begin(args, &config.load()?, out).await,
-            Tool::Status(args) => tx::status(args, config, out).await,
+            Tool::Status(args) => tx::status(args, &config.load()?, out).await,
             Tool::List => inspect::list(&config.load()?, out).await,
             Tool::Clear(args) => clear::run(args, &config.load()?, out).await,
             Tool::Nodes(args) => nodes::run(args, &config.load()?, out).await,

@@ -203,10 +203,10 @@ pub fn add(tx: &mut Transaction, Work { participant, command, args }: &Work) {
     tx.add(participant.as_str(), command, args.iter().map(String::as_str));
 }
 
-/// The id that a command line for `tx` or `status` names, even if the rest of it cannot be parsed.
+/// The id that a command line for `tx` names, even if the rest of it cannot be parsed.
 pub fn id_in(args: impl Iterator<Item = OsString>) -> Option<TxId> {
     let args = args.map(|arg| arg.to_string_lossy().into_owned());
-    let mut args = args.skip_while(|arg| arg != "tx" && arg != "status");
+    let mut args = args.skip_while(|arg| arg != "tx");
     args.find_map(|arg| arg.strip_prefix("--id=").unwrap_or(&arg).parse().ok())
 }
 
@@ -308,12 +308,8 @@ pub async fn begin(args: BeginArgs, cluster: &Cluster, out: Output) -> Result<Ex
     Ok(Exit::Success)
 }
 
-pub async fn status(args: StatusArgs, config: &ConfigArgs, out: Output) -> Result<Exit> {
-    let asked = async {
-        let history = args.history.open()?;
-        let client = Client::new(&config.load()?);
-        let status = client.wait(args.id, args.wait.unwrap_or_default()).await?;
-        Ok(TxResult::from(status).print(&[], history, out))
-    };
-    asked.await.or_else(|error| unless_it_may_have_committed(args.id, error, out))
+pub async fn status(args: StatusArgs, cluster: &Cluster, out: Output) -> Result<Exit> {
+    let history = args.history.open()?;
+    let status = Client::new(cluster).wait(args.id, args.wait.unwrap_or_default()).await?;
+    Ok(TxResult::from(status).print(&[], history, out))
 }

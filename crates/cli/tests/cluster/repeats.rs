@@ -62,11 +62,10 @@ async fn a_command_that_cannot_ask_about_an_id_exits_with_3() {
         (&["--timeout", "soon"], "may have committed"),
         (&["--no-such-flag"], "may have committed"),
     ];
-    for command in [&["status", &id][..], &["tx", "--id", &id, "a: put k 1"]] {
-        for (flags, words) in cases {
-            let hasty = ["--set", "timeouts.transaction=1ms", "--set", "timeouts.apply=1ms"];
-            assent(&local, &[command, flags, &hasty].concat()).await.says(3, &[words]);
-        }
+    for (flags, words) in cases {
+        let hasty = ["--set", "timeouts.transaction=1ms", "--set", "timeouts.apply=1ms"];
+        let command = ["tx", "--id", &id, "a: put k 1"];
+        assent(&local, &[&command, flags, &hasty].concat()).await.says(3, &[words]);
     }
     let as_node = ["security.credential_file=keys/a.pem".to_owned()];
     let denied = Client::new(&Cluster::load_with(Some(&local.config()), &as_node).unwrap());
