@@ -104,6 +104,19 @@ impl Context {
         }
     }
 
+    /// Corrects a peer's birth if it abstains on a released id. A new log moves its birth up to the stamp when
+    /// it learns of the cutover, which may be after its Hello.
+    pub(crate) fn note_abstention(&mut self, from: Peer, message: &Message) {
+        if let Message::Abstained { id, .. } = *message
+            && self.stage() >= Stage::Cut
+            && self.registry.of_run(id.run()).is_none()
+            && id.stamp.time <= self.cutover_stamp()
+            && let Some(link) = self.links.get_mut(from).filter(|link| !link.released)
+        {
+            link.birth = link.birth.map(|birth| birth.max(id.stamp.time));
+        }
+    }
+
     /// Whether the witnesses can keep an outcome for good, as far as this node can tell.
     pub(crate) fn all_can_keep(&self) -> bool {
         self.stage() != Stage::Open
@@ -272,6 +285,15 @@ impl Progress {
         }
     }
 
+    /// Tells a peer that asks about a released id who its witnesses are. It may have missed that (C5).
+    pub(crate) fn share(&self, to: Peer, id: TxId, cx: &mut Context) {
+        let is_released =
+            cx.registry.of_run(id.run()).is_none() && cx.registry.charter(id).is_some();
+        if is_released && cx.stage() == Stage::Done && to != cx.me && cx.config.role != Role::Etcd {
+            self.tell(to, cx);
+        }
+    }
+
     fn tell(&self, to: Peer, cx: &mut Context) {
         let Some(cutover) = cx.registry.cutover.clone() else { return };
         if cx.links.get(to).is_some_and(Link::decides) {
@@ -305,6 +327,10 @@ impl Progress {
             Some(ours) if ours.stage == Stage::Open => Some(theirs),
             Some(ours) => Some(Cutover { members: ours.members, ..theirs }),
             None if is_stale(from, &theirs, cx) => None,
+            // A run that has a charter is past that stage, so the message is an old one.
+            None if theirs.stage != Stage::Done && cx.registry.of_run(from.into()).is_some() => {
+                None
+            }
             // This log was not there to log the stamp, so it is newer than every released id.
             None => {
                 cx.be_born_after(theirs.stamp);

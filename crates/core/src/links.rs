@@ -77,6 +77,10 @@ impl Links {
         self.0.iter().find(|link| link.peer == peer)
     }
 
+    pub(crate) fn get_mut(&mut self, peer: Peer) -> Option<&mut Link> {
+        self.0.iter_mut().find(|link| link.peer == peer)
+    }
+
     pub(crate) fn has(&self, peer: Peer) -> bool {
         self.get(peer).is_some()
     }

@@ -130,7 +130,7 @@ impl World {
     }
 
     /// Whether only nodes that the newest file does not list have the charter of `id`. The others do not
-    /// believe them.
+    /// believe them. The witnesses of a released id may also be lost with every log that had the cutover.
     fn has_only_untrusted_charter(&self, id: TxId) -> bool {
         let file = &self.plan.files[self.file];
         let has_charter = |process: &&Process| {
@@ -144,7 +144,8 @@ impl World {
         };
         let holders: Vec<_> = self.processes().filter(has_charter).map(|p| p.run.name).collect();
         let is_listed = |name: &_| file.has_tm(*name) || file.addressed.contains(name);
-        !holders.is_empty() && !holders.iter().any(is_listed)
+        (!holders.is_empty() || !self.oracle.charters.is_chartered(id))
+            && !holders.iter().any(is_listed)
     }
 
     /// Gives each transaction that cannot finish its true outcome, or abort if it has none, at one of the

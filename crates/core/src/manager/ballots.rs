@@ -456,6 +456,15 @@ impl Round {
 
     /// Handles a witness whose log the charter does not name. It never counts toward a quorum.
     pub(super) fn on_abstained(&mut self, from: Name, birth: u64, cx: &Context) {
+        // F3. A ballot that runs only for F2 may never get its promises, now that this log is gone.
+        if matches!(self.phase, Phase::Claiming(_))
+            && self.decided.is_some()
+            && self.witnesses(cx).is_some_and(|witnesses| witnesses.names().contains(&from))
+            && matches!(cx.abstention(self.id, self.ballot, birth), Abstention::Keep)
+        {
+            self.keep = true;
+            self.phase = Phase::Done;
+        }
         if let Phase::Proposing(proposing) = &mut self.phase
             && proposing.witnesses.names().contains(&from)
             && !proposing.accepted.contains(&from)

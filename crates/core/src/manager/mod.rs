@@ -285,13 +285,22 @@ impl Manager {
         self.rounds.values().filter(|round| !round.is_unused()).map(|round| round.id)
     }
 
+    /// The transactions whose rounds have long been waiting for other nodes.
+    pub(crate) fn stalled(&self, cx: &Context) -> impl Iterator<Item = TxId> {
+        self.rounds.values().filter(|round| round.is_stalled(cx)).map(|round| round.id)
+    }
+
+    pub(crate) fn is_stalled(&self, id: TxId, cx: &Context) -> bool {
+        self.rounds.get(&id).is_some_and(|round| round.is_stalled(cx))
+    }
+
     pub(crate) fn roster(&self, id: TxId) -> Option<Arc<Roster>> {
         self.rounds.get(&id)?.roster.clone()
     }
 
     /// Whether a committed branch keeps the round from deciding (E1).
     pub(crate) fn is_vetoed(&self, id: TxId) -> bool {
-        self.rounds.get(&id).is_some_and(|round| round.vetoed && round.decided.is_none())
+        self.rounds.get(&id).is_some_and(|round| round.vetoed.is_some() && round.decided.is_none())
     }
 
     /// The transaction's final outcome, if a round here has found it.

@@ -26,7 +26,7 @@ use std::time::Duration;
 use super::Caller;
 use super::ballots::{Claiming, Proposing};
 use super::delivery::Target;
-use super::survey::{Evidence, Survey};
+use super::survey::{Before, Evidence, Survey};
 use crate::context::Context;
 use crate::name::{add, is_set, list};
 use crate::{
@@ -73,8 +73,10 @@ pub(super) struct Round {
     pub(super) is_only_a_question: bool,
     /// The participants that say that they have committed (E1).
     pub(super) evidence: Vec<Evidence>,
-    /// Whether that evidence has stopped an abort without proving a commit, so that an operator must decide.
-    pub(super) vetoed: bool,
+    /// The processes whose last answer to a survey showed a prepared branch.
+    pub(super) prepared: Vec<Peer>,
+    /// What that evidence has first stopped without proving a commit, so that an operator must decide.
+    pub(super) vetoed: Option<Before>,
     /// Whether the outcome must be kept for good, and not settled (F3).
     pub(super) keep: bool,
     /// Whether another node has already settled the transaction, or has had its outcome kept.
@@ -165,7 +167,8 @@ impl Round {
             results: Vec::new(),
             is_only_a_question: false,
             evidence: Vec::new(),
-            vetoed: false,
+            prepared: Vec::new(),
+            vetoed: None,
             keep: false,
             ended_elsewhere: false,
             waiters: Vec::new(),
@@ -212,6 +215,12 @@ impl Round {
     /// Whether a charter, or a witness's word that it has logged one, may let the round go on.
     pub(super) fn waits_for_charter(&self) -> bool {
         matches!(self.phase, Phase::Connecting { .. } | Phase::Surveying(_))
+    }
+
+    /// Whether the round has long been waiting for witnesses to accept, or for branches to finish.
+    pub(super) fn is_stalled(&self, cx: &Context) -> bool {
+        (self.decided.is_some() || matches!(self.phase, Phase::Proposing(_)))
+            && self.last_asked + cx.config.timeouts.longest_backoff() < cx.now
     }
 
     /// The cause, if the round has ended in an abort.

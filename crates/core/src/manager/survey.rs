@@ -40,8 +40,6 @@ pub(super) enum Before {
 pub(super) struct Survey {
     before: Before,
     answers: Vec<(Peer, Standing)>,
-    /// Whether a participant has a branch that holds something, and has not committed.
-    found_prepared: bool,
     /// When to go on without the missing answers.
     pub(super) until: Duration,
     /// When to stop waiting for participants that keep connecting and leaving.
@@ -76,8 +74,7 @@ impl Round {
         let until = cx.now + cx.config.timeouts.retry;
         let limit = cx.now + 3 * cx.config.timeouts.retry;
         let latest = cx.now + cx.config.timeouts.transaction;
-        let survey =
-            Survey { before, answers: Vec::new(), found_prepared: false, until, limit, latest };
+        let survey = Survey { before, answers: Vec::new(), until, limit, latest };
         self.phase = Phase::Surveying(survey);
         let asked = cx.links.iter().filter(|link| self.is_surveyed(before, link));
         for peer in asked.map(|link| link.peer).collect::<Vec<_>>() {
@@ -125,7 +122,10 @@ impl Round {
             self.is_only_a_question = false;
             self.learn_roster(roster, cx);
         }
-        let is_prepared = !branches.is_empty() && !committed;
+        // A process that has gone is taken to be still prepared, until its participant answers again.
+        self.prepared
+            .retain(|peer| peer.name != from.name || (*peer != from && cx.links.has(*peer)));
+        self.prepared.extend((!branches.is_empty() && !committed).then_some(from));
         for number in branches {
             self.is_only_a_question = false;
             self.on_branch_reported(from, link.member(), number, cx);
@@ -137,7 +137,6 @@ impl Round {
         }
         if let Phase::Surveying(survey) = &mut self.phase {
             add(&mut survey.answers, (from, standing));
-            survey.found_prepared |= is_prepared;
         }
     }
 
@@ -169,7 +168,7 @@ impl Round {
                         .iter()
                         .any(|n| is_away(n) && self.may_have_branch(*n));
                 if complete && !expected {
-                    self.weigh_evidence(survey.before, survey.found_prepared, cx);
+                    self.weigh_evidence(survey.before, cx);
                 }
             }
         }
@@ -255,10 +254,12 @@ impl Round {
     }
 
     /// Applies E1.
-    fn weigh_evidence(&mut self, before: Before, found_prepared: bool, cx: &mut Context) {
+    fn weigh_evidence(&mut self, before: Before, cx: &mut Context) {
         // A committed branch may only have missed that the commit was settled and forgotten. F1 rules that
         // out if another is still prepared, and so does a veto from before the promises were old.
-        if before == Before::Expiry && (self.veto().is_none() || !(found_prepared || self.vetoed)) {
+        let is_unsettled = !self.prepared.is_empty() || self.vetoed == Some(Before::Abort);
+        if before == Before::Expiry && (self.veto().is_none() || !is_unsettled) {
+            self.vetoed = None;
             return self.propose(Decision::Expired, cx);
         }
         let roster = self.roster.clone();
@@ -282,7 +283,7 @@ impl Round {
                     "{name} has committed, but the witnesses have no record of that: a log may have \
                      been put back from a backup; see `assent resolve --help`"
                 );
-                self.vetoed = true;
+                self.vetoed.get_or_insert(before);
                 self.rest_because(reason, cx);
             }
         }

@@ -164,6 +164,7 @@ impl Node {
             (Input::Message { from, message }, _) => match self.reason_to_drop(from, &message) {
                 None => {
                     self.cx.check_for_unissued_id(&message);
+                    self.cx.note_abstention(from, &message);
                     self.on_message(from, message);
                 }
                 Some(reason) => {
@@ -281,7 +282,7 @@ impl Node {
         // What the log held at the start has been waiting since before it, so it is reported at once.
         // Anything newer is left to its proposer for a while.
         let at = if first { self.cx.now } else { self.next_sweep };
-        for id in self.awaited() {
+        for id in self.awaited().into_iter().chain(self.manager.stalled(&self.cx)) {
             self.report_timers.start(id, at);
         }
         self.manager.sweep(&mut self.cx);

@@ -7,8 +7,9 @@ use crate::{Message, Outcome, Peer, Sighting, Standing, TxId, Witness};
 impl Node {
     /// Tells a survey what this node knows of a transaction.
     pub(super) fn on_inquire(&mut self, from: Peer, id: TxId) {
-        let Node { cx, witness, participant, .. } = self;
+        let Node { cx, witness, participant, cutover, .. } = self;
         charters::share(from, id, cx);
+        cutover.share(from, id, cx);
         let witness = witness.as_ref();
         let message = witness.and_then(|witness| witness.verdict(id)).unwrap_or_else(|| {
             let participant = participant.as_ref();

@@ -107,7 +107,7 @@ impl Node {
             let waiting = self.participant.as_ref().map(|p| p.waiting(id, &self.cx));
             let waiting = waiting.unwrap_or_default();
             if entry.is_none() && waiting.branches.is_empty() {
-                self.report_timers.0.remove(&id);
+                self.report_stalled_round(id, attempts);
                 continue;
             }
             let roster = waiting.roster.or_else(|| entry.and_then(|entry| entry.roster.clone()));
@@ -119,6 +119,20 @@ impl Node {
                 let report = Message::Report { id, branch: Some(number), roster: roster.clone() };
                 self.cx.send(to, report);
             }
+        }
+    }
+
+    /// Reports a transaction of which this node has only a round. While cluster files differ, the nodes that
+    /// it waits for may never connect to it, and then only a TM of the other file can tell how it has ended.
+    fn report_stalled_round(&mut self, id: TxId, attempts: u32) {
+        if !self.manager.is_stalled(id, &self.cx) {
+            self.report_timers.0.remove(&id);
+            return;
+        }
+        let others = self.tms_of_another_file(id);
+        if let Some(turn) = (attempts as usize).checked_rem(others.len()) {
+            let roster = self.manager.roster(id);
+            self.cx.send(others[turn], Message::Report { id, branch: None, roster });
         }
     }
 

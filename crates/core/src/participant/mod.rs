@@ -56,6 +56,9 @@ struct Branch {
     deadline: Duration,
     /// Under 3PC, the log position of the roster's record. The vote waits until that is durable.
     roster_position: u64,
+    /// Whether a scan has adopted the branch, and the latest one has not found it prepared any more. A
+    /// replica has then ended it.
+    has_vanished: bool,
     /// The last thing that went wrong, for `assent list`.
     error: Option<String>,
 }
@@ -103,6 +106,7 @@ impl Branch {
             roster: None,
             deadline,
             roster_position: 0,
+            has_vanished: false,
             error: None,
         })
     }
@@ -118,7 +122,7 @@ impl Branch {
 pub(crate) struct Waiting {
     /// The numbers of the branches that wait for news.
     pub(crate) branches: Vec<u32>,
-    /// Those of them that did more than read.
+    /// Those of them that hold something in the resource.
     pub(crate) writers: Vec<u32>,
     pub(crate) roster: Option<Arc<Roster>>,
     /// Whether a branch is still in doubt well past the time by which its owner should have decided.
@@ -265,7 +269,9 @@ impl Participant {
         let mut waiting = Waiting { roster, ..Waiting::default() };
         for (id, branch) in self.of(id).filter(|(_, branch)| branch.awaits_news()) {
             waiting.branches.push(id.number);
-            if !matches!(branch.state, State::InDoubt(Vote::Yes { receipt: None, .. })) {
+            if !matches!(branch.state, State::InDoubt(Vote::Yes { receipt: None, .. }))
+                && !branch.has_vanished
+            {
                 waiting.writers.push(id.number);
             }
             waiting.overdue |= branch.state != State::Committed

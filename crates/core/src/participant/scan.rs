@@ -60,6 +60,9 @@ impl Participant {
         let unadopted = std::mem::take(&mut self.scan.unadopted);
         let deadline = cx.now + timeouts.transaction;
         let mut adopted = Vec::new();
+        for branch in self.branches.values_mut().filter(|branch| branch.roster.is_none()) {
+            branch.has_vanished = matches!(branch.state, State::InDoubt(_));
+        }
         for found in found {
             let (id, state, event) = match found {
                 Found::Prepared(id, receipt) => {
@@ -68,7 +71,8 @@ impl Participant {
                 }
                 Found::Committed(id) => (id, State::Committed, Event::Committed),
             };
-            if self.branches.contains_key(&id) {
+            if let Some(branch) = self.branches.get_mut(&id) {
+                branch.has_vanished &= state == State::Committed;
                 continue;
             }
             // A busy resource always shows branches that are about to finish, here or on a replica. So a
