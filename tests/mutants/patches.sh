@@ -103,6 +103,15 @@ insert manager/survey.rs 'let Some(witnesses) = self.witnesses(cx) else {' '
 mutant C6 progress # A TM stays in its run when a witness has another log.
 swap run.rs 'self.end_run(format!("{name} has another log"))' '()'
 
+mutant C6_clock script # A TM stays in its run when its clock has stepped.
+insert run.rs 'fn check_clock(&mut self) {' 'return;'
+
+mutant C6_unissued script # It stays in its run when others decide an id that it has not issued.
+insert run.rs 'fn check_for_unissued_id(&mut self, message: &Message) {' 'return;'
+
+mutant trust script # A new charter is believed from any node.
+edit node/charters.rs 'None => cx.config.trusts(from.name)' 'None => (on!(trust) || cx.config.trusts(from.name))'
+
 mutant C7_floor progress # One floor covers all runs.
 edit witness.rs 'match registry.of_run(run) {' 'match registry.of_run(run).filter(|_| !on!(C7_floor)) {'
 
@@ -121,11 +130,21 @@ swap manager/survey.rs 'away.is_empty()' true
 mutant Q1_logs script # A question about a forgotten id starts a takeover.
 swap manager/survey.rs 'recorded || !self.is_only_a_question' true
 
+mutant Q1_draining script # A question starts a takeover that needs a draining witness.
+swap witness.rs 'cx.draining' false
+
 mutant Q2 script # The rounds that questions leave count against new work.
 swap manager/mod.rs 'self.rounds.len() - self.branchless' 'self.rounds.len()'
 
 mutant E1 script # A takeover aborts although a branch has committed.
-insert manager/survey.rs 'found_prepared: bool, cx: &mut Context) {' 'self.evidence.clear();'
+insert manager/survey.rs 'fn weigh_evidence(&mut self, before: Before, cx: &mut Context) {' \
+    'self.evidence.clear();'
+
+mutant E1_expiry script # An expiry rolls a branch back although another has committed.
+edit manager/ballots.rs 'Choice::Expire if ' 'Choice::Expire if on!(E1_expiry) || '
+
+mutant E1_reporter script # A slow answer from a participant that has reported passes for no evidence.
+swap manager/survey.rs '!owed.is_empty()' false
 
 mutant E2 outcome # A log that a peer knows to be restored keeps its identity.
 insert node/linking.rs 'fn on_new_log(&mut self, log: LogId) {' 'return;'
@@ -133,6 +152,9 @@ insert node/linking.rs 'fn on_new_log(&mut self, log: LogId) {' 'return;'
 mutant E4 script # An operator's resolution is settled, and so forgotten.
 swap node/outcomes.rs 'cx.resolution_for(&link, id, outcome)' \
     'Message::Settled { id, outcome, ballot: id.stamp }'
+
+mutant E4_survey script # A takeover with no quorum in reach does not look for a resolution.
+swap manager/survey.rs 'witnesses.have_quorum(|name| cx.can_witness(name, self.id))' true
 
 mutant E4_clear script # `assent clear` starts a takeover.
 edit manager/requests.rs 'let reason = if clear {' 'let reason = if clear && !on!(E4_clear) {'

@@ -85,6 +85,20 @@ fn fixed_seeds_keep_every_rule_and_exercise_every_fault() {
 }
 
 #[test]
+fn seeds_that_reach_rare_states_finish() {
+    for (seed, state) in [
+        (12729, "a replica still takes a committed and forgotten branch for prepared"),
+        (30033, "a TM that was taken out waits for a witness that will never connect to it"),
+        (31028, "a new log moves its birth after its Hello"),
+        (37848, "a majority loses its logs while a decided expiry waits for F2"),
+        (57308, "a new log misses the news of the cutover"),
+        (59201, "a new log hears an old stage of the cutover"),
+    ] {
+        assert_eq!(run(seed, Options::default()).violation, None, "seed {seed}: {state}");
+    }
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     let traced = Options { trace: true, ..Options::default() };
     let mut last = String::new();
