@@ -8,7 +8,8 @@ use assent_wal::{Batch, Disk, Error, Log, MemDisk, Options};
 const BLOCK: usize = 512;
 
 fn open(disk: &MemDisk) -> Result<(Log<MemDisk>, Vec<Vec<u8>>), Error> {
-    let (options, mut records) = (Options { segment_bytes: 20 << 10, ..Options::default() }, vec![]);
+    let (options, mut records) =
+        (Options { segment_bytes: 20 << 10, ..Options::default() }, vec![]);
     let log = Log::open(disk.clone(), options, |record| {
         records.push(record.to_vec());
         Ok(())
