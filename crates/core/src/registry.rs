@@ -115,6 +115,11 @@ impl Registry {
         })
     }
 
+    /// Whether any charter names this log of the named node.
+    pub(crate) fn names_log(&self, name: Name, log: LogId) -> bool {
+        self.lists().any(|charter| charter.seat(name).is_some_and(|seat| seat.log == Some(log)))
+    }
+
     /// The last log that the named node is known to have had.
     pub(crate) fn last_log_of(&self, name: Name) -> Option<LogId> {
         self.met.get(&name).copied()

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::context::Context;
-use crate::{Charter, Effect, Link, Message, Peer, Record, Role, Run, TxId};
+use crate::{Charter, Effect, Link, Message, Peer, Record, Role, Run, Seat, TxId};
 
 /// The most runs in one message.
 const RUNS: usize = 4096;
@@ -29,7 +29,15 @@ pub(super) fn on_linked(link: &Link, cx: &mut Context) {
         cx.register(Record::Met { name, log });
     }
     if collects(link) {
-        for (charter, runs) in cx.registry.grouped() {
+        // A peer that has never met a node takes that node's log from the first charter that names one. So
+        // the charters that agree with what this node knows today go first.
+        let is_outdated = |seat: &&Seat| {
+            let present = cx.links.named(seat.name).and_then(|link| link.log);
+            seat.log.is_some() && seat.log != present.or(cx.registry.last_log_of(seat.name))
+        };
+        let mut groups = Vec::from_iter(cx.registry.grouped());
+        groups.sort_by_key(|(charter, _)| charter.seats().filter(is_outdated).count());
+        for (charter, runs) in groups {
             for runs in runs.chunks(RUNS).map(<[Run]>::to_vec) {
                 cx.send(link.peer, Message::Charter { charter: charter.clone(), runs });
             }
@@ -79,14 +87,20 @@ pub(super) fn on_charter(from: Peer, charter: Arc<Charter>, runs: Vec<Run>, cx: 
 
 /// Logs a charter that is new or has fewer blanks, and passes it on.
 fn learn(from: Peer, charter: Arc<Charter>, runs: Vec<Run>, cx: &mut Context) {
-    cx.register(Record::Chartered { charter: charter.clone(), runs: runs.clone() });
-    // A node that this one has never met may be down when this one writes a charter of its own.
+    // A node may be out of reach when this TM writes a charter of its own (C1). A running TM that names a log
+    // which this one has never heard of has met that node more lately.
+    let is_present = runs.contains(&Run::from(from));
     for seat in charter.seats() {
-        let unmet = seat.name != cx.me.name && cx.registry.last_log_of(seat.name).is_none();
-        if let Some(log) = seat.log.filter(|_| unmet && cx.config.role.is_tm()) {
+        let Some(log) = seat.log.filter(|_| cx.config.role.is_tm()) else { continue };
+        let is_news = cx
+            .registry
+            .last_log_of(seat.name)
+            .is_none_or(|last| is_present && last != log && !cx.registry.names_log(seat.name, log));
+        if is_news && cx.links.named(seat.name).is_none_or(|link| link.log.is_none()) {
             cx.register(Record::Met { name: seat.name, log });
         }
     }
+    cx.register(Record::Chartered { charter: charter.clone(), runs: runs.clone() });
     let others =
         cx.links.iter().filter(|link| collects(link) && ![from, cx.me].contains(&link.peer));
     for peer in others.map(|link| link.peer).collect::<Vec<_>>() {
