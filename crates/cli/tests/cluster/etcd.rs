@@ -205,6 +205,12 @@ async fn an_etcd_that_is_frozen_or_down_gives_unknown_or_a_refusal() {
 async fn an_etcd_that_is_out_of_space_refuses_until_it_has_room() {
     let etcd = Etcd::start(1, &["--quota-backend-bytes=1000000"]).await.unwrap();
     let mut local = start(two_coordinators(&etcd).with("timeouts.connect", "2s")).await;
+    // A TM begins nothing until etcd has stored its charter.
+    for tm in ["tm1", "tm2"] {
+        commits(&local, &client_of(&local, tm), TwoPhase).await;
+    }
+    local.wait_settled().await.unwrap();
+    wait_no_keys(&etcd, "live/").await;
     let (ctl, ballast) = (etcd.endpoints(), "x".repeat(100_000));
     let full = async || require(Etcd::ctl(&ctl, &["put", "ballast", &ballast]).await.is_err());
     eventually("etcd to fill up", full).await.unwrap();

@@ -99,9 +99,18 @@ async fn a_hot_row_stalls_nobody(engine: Engine) -> Result<()> {
         while commits < 5 {
             let mut tx = adding(&local, -1, 1).await?;
             tx.add("west", "add", ["1", "1"]);
-            match kind(&tx.commit().await) {
-                None => commits += 1,
-                kind => assert_eq!(kind, Some(CauseKind::Conflict)),
+            match tx.commit().await {
+                Ok(_) => commits += 1,
+                // A branch that gives way just as it prepares can only vote unsure, which has another kind.
+                Err(Error::Aborted { cause: Some(cause), .. })
+                    if cause.reason.contains("gave way") =>
+                {
+                    assert!(
+                        matches!(cause.kind, CauseKind::Conflict | CauseKind::Unavailable),
+                        "{cause}"
+                    );
+                }
+                aborted => assert_eq!(kind(&aborted), Some(CauseKind::Conflict)),
             }
         }
         anyhow::Ok(())
