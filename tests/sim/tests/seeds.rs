@@ -93,6 +93,7 @@ fn seeds_that_reach_rare_states_finish() {
         (37848, "a majority loses its logs while a decided expiry waits for F2"),
         (57308, "a new log misses the news of the cutover"),
         (59201, "a new log hears an old stage of the cutover"),
+        (99651, "a TM that was taken out has taken over an id whose branch does not believe it"),
     ] {
         assert_eq!(run(seed, Options::default()).violation, None, "seed {seed}: {state}");
     }

@@ -129,7 +129,7 @@ impl Node {
             self.report_timers.0.remove(&id);
             return;
         }
-        let others = self.tms_of_another_file(id);
+        let others = self.tms_of_another_file(id, Some(self.cx.me));
         if let Some(turn) = (attempts as usize).checked_rem(others.len()) {
             let roster = self.manager.roster(id);
             self.cx.send(others[turn], Message::Report { id, branch: None, roster });
@@ -146,12 +146,14 @@ impl Node {
     /// file that the proposer lacks.
     fn whom_to_ask(&self, id: TxId, overdue: bool, attempts: u32) -> Option<Peer> {
         let cx = &self.cx;
-        let others = if attempts < PATIENCE { Vec::new() } else { self.tms_of_another_file(id) };
+        let proposer = cx.links.author(self.highest_ballot(id));
+        let others =
+            if attempts < PATIENCE { Vec::new() } else { self.tms_of_another_file(id, proposer) };
         let turn = (if others.is_empty() { attempts } else { attempts / 2 }) as usize;
         if !others.is_empty() && attempts.is_multiple_of(2) {
             return Some(others[turn % others.len()]);
         }
-        if let Some(proposer) = cx.links.author(self.highest_ballot(id)).filter(|_| !overdue) {
+        if let Some(proposer) = proposer.filter(|_| !overdue) {
             return Some(proposer);
         }
         if cx.config.role.is_tm() {
@@ -172,8 +174,8 @@ impl Node {
         candidates.get(turn.checked_rem(candidates.len())?).copied()
     }
 
-    /// The linked TMs whose cluster file seems to differ from that of the proposer of `id`.
-    fn tms_of_another_file(&self, id: TxId) -> Vec<Peer> {
+    /// The linked TMs whose cluster file seems to differ from that of the `proposer` of `id`.
+    fn tms_of_another_file(&self, id: TxId, proposer: Option<Peer>) -> Vec<Peer> {
         let cx = &self.cx;
         let is_listed = |peer: &Peer| cx.config.tms.contains(&peer.name);
         let has_this_file = |peer: &Peer| {
@@ -184,7 +186,6 @@ impl Node {
             };
             is_listed(peer) && charter.is_none_or(agrees)
         };
-        let proposer = cx.links.author(self.highest_ballot(id));
         // Only a TM can reach a participant whose address has been taken away.
         let has_lost_address = |seat: &Seat| !cx.config.has_log(seat.name);
         let needs_a_tm =
