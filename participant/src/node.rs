@@ -55,8 +55,8 @@ pub(crate) async fn launch<R: Resource>(
 ) -> Result<Launched<R>, Error> {
     let data_dir = starting.data_dir().to_owned();
     let crash = starting.crash();
-    let sync_timer = starting.sync_timer();
-    let setup = Setup { cluster: cluster.clone(), name, data_dir, crash, sync_timer };
+    let disks = starting.disks();
+    let setup = Setup { cluster: cluster.clone(), name, data_dir, crash, disks };
     let resource = Arc::new(R::open(config, &setup).await?);
     let host = ResourceHost::new(resource.clone(), cluster.settings());
     let requests = host.requests();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use assent_core::{Name, Stamp};
-use assent_runtime::SyncTimer;
+use assent_runtime::Disks;
 use assent_runtime::crash::Crash;
 
 use crate::{BranchId, Cluster, Command, Ending, Error, Found, Output};
@@ -181,7 +181,7 @@ pub struct Setup {
     /// The crash point that a test has armed, if any.
     pub(crate) crash: Option<Arc<Crash>>,
     /// Measures the built-in store's syncs.
-    pub(crate) sync_timer: SyncTimer,
+    pub(crate) disks: Disks,
 }
 
 impl Setup {

@@ -188,7 +188,8 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
         | Kind::Pong(_)
         | Kind::Batch(_)
         | Kind::Synced(_)
-        | Kind::Rival(_) => return Ok(None),
+        | Kind::Rival(_)
+        | Kind::Fitness(_) => return Ok(None),
         Kind::Enlist(m) => Message::Enlist { id: id(m.id)?, token: m.token },
         Kind::Enlisted(m) => Message::Enlisted {
             id: id(m.id)?,

@@ -69,6 +69,9 @@ pub struct NodeArgs {
     /// For tests: add the milliseconds in this file to each reading of the wall clock
     #[arg(long, value_name = "FILE", hide = true)]
     pub(crate) clock_offset_file: Option<PathBuf>,
+    /// For tests: make each sync take as many more milliseconds as this file holds
+    #[arg(long, value_name = "FILE", hide = true)]
+    pub(crate) disk_delay_file: Option<PathBuf>,
 }
 
 impl NodeArgs {

@@ -12,6 +12,7 @@ use std::process::ExitCode;
 use assent_cluster::Cluster;
 use assent_cluster::text::printable;
 use assent_core::{Name, Role};
+use assent_runtime::health::disks;
 use assent_runtime::{Error, Running, Starting, clock};
 /// The programs' allocator. Under load, the system's allocator takes a fifth of all processor time.
 pub use mimalloc::MiMalloc as Allocator;
@@ -77,6 +78,7 @@ pub fn run(
         };
         let starting = async {
             args.clock_offset_file.as_deref().map_or(Ok(()), clock::offset_by)?;
+            args.disk_delay_file.as_deref().map_or(Ok(()), disks::delay_by)?;
             let cluster = config.load()?;
             cluster.settings().expect_node(name.as_str())?;
             start(&cluster, name, Starting::new(&cluster, name, role, args.options()).await?).await

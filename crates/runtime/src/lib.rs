@@ -12,6 +12,7 @@ pub mod crash;
 #[cfg(feature = "etcd")]
 mod etcd;
 mod event_loop;
+pub mod health;
 pub mod history;
 mod host;
 mod link;
@@ -24,9 +25,9 @@ mod telemetry;
 pub mod witness_log;
 
 pub use clock::wall_clock;
+pub use health::disks::Disks;
 pub use host::{Host, Hosted, Reader};
 pub use node::{Options, Running, Starting};
-pub use telemetry::SyncTimer;
 
 /// Why a node cannot start, or has stopped. The text says what happened and what to do.
 #[derive(Clone, Debug, thiserror::Error)]

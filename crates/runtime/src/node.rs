@@ -25,7 +25,7 @@ use crate::server::Port;
 use crate::shared::{Mail, Me, Shared, Stage};
 use crate::telemetry::{Ages, Metrics, Observer};
 use crate::witness_log::{self, WitnessLog};
-use crate::{Error, SyncTimer, link, random, server};
+use crate::{Disks, Error, link, random, server};
 
 /// How many pieces of mail may wait for the event loop. Each is at most one batch from a stream,
 /// whose size the stream's flow-control window limits.
@@ -58,7 +58,7 @@ pub struct Starting {
     port: Option<Port>,
     history: Option<History>,
     crash: Option<Arc<Crash>>,
-    sync_timer: SyncTimer,
+    disks: Disks,
 }
 
 impl Starting {
@@ -99,7 +99,7 @@ impl Starting {
             data_dir,
             new_membership: options.new_membership,
             port,
-            sync_timer: SyncTimer::default(),
+            disks: Disks::default(),
             crash: options.crash_at.map(|at| Arc::new(Crash::arm(at, history.clone()))),
             history,
         })
@@ -115,18 +115,18 @@ impl Starting {
         self.crash.clone()
     }
 
-    /// Returns the timer to which the built-in store's log should report its syncs.
-    pub fn sync_timer(&self) -> SyncTimer {
-        self.sync_timer.clone()
+    /// Returns what watches the node's logs, so that it can watch the built-in store's too.
+    pub fn disks(&self) -> Disks {
+        self.disks.clone()
     }
 
     /// Opens the log and starts the node's tasks. A participant passes its resource, and a TM
     /// passes `None`.
     pub async fn start(self, resource: Option<Hosted>) -> Result<Running, Error> {
-        let metrics = Arc::new(Metrics::new(self.sync_timer, Ages::new(&self.config.timeouts)));
-        let Starting {
-            cluster, config, data_dir, new_membership, port, mut history, crash, ..
-        } = self;
+        let metrics =
+            Arc::new(Metrics::new(self.disks.timer.clone(), Ages::new(&self.config.timeouts)));
+        let Starting { cluster, config, data_dir, new_membership, port, mut history, crash, disks } =
+            self;
         let (store, has_own_store, host, reader) = match resource {
             Some(Hosted { store, has_own_store, host, reader }) => {
                 (store, has_own_store, Some(host), Some(reader))
@@ -140,9 +140,9 @@ impl Starting {
             let config = config.clone();
             let crash = crash.clone();
             let dir = data_dir.clone();
-            let timer = metrics.sync.clone();
+            let disks = disks.clone();
             let open =
-                move || WitnessLog::open(&dir, &cluster, &config, new_membership, crash, timer);
+                move || WitnessLog::open(&dir, &cluster, &config, new_membership, crash, &disks);
             Some(tokio::task::spawn_blocking(open).await.map_err(|e| Error(e.to_string()))??)
                 .unzip()
         } else {
@@ -164,6 +164,7 @@ impl Starting {
             own_link: own_link.subscribe(),
             marks: Default::default(),
             holders: Default::default(),
+            health: Default::default(),
             mail,
             stage: stage.clone(),
             untried,

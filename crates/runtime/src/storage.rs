@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::crash::Crash;
-use crate::{Error, SyncTimer};
+use crate::{Disks, Error};
 
 /// A channel that reports how many records are durable, or the error that stopped the log.
 pub type Durable = watch::Receiver<Result<u64, Error>>;
@@ -74,14 +74,14 @@ impl<R: Serialize + DeserializeOwned> Opened<R> {
         Ok(self.log.write(&batch)?)
     }
 
-    /// Starts the writer thread, which reports the duration of each sync to `timer`.
-    pub fn start(self, timer: SyncTimer) -> Result<Journal<R>, Error> {
+    /// Starts the writer thread, and has `disks` watch it.
+    pub fn start(self, disks: &Disks) -> Result<Journal<R>, Error> {
         let (sender, durable) = watch::channel(Ok(0));
         let lazy = self.cluster.settings().timeouts.lazy_sync;
         let writer = Writer::spawn(self.log, lazy, move |synced| {
             let _ = sender.send(synced.map_err(Error::from));
         })?;
-        writer.time_groups(move |time| timer.record(time));
+        disks.watch(&writer);
         Ok(Journal { writer, durable, records: PhantomData })
     }
 }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::crash::Crash;
 use crate::storage::{Journal, Opened, Owner};
-use crate::{Error, SyncTimer, random, wall_clock};
+use crate::{Disks, Error, random, wall_clock};
 
 /// The folder of a witness's log, inside the data directory.
 pub const WITNESS_DIR: &str = "log";
@@ -61,7 +61,7 @@ impl WitnessLog {
         config: &Config,
         new_membership: bool,
         crash: Option<Arc<Crash>>,
-        timer: SyncTimer,
+        disks: &Disks,
     ) -> Result<(WitnessLog, Replayed), Error> {
         let dir = dir.join(WITNESS_DIR);
         let owner = Owner { format: FORMAT, cluster: cluster.settings().name, node: config.name };
@@ -102,7 +102,7 @@ impl WitnessLog {
             position = position.saturating_add(records.len() as u64);
             records.into_iter().for_each(|record| replayed.apply(record));
         }
-        let journal = log.start(timer)?;
+        let journal = log.start(disks)?;
         Ok((WitnessLog { journal, owner, opened_at: position, appended: 0 }, replayed))
     }
 

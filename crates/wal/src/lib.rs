@@ -47,7 +47,7 @@ pub use log::Log;
 pub use mem::{MemDisk, MemFile};
 pub use options::{CrashPoint, Faults, Options};
 pub use read::{Position, Summary, TornTail, inspect};
-pub use writer::Writer;
+pub use writer::{Progress, Writer};
 
 /// The version of the stored format that this build writes.
 pub const FORMAT: u8 = 1;

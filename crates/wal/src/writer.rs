@@ -40,6 +40,19 @@ struct Shared {
     /// `false` that [`Writer::snapshot`] stores.
     wants_snapshot: AtomicBool,
     timer: OnceLock<Box<dyn Fn(Duration) + Send + Sync>>,
+    /// When the thread began its present step on the disk. It is `None` while the thread is idle.
+    busy_since: Mutex<Option<Instant>>,
+}
+
+/// Shows from another thread whether a [`Writer`] is held up by its disk.
+#[derive(Clone)]
+pub struct Progress(Arc<Shared>);
+
+impl Progress {
+    /// How long the writer has been at its present step, which is one group or one part of a snapshot.
+    pub fn busy_for(&self) -> Duration {
+        lock(&self.0.busy_since).map_or(Duration::ZERO, |since| since.elapsed())
+    }
 }
 
 /// The work that waits for the thread.
@@ -90,12 +103,12 @@ impl Writer {
         let for_thread = shared.clone();
         let body = move || {
             let worker = Worker { log, shared: &for_thread, synced: &mut synced, compaction: None };
-            catch_unwind(AssertUnwindSafe(|| worker.run()))
-                .unwrap_or_else(|_| Err(panicked()))
-                .inspect_err(|error| {
-                    for_thread.stop();
-                    synced(Err(error.clone()));
-                })
+            let ending = catch_unwind(AssertUnwindSafe(|| worker.run()));
+            for_thread.end_step();
+            ending.unwrap_or_else(|_| Err(panicked())).inspect_err(|error| {
+                for_thread.stop();
+                synced(Err(error.clone()));
+            })
         };
         let thread = thread::Builder::new().name("assent-wal".into()).spawn(body);
         let thread = thread.map_err(|cause| Error::Thread(format!("could not start: {cause}")))?;
@@ -110,6 +123,11 @@ impl Writer {
     /// Has the thread call `timer` with the time that each group took to write and sync.
     pub fn time_groups(&self, timer: impl Fn(Duration) + Send + Sync + 'static) {
         let _ = self.shared.timer.set(Box::new(timer));
+    }
+
+    /// Returns a handle that shows whether the thread is held up.
+    pub fn progress(&self) -> Progress {
+        Progress(self.shared.clone())
     }
 
     /// Queues a record and returns its number, counting from 1. The record is written by the next
@@ -208,6 +226,14 @@ impl Shared {
         }
     }
 
+    fn begin_step(&self) {
+        *lock(&self.busy_since) = Some(Instant::now());
+    }
+
+    fn end_step(&self) {
+        *lock(&self.busy_since) = None;
+    }
+
     fn stop(&self) {
         let mut queue = lock(&self.queue);
         queue.stopped = true;
@@ -240,7 +266,9 @@ impl<D: Disk> Worker<'_, D> {
     fn run(mut self) -> Ending {
         let mut records = Batch::default();
         loop {
+            self.shared.end_step();
             let turn = self.next_turn(&mut records);
+            self.shared.begin_step();
             let crash_points = if turn.urgent { CrashPoints::Check } else { CrashPoints::Skip };
             if let Some(Snapshot { state, earlier, through }) = turn.snapshot {
                 // Unlike below, `wants_snapshot` stays false, since this snapshot comes next.
@@ -326,7 +354,9 @@ impl<D: Disk> Worker<'_, D> {
 
     fn finish_compaction(&mut self) -> Ending {
         if let Some((mut compaction, state)) = self.compaction.take() {
-            while !self.log.step_compaction(&mut compaction, &state)? {}
+            while !self.log.step_compaction(&mut compaction, &state)? {
+                self.shared.begin_step();
+            }
         }
         Ok(())
     }

@@ -132,7 +132,7 @@ impl<'a, S: Subject> Fixture<'a, S> {
             name: name.parse().expect("the kit's names are valid"),
             data_dir: self.dir.join(name),
             crash: None,
-            sync_timer: Default::default(),
+            disks: Default::default(),
         };
         self.call("open", S::Resource::open(self.subject.config(), &setup)).await
     }

@@ -109,7 +109,7 @@ fn recover(setup: &Setup) -> Result<Store, assent_runtime::Error> {
         locks.acquire((*age, *branch), writes.keys().chain(reads).map(Vec::as_slice));
     }
     let state = Mutex::new(State { contents, locks, appended: 0 });
-    let journal = log.start(setup.sync_timer.clone())?;
+    let journal = log.start(&setup.disks)?;
     let shared = Shared { cluster, state, journal, ended: Notify::new() };
     Ok(Store { shared: Arc::new(shared), id })
 }

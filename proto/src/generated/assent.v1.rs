@@ -10,6 +10,10 @@ pub struct BeginRequest {
     /// starting.
     #[prost(string, repeated, tag = "3")]
     pub participants: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    /// A TM refuses a Begin as unavailable while another TM is better placed to serve it. Set this once
+    /// every TM that you can reach has refused, and it issues the id all the same.
+    #[prost(bool, tag = "4")]
+    pub insist: bool,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct BeginResponse {
@@ -938,7 +942,7 @@ pub mod transactions_server {
 pub struct Envelope {
     #[prost(
         oneof = "envelope::Kind",
-        tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32"
+        tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33"
     )]
     pub kind: ::core::option::Option<envelope::Kind>,
 }
@@ -1028,6 +1032,8 @@ pub mod envelope {
         Synced(u64),
         #[prost(message, tag = "32")]
         Rival(super::Rival),
+        #[prost(message, tag = "33")]
+        Fitness(super::Fitness),
     }
 }
 /// The first message in each direction of a link.
@@ -1074,6 +1080,17 @@ pub struct Hello {
     /// The furthest that the sender has known the receiver's log to be (E2).
     #[prost(message, optional, tag = "13")]
     pub your_log: ::core::option::Option<Mark>,
+}
+/// From one TM to another, whenever it changes: how well the sender could serve a new transaction. It only
+/// decides which TM a client is sent to.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Fitness {
+    /// True if the sender takes new work, hears enough witnesses, and has a disk that keeps up.
+    #[prost(bool, tag = "1")]
+    pub fit: bool,
+    /// The participants that the sender has a link to, each as a Stamp's `node` would name it.
+    #[prost(fixed32, repeated, tag = "2")]
+    pub participants: ::prost::alloc::vec::Vec<u32>,
 }
 /// How far a log had synced, as one process said.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, ::prost::Message)]
@@ -2056,7 +2073,7 @@ pub struct Description {
     #[prost(bool, tag = "9")]
     pub draining: bool,
     /// True if stopping the node now would leave no client or branch waiting for work that it has
-    /// begun.
+    /// begun, and would end no id that it has issued and that is still open.
     #[prost(bool, tag = "10")]
     pub quiet: bool,
     /// The number of ids that this TM has issued and that are still open, so that a client may yet
@@ -2093,6 +2110,9 @@ pub struct Description {
     /// True if the present run of this TM has published a charter, which it does at its first Begin.
     #[prost(bool, tag = "20")]
     pub chartered: bool,
+    /// What keeps the node from doing its job well, gravest first.
+    #[prost(message, repeated, tag = "21")]
+    pub troubles: ::prost::alloc::vec::Vec<description::Trouble>,
 }
 /// Nested message and enum types in `Description`.
 pub mod description {
@@ -2119,6 +2139,18 @@ pub mod description {
         /// Empty for a participant with no address.
         #[prost(string, tag = "3")]
         pub address: ::prost::alloc::string::String,
+    }
+    #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+    pub struct Trouble {
+        /// The word that the metric `assent_trouble` uses, such as "hung_disk". More may be added.
+        #[prost(string, tag = "1")]
+        pub kind: ::prost::alloc::string::String,
+        /// The cause, and what to do about it.
+        #[prost(string, tag = "2")]
+        pub text: ::prost::alloc::string::String,
+        /// True if this makes the node fail its readiness probes.
+        #[prost(bool, tag = "3")]
+        pub grave: bool,
     }
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]

@@ -70,6 +70,7 @@ table!(Timeouts, Duration, "duration",
         read = Duration::from_secs(5);
         lock_grace = Duration::from_millis(20);
         lazy_sync = Duration::from_millis(5);
+        stall = Duration::from_secs(5);
         stop = Duration::from_secs(5);
     }
 );

@@ -72,6 +72,10 @@ impl Service {
         let nodes = nodes.map(|n| listed((n.name, n.role, n.address.clone().unwrap_or_default())));
         let nodes = nodes.collect();
         let config = self.shared.config.clone();
+        let troubles = self.shared.health.all().into_iter().map(|(trouble, text)| {
+            description::Trouble { kind: trouble.label().into(), text, grave: trouble.is_grave() }
+        });
+        let troubles = troubles.collect();
         let look = move |node: &Node| {
             let mut former = node.known_witnesses();
             former.retain(|(name, ..)| config.addresses.iter().all(|(other, _)| other != name));
@@ -93,7 +97,7 @@ impl Service {
                 in_doubt: tables.in_doubt as u64,
                 retained: tables.retained as u64,
                 draining: node.is_draining(),
-                quiet: node.is_quiet(),
+                quiet: node.is_quiet() && tables.open == 0,
                 open: tables.open as u64,
                 file,
                 needs: node.needed_witnesses().iter().map(Into::into).collect(),
@@ -106,6 +110,7 @@ impl Service {
                 listed: nodes,
                 former: former.into_iter().map(listed).collect(),
                 chartered: node.is_chartered(),
+                troubles,
             }
         };
         self.inspect(look).await.map(Response::new)

@@ -18,6 +18,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 pub(crate) use self::outlet::{Flush, Framing, Outlet, Queue, queue};
 pub(crate) use self::replies::{Replier, Replies, replies};
 use crate::Error;
+use crate::health::Health;
 use crate::link::{Holders, Marks};
 use crate::telemetry::Metrics;
 
@@ -84,6 +85,7 @@ pub(crate) struct Shared {
     pub(crate) own_link: watch::Receiver<Link>,
     pub(crate) marks: Marks,
     pub(crate) holders: Holders,
+    pub(crate) health: Health,
     pub(crate) mail: mpsc::Sender<Mail>,
     pub(crate) stage: watch::Sender<Stage>,
     /// The TMs that this node has not yet tried to dial.

@@ -27,7 +27,7 @@ fn seconds() -> Histogram {
 
 /// A histogram of how long syncs take. All of a node's logs report to the same one.
 #[derive(Clone, Debug)]
-pub struct SyncTimer(Histogram);
+pub(crate) struct SyncTimer(Histogram);
 
 impl Default for SyncTimer {
     fn default() -> Self {

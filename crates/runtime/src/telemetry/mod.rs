@@ -5,6 +5,5 @@ mod metrics;
 mod observer;
 
 pub(crate) use self::ages::Ages;
-pub use self::metrics::SyncTimer;
-pub(crate) use self::metrics::{Metrics, Rates};
+pub(crate) use self::metrics::{Metrics, Rates, SyncTimer};
 pub(crate) use self::observer::Observer;

@@ -33,7 +33,8 @@ use self::meta::{Meta, RELEASED_FORMAT};
 use self::upkeep::Revisions;
 use super::rules::Subject;
 use crate::shared::Shared;
-use crate::{SyncTimer, wall_clock};
+use crate::telemetry::SyncTimer;
+use crate::wall_clock;
 
 /// The most comparisons, and the most writes, in one [`Change`]. By default etcd allows 128 of each, and
 /// `meta` and `probe` need two.
