@@ -22,6 +22,9 @@ use crate::branch::{Lease, Revocation};
 use crate::warnings::Warnings;
 use crate::{Age, Error, NewBranch, Resource, Vote};
 
+/// How long the calls that are still running have to finish when the node stops.
+const LAST_CALLS: Duration = Duration::from_secs(1);
+
 /// Sends a task that called `enlist` its lease, or the reason for a refusal.
 type EnlistReply<W> = oneshot::Sender<Result<Lease<W>, String>>;
 
@@ -333,6 +336,9 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
 
     fn close(mut self: Box<Self>) -> BoxFuture<'static, Result<(), assent_runtime::Error>> {
         async move {
+            // A call that is cancelled cannot clean its connection, which a pooler would then hand on.
+            let finished = async { while self.tasks.join_next().await.is_some() {} };
+            let _ = timeout(LAST_CALLS, finished).await;
             self.tasks.shutdown().await;
             let (resource, limit) = (self.resource.clone(), self.limit);
             drop(self);

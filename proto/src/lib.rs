@@ -23,8 +23,11 @@ pub const DESCRIPTORS: &[u8] = include_bytes!("generated/descriptors.bin");
 /// The metadata key in which a caller names the cluster that it expects to reach.
 pub const CLUSTER_HEADER: &str = "assent-cluster";
 
-/// The size of the largest request that a TM reads from a client, in bytes.
-pub const MAX_REQUEST: usize = 16 << 20;
+/// The metadata key in which a node's answer to a health check says why it is not serving.
+pub const HEALTH_HEADER: &str = "assent-health";
+
+/// The most that `limits.work_bytes` may be.
+pub const MAX_WORK: usize = 8 << 20;
 
 /// The size limit for messages other than clients' requests, such as those on a link, in bytes.
 pub const MAX_MESSAGE: usize = 64 << 20;

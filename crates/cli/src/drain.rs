@@ -6,6 +6,7 @@ use anyhow::{Result, anyhow, ensure};
 use assent_client::admin::{self, Drain};
 use assent_client::{Cluster, Name};
 use assent_cluster::settings::{ETCD, join, parse_duration};
+use assent_proto::v1::Description;
 use futures_util::future::join_all;
 use serde_json::json;
 
@@ -47,6 +48,10 @@ fn reasons_not_idle(node: &Found, survey: &Survey) -> Option<String> {
     let name = node.name;
     match &node.answer {
         Ok(description) if !description.draining => Some(not_draining(node)),
+        Ok(description) if description.open > 0 => Some(format!(
+            "{name} has issued {} ids that are still open: wait for their commits or their timeouts",
+            description.open
+        )),
         Ok(description) if !description.quiet => {
             Some(format!("{name} has transactions to finish: see `assent list`"))
         }
@@ -76,7 +81,12 @@ fn reasons_for_majority(
     if lists.is_empty() {
         lists.push(ours);
     }
-    let is_ready = |name: Name| survey.answering().any(|(n, seen)| n.name == name && seen.ready);
+    // A witness whose disk hangs, or that is cut off, answers this command and still cannot vote.
+    let can_vote = |seen: &Description| {
+        seen.ready && seen.troubles.iter().all(|t| t.kind != "hung_disk" && t.kind != "cut_off")
+    };
+    let is_ready =
+        |name: Name| survey.answering().any(|(n, seen)| n.name == name && can_vote(seen));
     let mut reasons = Vec::new();
     // A sole witness is exempt, because there would never be a safe time to stop it.
     for witnesses in lists.iter().filter(|witnesses| witnesses.len() > 1) {
@@ -219,6 +229,7 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
         earlier = found.to_removing;
         tokio::time::sleep(settings.timeouts.retry / 2).await;
     };
+    survey.warn_of_troubles();
     let can_stop = to_stopping.is_empty();
     let can_remove = can_stop && to_removing.is_empty();
     let mut reasons = to_stopping;

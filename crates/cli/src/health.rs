@@ -43,9 +43,9 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     node.address = Some(address.with_context(|| {
         format!("{name} has no `address`: start it with --listen, and give the same here")
     })?);
-    let (ready, note) = match admin::is_serving(cluster, &node).await {
-        Ok(true) => (true, "ready".to_owned()),
-        Ok(false) => (false, "starting or stopping".to_owned()),
+    let (ready, note) = match admin::why_not_serving(cluster, &node).await {
+        Ok(None) => (true, "ready".to_owned()),
+        Ok(Some(why)) => (false, why),
         Err(error) => (false, format!("down: {error}")),
     };
     out.value(&json!({"name": name.as_str(), "ready": ready, "note": note}));

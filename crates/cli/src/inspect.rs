@@ -61,6 +61,7 @@ fn rank(state: &str) -> u8 {
 
 pub async fn list(cluster: &Cluster, out: Output) -> Result<Exit> {
     let survey = Survey::take(cluster).await?;
+    survey.warn_of_troubles();
     let nodes = survey.worth_asking();
     let list = async |node: &&Found| match &node.answer {
         Ok(_) => admin::list(cluster, node).await,

@@ -147,6 +147,7 @@ impl<'a> Keys<'a> {
         // The `ca_file` may not match the key beside it. Check now, rather than write a certificate
         // that every node would refuse.
         let ca = Authority::load(self.settings).map_err(|error| anyhow!(error))?;
+        ca.iter().try_for_each(|ca| ca.check_holder(identity)).map_err(|error| anyhow!(error))?;
         ensure!(
             ca.is_some_and(|ca| ca.check_pem(&pem, self.now).is_ok()),
             "{} is not the authority that `assent issue` made with that key: have your own \

@@ -18,6 +18,7 @@ mod output;
 mod read;
 mod removal;
 mod resolve;
+mod revoke;
 mod survey;
 mod tx;
 mod work;
@@ -81,6 +82,8 @@ enum Tool {
     Init(init::Args),
     /// Make or renew certificates and tokens
     Issue(issue::Args),
+    /// Make the nodes refuse a certificate or a token, with no restart
+    Revoke(revoke::Args),
     /// Run one transaction
     Tx(tx::TxArgs),
     /// Print a new transaction id, which you can save and then pass to `tx --id`
@@ -129,6 +132,7 @@ impl Tool {
             Tool::Dev(args) => dev::run(args, config, out).await,
             Tool::Init(args) => init::run(args, out),
             Tool::Issue(args) => issue::run(args, &config.load()?, out),
+            Tool::Revoke(args) => revoke::run(args, &config.load()?, out),
             Tool::Resolve(args) => resolve::run(args, &config.load()?, out).await,
             Tool::Drain(args) => drain::run(args, &config.load()?, out).await,
             Tool::Log(args) => log::run(args, out),

@@ -71,6 +71,8 @@ struct Line {
     awaited: bool,
     /// How far its wall clock is ahead of this host's, if it says.
     clock_offset_ms: Option<i64>,
+    /// The kinds of trouble that it reports, as the metric `assent_trouble` names them.
+    troubles: Vec<String>,
     /// True if `--wait` has nothing to wait for on this node.
     #[serde(skip)]
     connected: bool,
@@ -224,8 +226,13 @@ impl View<'_> {
         let finishing = node.answer.as_ref().is_ok_and(|seen| seen.upgrading)
             && !self.survey.nodes.iter().any(|node| self.is_awaited(node));
         let witnesses = node.answer.as_ref().ok().and_then(Witnesses::of);
+        let troubles = node.troubles();
         let notes = [
             state,
+            node.answer
+                .as_ref()
+                .is_ok_and(|seen| seen.ready && seen.draining)
+                .then(|| "draining".into()),
             self.leftover_note(node),
             self.file_note(witnesses.as_ref()),
             (awaited && up).then(|| "not upgraded, so the upgrade awaits it".into()),
@@ -241,13 +248,19 @@ impl View<'_> {
                 .clone()
                 .filter(|_| !listed || node.in_file || node.answer.is_ok()),
             up,
-            note: notes.into_iter().flatten().collect::<Vec<_>>().join("; "),
+            note: notes
+                .into_iter()
+                .flatten()
+                .chain(troubles.iter().map(|t| t.text.clone()))
+                .collect::<Vec<_>>()
+                .join("; "),
             listed,
             witnesses,
             awaited,
             clock_offset_ms: clock_offsets(node)
                 .map(|(least, most)| ((least + most) / 2000) as i64),
-            connected: !listed || (connected && !finishing),
+            troubles: troubles.iter().map(|trouble| trouble.kind.clone()).collect(),
+            connected: !listed || (connected && !finishing && troubles.iter().all(|t| !t.grave)),
         }
     }
 

@@ -8,12 +8,15 @@ use std::collections::BTreeSet;
 use assent_client::admin::{self, Callee};
 use assent_client::{Cluster, Error, Name};
 use assent_cluster::dial::Failure;
+use assent_cluster::text::printable;
 use assent_core::Role;
+use assent_proto::v1::description::Trouble;
 use assent_proto::v1::{Description, Seat};
 use assent_runtime::wall_clock;
 use futures_util::future::join_all;
 
 use crate::inspect::fail_if_denied;
+use crate::output::note;
 
 /// The most addresses outside the cluster file that one survey tries.
 const STRANGERS: usize = 256;
@@ -64,6 +67,11 @@ impl Found {
         let said =
             answer.as_ref().ok().filter(|_| !self.in_file).and_then(|seen| seen.role().known());
         Found { role: said.unwrap_or(self.role), answer, asked: (before, wall_clock()), ..self }
+    }
+
+    /// What the node says is wrong with it.
+    pub fn troubles(&self) -> &[Trouble] {
+        self.answer.as_ref().map_or(&[], |seen| &seen.troubles)
     }
 
     /// Whether the node has a link to the named one.
@@ -139,6 +147,15 @@ impl Survey {
             }
         }
         leads
+    }
+
+    /// Warns of each trouble that keeps a node from doing its job.
+    pub fn warn_of_troubles(&self) {
+        for node in &self.nodes {
+            for trouble in node.troubles().iter().filter(|trouble| trouble.grave) {
+                note(format!("warning: {} is {}", node.name, printable(&trouble.text)));
+            }
+        }
     }
 
     /// The node of this name.

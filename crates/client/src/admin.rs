@@ -2,6 +2,7 @@
 
 use assent_cluster::dial::{Caller, Channel, Failure, connect_at};
 use assent_cluster::settings::NodeSettings;
+use assent_proto::HEALTH_HEADER;
 use assent_proto::v1::admin_client::AdminClient;
 use assent_proto::v1::{self, list_response};
 use tonic_health::pb::HealthCheckRequest;
@@ -75,10 +76,16 @@ pub async fn describe(cluster: &Cluster, node: &impl Callee) -> Result<v1::Descr
     }
 }
 
-/// Returns true if the gRPC health service of `node` says that it is serving.
-pub async fn is_serving(cluster: &Cluster, node: &impl Callee) -> Result<bool> {
-    let check = |to| async { HealthClient::new(to).check(HealthCheckRequest::default()).await };
-    Ok(call_as(Caller::Anonymous, cluster, node, check).await?.status() == ServingStatus::Serving)
+/// Asks the gRPC health service of `node`. Returns `None` if it is serving, and otherwise words that complete
+/// "the node is ...".
+pub async fn why_not_serving(cluster: &Cluster, node: &impl Callee) -> Result<Option<String>> {
+    let check = |to| async {
+        let answer = HealthClient::new(to).check(HealthCheckRequest::default()).await?;
+        let why = answer.metadata().get(HEALTH_HEADER).and_then(|why| why.to_str().ok());
+        let why = why.unwrap_or("starting or stopping").to_owned();
+        Ok(answer.map(|answer| (answer.status() != ServingStatus::Serving).then_some(why)))
+    };
+    call_as(Caller::Anonymous, cluster, node, check).await
 }
 
 /// Lists the transactions that are not settled on `node`.

@@ -15,6 +15,9 @@ use crate::session::{IdOptions, Session, wire};
 use crate::tms::{ConnectedTm, Tms};
 use crate::{Cause, CauseKind, Cluster, Error, Name, Protocol, State, Status, Transaction, TxId};
 
+/// As good as for ever, and short enough to add to the present time.
+const LONGEST_WAIT: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
 /// A connection to a cluster.
 ///
 /// Clones share the connection, and any number of tasks may use it at once.
@@ -164,8 +167,12 @@ impl Client {
                     return begun(id);
                 }
                 let participants = participants.clone();
-                let request =
+                let mut request =
                     wire(Request::Begin { protocol, timeout: Some(wanted.timeout), participants });
+                // A TM may have sent this client to one that it cannot reach.
+                if let Kind::Begin(begin) = &mut request {
+                    begin.insist = tries > 0;
+                }
                 match ask(&tm, request, 2 * self.timeouts().connect).await {
                     Ok(Reply::Begun(id)) => return begun(id),
                     Ok(Reply::Refused(refusal)) if refusal.kind == RefusalKind::Invalid => {
@@ -210,13 +217,14 @@ impl Client {
     /// Waits up to `limit` for the outcome to be decided and applied by every participant, and then
     /// returns the [status](Self::status).
     ///
-    /// The limit is capped at `timeouts.max_transaction`. Running out of time is not an error, so
-    /// check the status that is returned.
+    /// Running out of time is not an error, so check the status that is returned.
     pub async fn wait(&self, id: TxId, limit: Duration) -> Result<Status, Error> {
-        let deadline = Instant::now() + limit.min(self.timeouts().max_transaction);
+        let deadline = Instant::now() + limit.min(LONGEST_WAIT);
         let mut tries = 0;
         loop {
-            let status = self.inquire(id, |wait| Request::Status { id, wait }, deadline).await?;
+            // Each question is short, so that a TM that is cut off cannot keep the client from the others.
+            let until = deadline.min(Instant::now() + self.timeouts().apply);
+            let status = self.inquire(id, |wait| Request::Status { id, wait }, until).await?;
             let undecided = matches!(status.state, State::Pending | State::Unknown);
             if (!undecided && status.pending.is_empty()) || Instant::now() >= deadline {
                 return Ok(status);

@@ -5,7 +5,6 @@ use std::sync::{Mutex, PoisonError};
 
 use assent_cluster::dial::{Caller, Channel, Failure, connect};
 use assent_cluster::settings::{NodeSettings, join};
-use assent_cluster::text::root_cause;
 use assent_proto::v1::reads_client::ReadsClient;
 use assent_proto::{MAX_MESSAGE, v1};
 use tokio::time::timeout;
@@ -79,10 +78,12 @@ impl Client {
             Ok(Err(status)) => {
                 // Forget the connection, so that the next read picks up a renewed credential.
                 self.0.channels.0.lock().unwrap_or_else(PoisonError::into_inner).remove(&node.name);
-                let message = format!("cannot read from {participant}: {}", root_cause(&status));
-                Err(match status.code() {
+                let code = status.code();
+                let Failure { reason, denied } = status.into();
+                let message = format!("cannot read from {participant}: {reason}");
+                Err(match code {
                     Code::InvalidArgument | Code::FailedPrecondition => Error::Invalid(message),
-                    Code::Unauthenticated | Code::PermissionDenied => Error::Denied(message),
+                    _ if denied => Error::Denied(message),
                     _ => Error::Unavailable(message),
                 })
             }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use assent_cluster::dial::pause;
 use assent_cluster::trace::{Part, Span};
 use assent_core::{Command, RefusalKind, Reply, Request, TxStatus, Work};
-use assent_proto::MAX_REQUEST;
+use assent_proto::MAX_WORK;
 use assent_proto::v1::request::Kind;
 use tokio::time::{Instant, sleep};
 
@@ -140,8 +140,8 @@ impl Transaction {
     async fn try_commit(&mut self) -> Result<Committed, Error> {
         let work = std::mem::replace(&mut self.work, Ok(Vec::new())).map_err(Error::Invalid)?;
         let request = wire(Request::Commit { id: self.id, work, timeout: self.timeout });
-        // The margin leaves room for the token and the framing that the session adds.
-        if request.encoded_len() > MAX_REQUEST - 64 {
+        // No TM takes this much, and one of the first release would end the session rather than refuse it.
+        if request.encoded_len() > MAX_WORK + 4096 {
             return Err(Error::Invalid(
                 "the work is too large (limits.work_bytes): split it into several transactions"
                     .into(),

@@ -132,7 +132,7 @@ fn check_sizes(settings: &Settings) -> Result<(), String> {
     };
     for (key, value) in limits.entries() {
         let (least, most) = match key {
-            "work_bytes" => (1, assent_proto::MAX_REQUEST / 2),
+            "work_bytes" => (1, assent_proto::MAX_WORK),
             "branches" => (1, 1024),
             "queue_bytes" => (limits.work_bytes.saturating_mul(2), u32::MAX as usize),
             _ => (1, u32::MAX as usize),
@@ -156,6 +156,7 @@ fn check_security(settings: &Settings) -> Result<(), String> {
         |node: &NodeSettings| node.credential_file.is_some() || node.credential_env.is_some();
     if security.ca_file.is_none() {
         let has_credentials = security.credential_file.is_some()
+            || security.revoked_file.is_some()
             || !settings.tokens.is_empty()
             || settings.nodes.iter().any(names_credential);
         return match has_credentials {

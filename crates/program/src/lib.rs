@@ -6,46 +6,26 @@
 
 mod flags;
 mod log_output;
+mod signals;
 
 use std::process::ExitCode;
 
 use assent_cluster::Cluster;
-use assent_cluster::text::printable;
 use assent_core::{Name, Role};
 use assent_runtime::health::disks;
-use assent_runtime::{Error, Running, Starting, clock};
+use assent_runtime::{Error, Running, Starting, clock, spool};
 /// The programs' allocator. Under load, the system's allocator takes a fifth of all processor time.
 pub use mimalloc::MiMalloc as Allocator;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 
 pub use self::flags::{ConfigArgs, NodeArgs};
+pub use self::signals::StopSignals;
+use self::signals::Watchdog;
 
 /// The exit status of a node that started and then failed.
 const FAILED: u8 = 1;
 
 /// The exit status of a node that could not start.
 const CANNOT_START: u8 = 2;
-
-/// Listens for SIGTERM and SIGINT. Once it exists, those signals no longer end the process, and one
-/// that arrives early is kept for [`StopSignals::next`].
-pub struct StopSignals([Signal; 2]);
-
-impl StopSignals {
-    /// Starts listening.
-    pub fn listen() -> Result<StopSignals, Error> {
-        let listen = |kind| signal(kind).map_err(|e| Error(format!("cannot handle signals: {e}")));
-        Ok(StopSignals([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
-    }
-
-    /// Waits for the next SIGTERM or SIGINT.
-    pub async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    }
-}
 
 /// Runs a node until a signal stops it. `start` turns the checked flags into a running node.
 ///
@@ -64,6 +44,8 @@ pub fn run(
             std::process::exit(1);
         });
     }
+    // The usual soft limit of 1,024 is far below `limits.connections`. The port fits itself to the result.
+    let _ = rlimit::increase_nofile_limit(1 << 20);
     // One thread is enough. The core runs serially anyway, and passing work between threads would
     // cost more than the work itself.
     let runtime = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
@@ -71,15 +53,19 @@ pub fn run(
         Err(error) => return fail(&Error(format!("cannot start: {error}")), CANNOT_START),
     };
     let name = args.node;
-    let status = runtime.block_on(async {
-        let mut signals = match StopSignals::listen() {
-            Ok(signals) => signals,
+    let listening = runtime.block_on(async { StopSignals::listen() });
+    let (mut signals, watchdog) =
+        match listening.and_then(|signals| Ok((signals, Watchdog::start()?))) {
+            Ok(both) => both,
             Err(error) => return fail(&error, CANNOT_START),
         };
+    let status = runtime.block_on(async {
         let starting = async {
             args.clock_offset_file.as_deref().map_or(Ok(()), clock::offset_by)?;
             args.disk_delay_file.as_deref().map_or(Ok(()), disks::delay_by)?;
             let cluster = config.load()?;
+            let timeouts = &cluster.settings().timeouts;
+            watchdog.allow(timeouts.stop + timeouts.suspect);
             cluster.settings().expect_node(name.as_str())?;
             start(&cluster, name, Starting::new(&cluster, name, role, args.options()).await?).await
         };
@@ -92,31 +78,27 @@ pub fn run(
             Err(error) => fail(&error, CANNOT_START),
         }
     });
+    spool::drain_standard_error();
     runtime.shutdown_background();
     status
 }
 
 /// Waits until the node has stopped. The first signal begins a clean stop.
 async fn supervise(name: Name, node: Running, mut signals: StopSignals) -> ExitCode {
-    let stop = async {
-        signals.next().await;
-        tracing::info!("{name} is stopping");
-        node.stop();
-        // A second signal ends the process without waiting for the clean stop. That is safe,
-        // because the node recovers as it does from a crash.
-        signals.next().await;
-    };
     let ended = tokio::select! {
         ended = node.stopped() => ended,
-        () = stop => Err(Error("stopped at once by a second signal".into())),
+        () = signals.next() => {
+            tracing::info!("{name} is stopping");
+            node.stop();
+            node.stopped().await
+        }
     };
     ended.map_or_else(|error| fail(&error, FAILED), |()| ExitCode::SUCCESS)
 }
 
 /// Prints the error, and returns `status` as the exit status.
 fn fail(error: &Error, status: u8) -> ExitCode {
-    use std::io::Write;
-    let _ = writeln!(std::io::stderr(), "error: {}", printable(&error.0));
+    log_output::last_words(&error.0);
     ExitCode::from(status)
 }
 

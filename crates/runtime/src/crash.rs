@@ -75,6 +75,7 @@ impl Crash {
             history.fault("crashed", self.point.name());
             let _ = history.flush();
         }
+        crate::spool::drain_standard_error();
         std::process::exit(EXIT_STATUS)
     }
 }

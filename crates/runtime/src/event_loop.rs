@@ -20,10 +20,11 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, MissedTickBehavior, timeout};
 
 use crate::crash::Crash;
-use crate::history::History;
+use crate::health::{Health, Trouble};
+use crate::history::Recorder;
 use crate::host::Host;
 use crate::shared::{Flush, Handshake, Mail, Me, Outlet, Replier, Stage};
-use crate::storage::Durable;
+use crate::storage::{Durable, close_within};
 use crate::telemetry::Observer;
 use crate::witness_log::WitnessLog;
 use crate::{Error, random, wall_clock};
@@ -45,9 +46,10 @@ pub(crate) struct EventLoop {
     pub(crate) log: Option<WitnessLog>,
     /// The node's resource, if it is a participant.
     pub(crate) host: Option<Box<dyn Host>>,
-    pub(crate) history: Option<History>,
+    pub(crate) history: Option<Recorder>,
     pub(crate) crash: Option<Arc<Crash>>,
     pub(crate) stage: watch::Sender<Stage>,
+    pub(crate) health: Health,
     pub(crate) observer: Observer,
     pub(crate) state: State,
 }
@@ -103,18 +105,21 @@ impl EventLoop {
             Some(host) => host.close().await,
             None => Ok(()),
         };
-        let log = self.log.take().map_or(Ok(()), |log| log.journal.close());
-        let history = self.history.as_mut().map_or(Ok(()), |history| {
-            history.fault(if served.is_ok() { "stopped" } else { "crashed" }, "");
-            history.flush()
-        });
+        let limit = self.cluster.settings().timeouts.stall;
+        let log = match self.log.take() {
+            Some(log) => close_within(limit, move || log.journal.close()).await,
+            None => Ok(()),
+        };
+        if let Some(history) = self.history.take() {
+            history.close(if served.is_ok() { "stopped" } else { "crashed" }).await;
+        }
         if let Some(tracer) = &self.observer.tracer {
             tracer.flush().await;
         }
-        served.and(resource).and(log).and(history)
+        served.and(resource).and(log)
     }
 
-    /// Takes turns until a clean stop is complete, or until the log, resource or history fails.
+    /// Takes turns until a clean stop is complete, or until the log or the resource fails.
     async fn serve(&mut self, mut mail: mpsc::Receiver<Mail>) -> Result<(), Error> {
         let settings = self.cluster.settings().clone();
         let started = Instant::now();
@@ -156,16 +161,16 @@ impl EventLoop {
                 stop_by = Some(now.monotonic + settings.timeouts.stop);
                 self.step(now, Input::Drain);
             }
-            self.carry_out(now).await?;
+            self.carry_out(now).await;
             while let Some(reason) = self.state.run_ended.take() {
                 tracing::warn!("starting a new run, because {reason}; its open ids abort");
                 self.step(now, Input::NewRun { incarnation: random()? as u32 });
                 self.reopen_links();
-                self.carry_out(now).await?;
+                self.carry_out(now).await;
             }
             self.own_link
                 .send_if_modified(|link| std::mem::replace(link, *self.node.own_link()) != *link);
-            self.flush(if tick { Flush::All } else { Flush::IfUrgent })?;
+            self.flush(if tick { Flush::All } else { Flush::IfUrgent }).await;
             if stop_by.is_some_and(|at| at <= now.monotonic || self.node.is_quiet()) {
                 return Ok(());
             }
@@ -201,6 +206,10 @@ impl EventLoop {
             if let Some(error) = error.filter(|_| error != self.state.scan_error.as_ref()) {
                 tracing::warn!("cannot scan the resource; will try again: {}", printable(error));
             }
+            // One failure may only mean that a connection was closed.
+            let lasting = error.filter(|_| self.state.scan_error.is_some() && self.state.scanned);
+            let trouble = lasting.map(|error| format!("its resource does not answer: {error}"));
+            self.health.set(Trouble::NoResource, trouble);
             self.state.scan_error = error.cloned();
             self.state.scanned |= result.is_ok();
         }
@@ -236,7 +245,10 @@ impl EventLoop {
             Mail::Inspect(inspect) => inspect(&self.node),
             // An operator can cancel a drain, but not the drain that is part of a stop.
             Mail::Operator(Input::Resume) if *self.stage.borrow() >= Stage::Draining => {}
-            Mail::Operator(input) => self.step(now, input),
+            Mail::Operator(input) => {
+                self.step(now, input);
+                self.health.set_draining(self.node.is_draining());
+            }
             Mail::Sync(task) => {
                 if let Some(log) = &self.log {
                     // The records of this turn are not appended yet.
@@ -306,7 +318,7 @@ impl EventLoop {
     }
 
     /// Carries out the core's effects in order. Messages and replies wait for [`Self::flush`].
-    async fn carry_out(&mut self, now: Now) -> Result<(), Error> {
+    async fn carry_out(&mut self, now: Now) {
         let mut effects = std::mem::take(&mut self.state.effects);
         let mut appended = false;
         let mut sync = false;
@@ -325,8 +337,10 @@ impl EventLoop {
                     sync |= urgent;
                 }
                 Effect::Reply { token, reply } => {
-                    self.observer.reply(&reply);
-                    if let Some(replier) = state.repliers.remove(&token) {
+                    if let Some(mut replier) = state.repliers.remove(&token) {
+                        let mut reply = replier.adapt(reply);
+                        self.observer.reply(&reply);
+                        self.health.explain(&mut reply);
                         let reply = assent_proto::encode_reply(replier.token, reply);
                         state.replies.push((replier, reply));
                     }
@@ -335,7 +349,7 @@ impl EventLoop {
                     // These calls erase a branch from the resource. Write its events first, or a
                     // kill could leave a history that lacks them and no branch to show them.
                     if matches!(call, Call::Abort(_) | Call::Forget(_)) {
-                        self.history.as_mut().map_or(Ok(()), History::flush)?;
+                        self.write_history().await;
                     }
                     self.observer.call(&call);
                     self.host.as_mut().expect("only a participant calls").call(call);
@@ -352,7 +366,7 @@ impl EventLoop {
                 Effect::EndRun(reason) => state.run_ended = Some(reason),
                 Effect::Reached(point) => {
                     if let Some(crash) = self.crash.clone().filter(|crash| crash.is_due(point)) {
-                        self.prepare_to_crash(point).await?;
+                        self.prepare_to_crash(point).await;
                         crash.exit();
                     }
                 }
@@ -366,18 +380,22 @@ impl EventLoop {
             }
             log.compact_if_due(&self.node);
         }
-        Ok(())
     }
 
     /// Sends the messages and replies that this turn has produced. The history is written first, so
     /// that no peer or client can act on an event that a kill would keep out of it.
-    fn flush(&mut self, flush: Flush) -> Result<(), Error> {
-        self.history.as_mut().map_or(Ok(()), History::flush)?;
+    async fn flush(&mut self, flush: Flush) {
+        self.write_history().await;
         self.flush_outlets(flush);
         for (replier, reply) in self.state.replies.drain(..) {
             replier.send(reply);
         }
-        Ok(())
+    }
+
+    async fn write_history(&mut self) {
+        if let Some(history) = &mut self.history {
+            history.flush().await;
+        }
     }
 
     fn flush_outlets(&mut self, flush: Flush) {
@@ -390,15 +408,14 @@ impl EventLoop {
 
     /// Finishes the steps that come before a crash point. The core has only asked for them, so a
     /// crash "after" a message or a commit could otherwise happen before it.
-    async fn prepare_to_crash(&mut self, point: Point) -> Result<(), Error> {
-        self.flush(Flush::All)?;
+    async fn prepare_to_crash(&mut self, point: Point) {
+        self.flush(Flush::All).await;
         if point == Point::ParticipantAfterCommit
             && let Some(host) = &self.host
         {
             let _ = timeout(CRASH_WAIT, host.sync()).await;
         }
         self.await_delivery(CRASH_WAIT).await;
-        Ok(())
     }
 
     /// Waits until every peer has received what was sent to it, or until `limit` has passed.

@@ -19,8 +19,11 @@ use tokio::task::JoinSet;
 
 use crate::crash::{Crash, CrashAt};
 use crate::event_loop::EventLoop;
-use crate::history::History;
+use crate::health::disks::watch_disks;
+use crate::health::{Health, watch_peers};
+use crate::history::{History, Recorder};
 use crate::host::{Hosted, Reader};
+use crate::keys::Keys;
 use crate::server::Port;
 use crate::shared::{Mail, Me, Shared, Stage};
 use crate::telemetry::{Ages, Metrics, Observer};
@@ -55,6 +58,7 @@ pub struct Starting {
     config: Config,
     data_dir: PathBuf,
     new_membership: bool,
+    keys: Option<Keys>,
     port: Option<Port>,
     history: Option<History>,
     crash: Option<Arc<Crash>>,
@@ -83,7 +87,11 @@ impl Starting {
         options.crash_at.map_or(Ok(()), |at| at.check(role)).map_err(Error)?;
         let config = settings.core(name, role, 0)?;
         let listed = node.and_then(|node| node.listen.clone().or(node.address.clone()));
-        let port = Port::open(cluster, name, options.listen.or(listed)).await?;
+        let keys = Keys::load(cluster, name)?;
+        let port = match options.listen.or(listed) {
+            Some(address) => Some(Port::open(cluster, name, &address, keys.as_ref()).await?),
+            None => None,
+        };
         let data_dir = options.data_dir.unwrap_or_else(|| settings.data_dir(name));
         if role.is_tm() && settings.etcd.is_some() && !cfg!(feature = "etcd") {
             let fix = "install protoc, and build it with `--features etcd`";
@@ -98,6 +106,7 @@ impl Starting {
             config,
             data_dir,
             new_membership: options.new_membership,
+            keys,
             port,
             disks: Disks::default(),
             crash: options.crash_at.map(|at| Arc::new(Crash::arm(at, history.clone()))),
@@ -125,8 +134,17 @@ impl Starting {
     pub async fn start(self, resource: Option<Hosted>) -> Result<Running, Error> {
         let metrics =
             Arc::new(Metrics::new(self.disks.timer.clone(), Ages::new(&self.config.timeouts)));
-        let Starting { cluster, config, data_dir, new_membership, port, mut history, crash, disks } =
-            self;
+        let Starting {
+            cluster,
+            config,
+            data_dir,
+            new_membership,
+            keys,
+            port,
+            history,
+            crash,
+            disks,
+        } = self;
         let (store, has_own_store, host, reader) = match resource {
             Some(Hosted { store, has_own_store, host, reader }) => {
                 (store, has_own_store, Some(host), Some(reader))
@@ -148,7 +166,7 @@ impl Starting {
         } else {
             (None, None)
         };
-        history.iter_mut().for_each(History::started);
+        let history = history.map(Recorder::start).transpose()?;
 
         let node = Node::new(config.clone(), random()? as u32, replayed);
         let Config { name, role, .. } = *config;
@@ -157,6 +175,7 @@ impl Starting {
         let (mail, mailbox) = mpsc::channel(MAILBOX);
         let stage = watch::Sender::new(Stage::Recovering);
         let untried = watch::Sender::new(cluster.settings().tms().map(|tm| tm.name).collect());
+        let health = Health::default();
         let shared = Arc::new(Shared {
             cluster: cluster.clone(),
             config,
@@ -164,7 +183,10 @@ impl Starting {
             own_link: own_link.subscribe(),
             marks: Default::default(),
             holders: Default::default(),
-            health: Default::default(),
+            health: health.clone(),
+            disks,
+            peers: Default::default(),
+            keys,
             mail,
             stage: stage.clone(),
             untried,
@@ -185,6 +207,7 @@ impl Starting {
             history,
             crash,
             stage,
+            health,
             observer,
             state,
         };
@@ -207,7 +230,7 @@ fn boxed_tasks(
     run_tasks(shared, event_loop, mailbox, port, reader).boxed()
 }
 
-/// Runs the event loop, the server and the tasks that dial peers, until the event loop ends.
+/// Runs the event loop, the server, and the tasks that dial peers and watch the node, until the event loop ends.
 async fn run_tasks(
     shared: Arc<Shared>,
     event_loop: EventLoop,
@@ -215,15 +238,18 @@ async fn run_tasks(
     port: Option<Port>,
     reader: Option<Reader>,
 ) -> Result<(), Error> {
-    let mut dialers = JoinSet::new();
+    let mut helpers = JoinSet::new();
     let mut server = JoinSet::new();
     for node in link::peers_to_dial(&shared) {
-        dialers.spawn(link::dial(shared.clone(), node));
+        helpers.spawn(link::dial(shared.clone(), node));
     }
-    dialers.spawn(link::dial_needed_witnesses(shared.clone()));
+    helpers.spawn(link::dial_needed_witnesses(shared.clone()));
+    helpers.spawn(watch_disks(shared.clone()));
+    helpers.spawn(watch_peers(shared.clone()));
+    helpers.spawn(follow_keys(shared.clone()));
     #[cfg(feature = "etcd")]
     if let Some(etcd) = shared.cluster.settings().etcd.clone().filter(|_| shared.me.role.is_tm()) {
-        dialers.spawn(crate::etcd::keep_linked(shared.clone(), etcd));
+        helpers.spawn(crate::etcd::keep_linked(shared.clone(), etcd));
     }
     if let Some(port) = port {
         server.spawn(server::serve(shared.clone(), port, reader));
@@ -231,10 +257,16 @@ async fn run_tasks(
     let ended = tokio::spawn(event_loop.run(mailbox)).await;
     // The event loop sets this stage itself, unless it has panicked.
     shared.stage.send_replace(Stage::Stopped);
-    dialers.shutdown().await;
+    helpers.shutdown().await;
     let _ = tokio::time::timeout(LINGER, server.join_next()).await;
     server.shutdown().await;
     ended.unwrap_or_else(|error| Err(Error(format!("the node has failed: {error}"))))
+}
+
+async fn follow_keys(shared: Arc<Shared>) {
+    if let Some(keys) = &shared.keys {
+        keys.follow(&shared.cluster, shared.me.name, &shared.health).await;
+    }
 }
 
 /// A running node. Dropping this begins a clean stop.

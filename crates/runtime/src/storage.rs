@@ -6,13 +6,14 @@
 use std::marker::PhantomData;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use assent_cluster::Cluster;
 use assent_core::Name;
 use assent_wal::{Batch, Faults, FsDisk, Log, Writer};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 
 use crate::crash::Crash;
 use crate::{Disks, Error};
@@ -124,9 +125,26 @@ impl<R: Serialize> Journal<R> {
         self.writer.backlog_bytes()
     }
 
-    /// Syncs the appended records, and ends the writer thread.
+    /// Syncs the appended records, and ends the writer thread. It blocks, so a task uses [`close_within`].
     pub fn close(&self) -> Result<(), Error> {
         Ok(self.writer.close()?)
+    }
+}
+
+/// Runs `close` on a thread of its own, and gives up on it after `limit`. It must keep the journal alive,
+/// because dropping a journal blocks too.
+pub async fn close_within(
+    limit: Duration,
+    close: impl FnOnce() -> Result<(), Error> + Send + 'static,
+) -> Result<(), Error> {
+    let (sender, closed) = oneshot::channel();
+    let thread = std::thread::Builder::new().spawn(move || drop(sender.send(close())));
+    thread.map_err(|error| Error(format!("cannot start a thread to close the log: {error}")))?;
+    match tokio::time::timeout(limit, closed).await {
+        Ok(Ok(result)) => result,
+        _ => Err(Error(format!(
+            "the log did not close within {limit:?}: check its disk. The next start recovers as after a crash"
+        ))),
     }
 }
 

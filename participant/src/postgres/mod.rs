@@ -247,6 +247,12 @@ impl Resource for Postgres {
 
     async fn close(&self) -> Result<(), Error> {
         lock(&self.tasks).clear();
+        // Sessions are cleaned in the background on their way back, and the process may be about to end.
+        let returned = futures_util::future::join(
+            self.server.working.returned(),
+            self.server.reserved.returned(),
+        );
+        let _ = tokio::time::timeout(session::ROLLBACK_GRACE, returned).await;
         self.server.working.close();
         self.server.reserved.close();
         Ok(())

@@ -30,6 +30,8 @@ pub(crate) trait Connection {
 pub(crate) struct Pool<C> {
     idle: Mutex<Vec<C>>,
     permits: Arc<Semaphore>,
+    #[cfg(feature = "postgres")]
+    size: usize,
 }
 
 /// A connection in use. Dropping it closes the connection.
@@ -44,7 +46,12 @@ pub(crate) struct Pooled<C> {
 
 impl<C: Connection> Pool<C> {
     pub(crate) fn new(size: usize) -> Arc<Pool<C>> {
-        Arc::new(Pool { idle: Mutex::default(), permits: Arc::new(Semaphore::new(size)) })
+        Arc::new(Pool {
+            idle: Mutex::default(),
+            permits: Arc::new(Semaphore::new(size)),
+            #[cfg(feature = "postgres")]
+            size,
+        })
     }
 
     fn take_idle(&self) -> Option<C> {
@@ -79,6 +86,12 @@ impl<C: Connection> Pool<C> {
     #[cfg(feature = "mysql")]
     pub(crate) fn is_closed(&self) -> bool {
         self.permits.is_closed()
+    }
+
+    /// Waits until no connection is in use.
+    #[cfg(feature = "postgres")]
+    pub(crate) async fn returned(&self) {
+        let _ = self.permits.acquire_many(u32::try_from(self.size).unwrap_or(u32::MAX)).await;
     }
 
     /// Closes the idle connections, and makes every later `get` fail.

@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use assent_runtime::storage::{Journal, Opened, Owner};
+use assent_runtime::storage::{self, Journal, Opened, Owner};
 use tokio::sync::Notify;
 
 use self::locks::Locks;
@@ -243,6 +243,8 @@ impl Resource for Store {
     }
 
     async fn close(&self) -> Result<(), Error> {
-        self.shared.journal.close().map_err(Error::stopped)
+        let shared = self.shared.clone();
+        let limit = shared.cluster.settings().timeouts.stall;
+        storage::close_within(limit, move || shared.journal.close()).await.map_err(Error::stopped)
     }
 }

@@ -56,7 +56,7 @@ async fn start(local: &mut LocalCluster, name: &str, flags: &[&str]) {
     local.start(name, flags).unwrap();
     let node = local.cluster().settings().expect_node(name).unwrap();
     let healthy = eventually("the node to be healthy", async || {
-        ensure!(admin::is_serving(local.cluster(), node).await?);
+        ensure!(admin::why_not_serving(local.cluster(), node).await?.is_none());
         Ok(())
     });
     healthy.await.unwrap();

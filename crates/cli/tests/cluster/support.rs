@@ -25,6 +25,7 @@ pub const LONG: Duration = Duration::from_secs(60);
 pub fn shape(backups: usize, participants: usize) -> Shape {
     Shape::new(backups, participants)
         .with("timeouts.suspect", "30s")
+        .with("timeouts.stall", "60s")
         .with("timeouts.heartbeat", "1s")
         .with("timeouts.connect", "20s")
         .with("timeouts.transaction", "30s")

@@ -9,8 +9,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
-use super::authority::provider;
-use super::{Authority, Identity, Kind, TOKEN_PREFIX};
+use super::tls::PROVIDER;
+use super::{Authority, End, Identity, Kind, TOKEN_PREFIX};
 use crate::read_text;
 use crate::settings::Settings;
 
@@ -18,6 +18,7 @@ use crate::settings::Settings;
 const VARIABLE: &str = "ASSENT_CREDENTIAL";
 
 /// What proves who a process is.
+#[derive(PartialEq)]
 pub enum Credential {
     /// A certificate, which is presented in the TLS handshake.
     Certificate(Certificate),
@@ -26,9 +27,10 @@ pub enum Credential {
 }
 
 /// A certificate that the cluster's authority vouches for, with its key.
+#[derive(PartialEq)]
 pub struct Certificate {
-    pub(crate) pem: String,
-    pub(super) chain: Vec<CertificateDer<'static>>,
+    /// The certificate, followed by those of its issuers.
+    pub chain: Vec<CertificateDer<'static>>,
     pub(super) key: PrivateKeyDer<'static>,
 }
 
@@ -62,6 +64,11 @@ impl Source {
 fn holds_token(text: &str) -> bool {
     let secret = |rest: &str| rest.bytes().take_while(u8::is_ascii_hexdigit).count() >= 32;
     text.split(TOKEN_PREFIX).skip(1).any(secret)
+}
+
+/// True if `text` has the form of a token, which need not come from `assent issue`.
+pub(super) fn is_token(text: &str) -> bool {
+    (16..=512).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic())
 }
 
 impl Credential {
@@ -109,15 +116,13 @@ impl Credential {
         let bad = |why: String| format!("the credential {name} is of no use: {why}");
         if !text.contains("-----BEGIN") {
             let token = text.trim();
-            let plain = (16..=512).contains(&token.len())
-                && token.bytes().all(|byte| byte.is_ascii_graphic());
-            return match plain {
+            return match is_token(token) {
                 true => Ok(Credential::Token(token.to_owned())),
                 false => Err(bad("it is neither a token, nor a certificate and key in PEM".into())),
             };
         }
-        let certificate = Certificate::parse(text).map_err(|why| bad(why.into()))?;
-        ca.check(&certificate, SystemTime::now()).map_err(bad)?;
+        let certificate = Certificate::parse(&text).map_err(|why| bad(why.into()))?;
+        ca.verify(&certificate.chain, End::Caller, SystemTime::now()).map_err(bad)?;
         let cluster = settings.name;
         match (Identity::from_certificate(&certificate.chain[0], cluster), expected) {
             (None, _) => Err(bad(format!("its certificate has no NAME.ROLE.{cluster}.assent"))),
@@ -131,13 +136,13 @@ impl Credential {
 }
 
 impl Certificate {
-    pub(super) fn parse(pem: String) -> Result<Certificate, &'static str> {
+    pub(super) fn parse(pem: &str) -> Result<Certificate, &'static str> {
         let chain: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect();
         let key = PrivateKeyDer::from_pem_slice(pem.as_bytes());
         let key = key.ok().filter(|_| !chain.is_empty());
         let key = key.ok_or("it must hold both a certificate and its unencrypted private key")?;
-        CertifiedKey::from_der(chain.clone(), key.clone_key(), &provider())
+        CertifiedKey::from_der(chain.clone(), key.clone_key(), &PROVIDER)
             .map_err(|_| "its key does not belong to its certificate")?;
-        Ok(Certificate { pem, chain, key })
+        Ok(Certificate { chain, key })
     }
 }

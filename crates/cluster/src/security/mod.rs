@@ -2,6 +2,8 @@
 
 mod authority;
 mod credential;
+mod revoked;
+mod tls;
 
 use std::fmt::{self, Write};
 use std::str::FromStr;
@@ -9,14 +11,16 @@ use std::str::FromStr;
 use assent_core::Name;
 use serde::Deserialize;
 
-pub use self::authority::Authority;
+pub use self::authority::{Authority, End, Presented};
 pub use self::credential::{Certificate, Credential};
+pub use self::revoked::{credential_hash, revoked_file};
+pub use self::tls::Keyring;
 
 /// What every token begins with, so that a leaked one can be recognised.
 pub const TOKEN_PREFIX: &str = "assent_";
 
 /// The role of a credential, which sets what its holder may do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
     /// May act as the node of that name, and do nothing else.
@@ -53,7 +57,7 @@ impl FromStr for Kind {
 }
 
 /// The holder of a certificate or a token.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Identity {
     /// What it may do.
     pub kind: Kind,

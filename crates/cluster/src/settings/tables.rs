@@ -105,6 +105,8 @@ pub struct Security {
     pub ca_file: Option<PathBuf>,
     /// A file that holds a client's certificate and key, or its token.
     pub credential_file: Option<PathBuf>,
+    /// The list of revoked credentials, if it is not `revoked.txt` beside the `ca_file`.
+    pub revoked_file: Option<PathBuf>,
     /// Lets a node listen beyond loopback with no TLS.
     pub insecure: bool,
 }

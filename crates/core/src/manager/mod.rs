@@ -20,6 +20,7 @@ mod owner;
 mod relay;
 mod requests;
 mod round;
+mod shares;
 mod status;
 mod survey;
 
@@ -32,10 +33,11 @@ pub(crate) use self::ballots::Witnesses;
 use self::relay::Relay;
 use self::requests::WaitingBegin;
 use self::round::{Load, Round};
+use self::shares::Shares;
 use crate::context::Context;
 use crate::{
-    Cause, Effect, Message, Name, Outcome, Peer, Reply, Roster, Stamp, Tables, TxId, Unsettled,
-    UnsettledState, Witness,
+    Cause, Effect, Message, Name, Outcome, Peer, Reply, Role, Roster, Stamp, Tables, TxId,
+    Unsettled, UnsettledState, Witness,
 };
 
 /// How many causes of recent aborts are kept for clients that ask again.
@@ -84,6 +86,10 @@ pub(crate) struct Manager {
     /// The causes of recent aborts, each with its time. No log keeps them.
     aborts: BTreeMap<TxId, (Cause, Duration)>,
     damaged: BTreeMap<TxId, DamageReport>,
+    /// How many of the rounds each participant's reports have started.
+    reported: Shares,
+    /// How many of the damage reports each participant has made.
+    damaged_by: Shares,
 }
 
 impl Manager {
@@ -98,15 +104,19 @@ impl Manager {
         *count = count.checked_add_signed(change).expect("a round is counted before it is dropped");
     }
 
-    /// Whether `limits.unsettled` allows another round with this load. Branchless rounds have that many
+    /// How many more rounds with this load `limits.unsettled` allows. Branchless rounds have that many
     /// places, and so have all the others together.
-    fn has_room(&self, load: Load, cx: &Context) -> bool {
+    fn room(&self, load: Load, cx: &Context) -> usize {
         let limit = cx.config.limits.unsettled;
         let used = match load {
             Load::Branchless => self.branchless,
             _ => self.rounds.len() - self.branchless,
         };
-        used < limit && self.rounds.len() < limit.saturating_mul(2)
+        limit.saturating_sub(used).min(limit.saturating_mul(2).saturating_sub(self.rounds.len()))
+    }
+
+    fn has_room(&self, load: Load, cx: &Context) -> bool {
+        self.room(load, cx) > 0
     }
 
     fn insert(&mut self, round: Round) {
@@ -131,7 +141,9 @@ impl Manager {
         if !over {
             return self.tally(after, 1);
         }
-        if let Some(cause) = self.rounds.remove(&id).and_then(|round| round.into_abort_cause()) {
+        let Some(round) = self.rounds.remove(&id) else { return };
+        round.started_by.inspect(|participant| self.reported.remove(*participant));
+        if let Some(cause) = round.into_abort_cause() {
             if self.aborts.len() >= RECENT_ABORTS {
                 self.aborts.pop_first();
             }
@@ -172,7 +184,9 @@ impl Manager {
                 cx.send(from, Message::Enlisted { id, token, result });
             }
             Message::Damaged { id, reason } => {
-                if self.damaged.len() < cx.config.limits.unsettled {
+                self.forget_damage(id);
+                let room = cx.config.limits.unsettled.saturating_sub(self.damaged.len());
+                if self.damaged_by.add(from.name, room) {
                     let report = DamageReport { participant: from.name, reason, at: cx.now };
                     self.damaged.insert(id, report);
                 }
@@ -205,7 +219,19 @@ impl Manager {
             if cx.is_unissued(id) || !self.has_room(load, cx) {
                 return; // The sender will report again.
             }
-            self.insert(Round::takeover(id, cx));
+            let is_participant = cx
+                .links
+                .get(from)
+                .is_some_and(|link| !link.role.is_tm() && link.role != Role::Etcd);
+            let started_by = (is_participant && from != cx.me).then_some(from.name);
+            // A later report can give a branchless round a branch, so the room for those counts too.
+            let room = self.room(load, cx).min(self.room(Load::Other, cx));
+            if started_by.is_some_and(|participant| !self.reported.add(participant, room)) {
+                return;
+            }
+            let mut round = Round::takeover(id, cx);
+            round.started_by = started_by;
+            self.insert(round);
         }
         self.update(id, cx, |round, cx| round.on_report(from, branch, roster, cx));
     }
@@ -241,8 +267,14 @@ impl Manager {
 
     /// An operator has dealt with the transaction's damage, and the round may stop waiting for it.
     pub(crate) fn on_clear(&mut self, id: TxId, cx: &mut Context) {
-        self.damaged.remove(&id);
+        self.forget_damage(id);
         self.update(id, cx, |round, cx| round.give_up_on_replaced_resources(cx));
+    }
+
+    fn forget_damage(&mut self, id: TxId) {
+        if let Some(report) = self.damaged.remove(&id) {
+            self.damaged_by.remove(report.participant);
+        }
     }
 
     pub(crate) fn on_linked(&mut self, peer: Peer, cx: &mut Context) {
@@ -269,10 +301,14 @@ impl Manager {
         self.aborts.retain(|_, (_, at)| *at + timeouts.retention > cx.now);
         // A participant repeats its report while the damage lasts, so silence from one that is in
         // reach means that it was cleared.
-        self.damaged.retain(|_, report| {
-            cx.links.named(report.participant).is_none()
-                || report.at + timeouts.longest_backoff() > cx.now
-        });
+        let is_cleared = |report: &DamageReport| {
+            cx.links.named(report.participant).is_some()
+                && report.at + timeouts.longest_backoff() <= cx.now
+        };
+        let cleared = self.damaged.iter().filter(|(_, report)| is_cleared(report));
+        for id in cleared.map(|(id, _)| *id).collect::<Vec<_>>() {
+            self.forget_damage(id);
+        }
     }
 
     /// Whether no client or branch is waiting for this manager.
@@ -348,6 +384,8 @@ impl Manager {
             count(Load::Branchless),
             "the count of branchless rounds is wrong"
         );
+        self.reported.check(self.rounds.values().filter_map(|round| round.started_by));
+        self.damaged_by.check(self.damaged.values().map(|report| report.participant));
         let limits = &cx.config.limits;
         assert!(self.open + self.begins.len() <= limits.open, "too many ids are open");
         assert!(

@@ -63,6 +63,8 @@ pub(super) struct Round {
     pub(super) asked: Vec<Name>,
     /// The nodes that have reported the transaction to this one. They are told too.
     pub(super) reporters: Vec<Peer>,
+    /// The participant whose report started this round, and whose share it counts against (Q3).
+    pub(super) started_by: Option<Name>,
     /// Why this node wants the transaction aborted, if it does.
     pub(super) cause: Option<Cause>,
     /// The last thing that went wrong, for `assent list`.
@@ -162,6 +164,7 @@ impl Round {
             redeliver_at: Duration::MAX,
             asked: Vec::new(),
             reporters: Vec::new(),
+            started_by: None,
             cause: None,
             error: None,
             results: Vec::new(),

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use assent_wal::{Progress, Writer};
 
+use super::Trouble;
 use crate::Error;
+use crate::shared::Shared;
 use crate::telemetry::SyncTimer;
 
 /// A disk is slow if its last three syncs have taken this long together.
@@ -17,6 +19,9 @@ const CRAWLING: Duration = Duration::from_secs(1);
 
 /// How long a log with no new sync is judged by its last ones.
 const MEMORY: Duration = Duration::from_secs(60);
+
+/// How long a disk must have kept up before it no longer counts as slow. This keeps the log output short.
+const CALM: Duration = Duration::from_secs(10);
 
 static DELAY_FILE: OnceLock<PathBuf> = OnceLock::new();
 
@@ -93,6 +98,34 @@ impl Disks {
     pub(crate) fn pace(&self, stall: Duration) -> Pace {
         let pace = |log: &WatchedLog| lock(&log.recent).pace(log.progress.busy_for(), stall);
         lock(&self.logs).iter().map(pace).max().unwrap_or(Pace::Good)
+    }
+}
+
+/// Notes a slow or hung disk among the node's troubles, for as long as this task runs.
+pub(crate) async fn watch_disks(shared: Arc<Shared>) {
+    let Shared { cluster, disks, health, data_dir, .. } = &*shared;
+    let timeouts = &cluster.settings().timeouts;
+    let dir = data_dir.display();
+    let mut last_slow = Instant::now();
+    loop {
+        tokio::time::sleep(timeouts.heartbeat).await;
+        let pace = disks.pace(timeouts.stall);
+        let hung = (pace == Pace::Hung).then(|| {
+            format!(
+                "a write to {dir} has not returned within {:?} (timeouts.stall), so {} keeps away from \
+                 clients and peers until it does: check that disk",
+                timeouts.stall, shared.me.name
+            )
+        });
+        health.set(Trouble::HungDisk, hung);
+        if let Pace::Slow(time) | Pace::Crawling(time) = pace {
+            last_slow = Instant::now();
+            let text =
+                format!("a sync in {dir} has taken {} ms: check that disk", time.as_millis());
+            health.set(Trouble::SlowDisk, Some(text));
+        } else if pace == Pace::Good && last_slow.elapsed() >= CALM {
+            health.set(Trouble::SlowDisk, None);
+        }
     }
 }
 

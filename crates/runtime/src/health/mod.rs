@@ -4,11 +4,15 @@
 //! what is noted here.
 
 pub mod disks;
+mod peers;
 
 use std::collections::BTreeMap;
 
 use assent_cluster::text::printable;
+use assent_core::{CauseKind, Protocol, Reply};
 use tokio::sync::watch;
+
+pub(crate) use self::peers::{Peers, watch_peers};
 
 /// A way in which a running node can be unwell, gravest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -17,26 +21,39 @@ pub(crate) enum Trouble {
     HungDisk,
     /// etcd has reached its quota, and takes no more records.
     EtcdFull,
+    /// A participant's resource keeps failing its scans.
+    NoResource,
     /// The node hears too few others to commit anything.
     CutOff,
     /// Another TM is better placed, so this one sends clients there.
     Aside,
     /// Writes take long, but they do return.
     SlowDisk,
+    /// The node's certificate, authorities or list of revoked credentials cannot be used as they are on disk.
+    BadKeys,
 }
 
 impl Trouble {
-    pub(crate) const ALL: [Trouble; 5] =
-        [Trouble::HungDisk, Trouble::EtcdFull, Trouble::CutOff, Trouble::Aside, Trouble::SlowDisk];
+    pub(crate) const ALL: [Trouble; 7] = [
+        Trouble::HungDisk,
+        Trouble::EtcdFull,
+        Trouble::NoResource,
+        Trouble::CutOff,
+        Trouble::Aside,
+        Trouble::SlowDisk,
+        Trouble::BadKeys,
+    ];
 
     /// The word that metrics and the `Admin` service use.
     pub(crate) fn label(self) -> &'static str {
         match self {
             Trouble::HungDisk => "hung_disk",
             Trouble::EtcdFull => "etcd_full",
+            Trouble::NoResource => "no_resource",
             Trouble::CutOff => "cut_off",
             Trouble::Aside => "aside",
             Trouble::SlowDisk => "slow_disk",
+            Trouble::BadKeys => "bad_keys",
         }
     }
 
@@ -45,60 +62,119 @@ impl Trouble {
         match self {
             Trouble::HungDisk => "stalled by its disk",
             Trouble::EtcdFull => "refusing 2PC, because etcd is out of space",
+            Trouble::NoResource => "unable to use its resource",
             Trouble::CutOff => "cut off from the other nodes",
             Trouble::Aside => "standing aside for another TM",
             Trouble::SlowDisk => "slowed by its disk",
+            Trouble::BadKeys => "unable to use its key files",
         }
+    }
+
+    /// Joins the summary to the `text` that gives the cause and what to do.
+    pub(crate) fn sentence(self, text: &str) -> String {
+        format!("{}: {}", self.summary(), printable(text))
     }
 
     /// Whether a node with this trouble fails its readiness probes.
     pub(crate) fn is_grave(self) -> bool {
-        self != Trouble::SlowDisk
+        !matches!(self, Trouble::SlowDisk | Trouble::BadKeys)
     }
 }
 
 /// A node's present troubles, each with a sentence that gives its cause and what to do.
 pub(crate) type Troubles = BTreeMap<Trouble, String>;
 
-/// The troubles of one node.
+/// Why a TM sends a Begin elsewhere unless its client insists, for each protocol.
+#[derive(Default, PartialEq)]
+struct Detours {
+    two_phase: Option<String>,
+    three_phase: Option<String>,
+}
+
+/// All that [`Health`] holds.
+#[derive(Default)]
+pub(crate) struct Condition {
+    troubles: Troubles,
+    /// Whether an operator has drained the node.
+    is_draining: bool,
+    detours: Detours,
+}
+
+/// The condition of one node.
 #[derive(Clone, Default)]
-pub(crate) struct Health(watch::Sender<Troubles>);
+pub(crate) struct Health(watch::Sender<Condition>);
 
 impl Health {
     /// Notes that the node has this trouble, or with `None` that it does not. Its start and its end are logged.
     pub(crate) fn set(&self, trouble: Trouble, text: Option<String>) {
-        self.0.send_if_modified(|troubles| match text {
-            Some(text) => {
-                if !troubles.contains_key(&trouble) {
-                    tracing::warn!("{}", printable(&text));
-                }
-                troubles.insert(trouble, text).is_none()
-            }
-            None => {
-                let had_it = troubles.remove(&trouble).is_some();
-                if had_it {
-                    tracing::info!("this node is no longer {}", trouble.summary());
-                }
-                had_it
-            }
+        let has_changed = self.0.send_if_modified(|Condition { troubles, .. }| match &text {
+            Some(text) => troubles.insert(trouble, text.clone()).is_none(),
+            None => troubles.remove(&trouble).is_some(),
         });
-    }
-
-    /// The sentence about this trouble, if the node has it.
-    pub(crate) fn get(&self, trouble: Trouble) -> Option<String> {
-        self.0.borrow().get(&trouble).cloned()
+        match text {
+            _ if !has_changed => {}
+            Some(text) => tracing::warn!("this node is {}", trouble.sentence(&text)),
+            None => tracing::info!("this node is no longer {}", trouble.summary()),
+        }
     }
 
     pub(crate) fn has(&self, trouble: Trouble) -> bool {
-        self.0.borrow().contains_key(&trouble)
+        self.0.borrow().troubles.contains_key(&trouble)
     }
 
     pub(crate) fn all(&self) -> Troubles {
-        self.0.borrow().clone()
+        self.0.borrow().troubles.clone()
     }
 
-    /// Returns a receiver that wakes when a trouble starts or ends.
-    pub(crate) fn subscribe(&self) -> watch::Receiver<Troubles> {
+    pub(crate) fn set_draining(&self, now: bool) {
+        self.0.send_if_modified(|condition| {
+            std::mem::replace(&mut condition.is_draining, now) != now
+        });
+    }
+
+    /// Why a running node is not ready for new work, in words that complete "the node is ...".
+    pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
+        let condition = self.0.borrow();
+        let grave = condition.troubles.keys().find(|trouble| trouble.is_grave());
+        grave.map(|trouble| trouble.summary()).or(condition.is_draining.then_some("draining"))
+    }
+
+    /// Why this TM issues no id of this protocol now, if it does not.
+    pub(crate) fn refusal(&self, protocol: Protocol, client_insists: bool) -> Option<String> {
+        let Condition { troubles, detours, .. } = &*self.0.borrow();
+        let (full, detour) = match protocol {
+            Protocol::TwoPhase => (troubles.get(&Trouble::EtcdFull), &detours.two_phase),
+            _ => (None, &detours.three_phase),
+        };
+        full.or(detour.as_ref().filter(|_| !client_insists)).cloned()
+    }
+
+    /// Adds that etcd is full to a reply that can only tell that a witness is missing.
+    pub(crate) fn explain(&self, reply: &mut Reply) {
+        if let Reply::Status(status) = reply
+            && let Some(cause) = &mut status.cause
+            && (cause.kind, status.id.protocol()) == (CauseKind::Unavailable, Protocol::TwoPhase)
+            && let Some(full) = self.0.borrow().troubles.get(&Trouble::EtcdFull)
+        {
+            cause.reason = format!("{}; {full}", cause.reason);
+        }
+    }
+
+    /// Returns a receiver that wakes when the node's readiness may have changed.
+    pub(crate) fn subscribe(&self) -> watch::Receiver<Condition> {
         self.0.subscribe()
+    }
+
+    /// Waits until the disk hangs, and returns the sentence about that.
+    pub(crate) async fn hung(&self) -> String {
+        let mut condition = self.0.subscribe();
+        let hung = condition.wait_for(|now| now.troubles.contains_key(&Trouble::HungDisk)).await;
+        hung.map(|now| now.troubles[&Trouble::HungDisk].clone()).unwrap_or_default()
+    }
+
+    /// Waits until the disk does not hang.
+    pub(crate) async fn not_hung(&self) {
+        let mut condition = self.0.subscribe();
+        let _ = condition.wait_for(|now| !now.troubles.contains_key(&Trouble::HungDisk)).await;
     }
 }

@@ -8,18 +8,21 @@ use assent_cluster::settings::NodeSettings;
 use assent_cluster::text::{printable, root_cause};
 use assent_core::{Link, Name, Node, Seat};
 use assent_proto::MAX_MESSAGE;
-use assent_proto::v1::Envelope;
 use assent_proto::v1::nodes_client::NodesClient;
+use assent_proto::v1::{Envelope, nodes_server};
 use futures_util::Stream;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use tonic::Streaming;
+use tonic::Code;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
+use tower::ServiceExt;
 
 use super::hello::Greeting;
-use super::{hello, read_hello, run};
+use super::{Incoming, hello, read_hello, run};
+use crate::intake::{Budget, Intake, Limit, Sieve};
+use crate::keys::Keys;
 use crate::shared::{Queue, Shared, Stage, queue};
 
 /// Returns the nodes that this one dials. A participant dials every TM. Between two TMs, or two
@@ -43,6 +46,7 @@ pub(crate) async fn dial(shared: Arc<Shared>, node: NodeSettings) {
     let mut failures = 0;
     let mut last_error = String::new();
     loop {
+        shared.health.not_hung().await;
         let opened = greet(&shared, node.name, &address).await;
         shared.untried.send_modify(|names| names.retain(|name| *name != node.name));
         match opened {
@@ -81,6 +85,7 @@ pub(crate) async fn dial_needed_witnesses(shared: Arc<Shared>) {
         seats
     };
     while let Some(seats) = shared.inspect(unlinked).await {
+        shared.health.not_hung().await;
         while let Some(Ok(name)) = links.try_join_next() {
             dialling.remove(&name);
         }
@@ -108,18 +113,31 @@ pub(crate) async fn dial_needed_witnesses(shared: Arc<Shared>) {
     while links.join_next().await.is_some() {}
 }
 
-/// Whether the named node is ready, and has had time to dial this one without doing so.
+fn caller(shared: &Shared) -> Caller {
+    shared.keys.as_ref().map_or(Caller::Anonymous, Keys::caller)
+}
+
+/// Whether the named node is running, and would accept a link. A node that is drained does.
+pub(crate) async fn takes_links(shared: &Shared, name: Name, address: &str) -> bool {
+    let check = async {
+        let channel = connect_at(&shared.cluster, name, address, caller(shared)).await.ok()?;
+        let service = nodes_server::SERVICE_NAME.into();
+        Some(match HealthClient::new(channel).check(HealthCheckRequest { service }).await {
+            Ok(answer) => answer.into_inner().status() == ServingStatus::Serving,
+            // A node of the first release knows no service by name.
+            Err(status) => status.code() == Code::NotFound,
+        })
+    };
+    timeout(shared.config.timeouts.connect, check).await == Ok(Some(true))
+}
+
+/// Whether the named node takes links, and has had time to dial this one without doing so.
 ///
 /// If two nodes dial each other at once, each may keep another of the two links, and both links close. That
 /// aborts the transactions that are voting, and a node that has just started is about to dial.
 async fn awaits_our_call(shared: &Shared, name: Name, address: &str) -> bool {
     let settings = shared.cluster.settings();
-    let check = async {
-        let channel = connect_at(&shared.cluster, name, address, Caller::Anonymous).await.ok()?;
-        let health = HealthClient::new(channel).check(HealthCheckRequest::default()).await.ok()?;
-        Some(health.into_inner().status())
-    };
-    if timeout(settings.timeouts.connect, check).await != Ok(Some(ServingStatus::Serving)) {
+    if !takes_links(shared, name, address).await {
         return false;
     }
     // A node in this one's cluster file nearly always dials, so it gets longer.
@@ -134,7 +152,7 @@ async fn greet(
     shared: &Shared,
     name: Name,
     address: &str,
-) -> Result<(Greeting, Link, Streaming<Envelope>, Queue), String> {
+) -> Result<(Greeting, Link, Incoming, Queue), String> {
     let settings = shared.cluster.settings();
     let (queue, output) = queue(settings.limits.queue_bytes);
     let (hello, ours) = hello(shared, name);
@@ -151,18 +169,22 @@ async fn open(
     name: Name,
     address: &str,
     output: impl Stream<Item = Envelope> + Send + 'static,
-) -> Result<(Greeting, Streaming<Envelope>), String> {
-    let me = Caller::Node(shared.me.name);
-    let channel =
-        connect_at(&shared.cluster, name, address, me).await.map_err(|failure| failure.reason)?;
-    let mut client = NodesClient::new(channel).max_decoding_message_size(MAX_MESSAGE);
-    let mut input = client.link(output).await.map_err(|status| root_cause(&status))?.into_inner();
-    let greeting = read_hello(shared, &mut input, None).await?;
+) -> Result<(Greeting, Incoming), String> {
+    let channel = connect_at(&shared.cluster, name, address, caller(shared)).await;
+    let intake = Intake::new(Limit::HELLO, Budget::new(&shared.cluster.settings().limits));
+    let for_body = intake.clone();
+    let sifted = channel.map_err(|failure| failure.reason)?.map_response(move |response| {
+        response.map(|body| Sieve::wrap(tonic::body::Body::new(body), for_body))
+    });
+    let mut client = NodesClient::new(sifted).max_decoding_message_size(MAX_MESSAGE);
+    let mut envelopes =
+        client.link(output).await.map_err(|status| root_cause(&status))?.into_inner();
+    let greeting = read_hello(shared, &mut envelopes, None).await?;
     if greeting.link.peer.name != name {
         return Err(format!(
             "its address belongs to {}: check the cluster file",
             greeting.link.peer.name
         ));
     }
-    Ok((greeting, input))
+    Ok((greeting, Incoming { envelopes, intake }))
 }

@@ -3,7 +3,8 @@
 //! One node dials the other (`dial`), and each sends a Hello that the other checks (`hello`). The
 //! Hellos also show a log that has gone back (`marks`), and a second process for one node (`rivals`). From
 //! then on both ends do the same: they pass incoming messages to the event loop, send heartbeats,
-//! and close the link if the peer is silent for `timeouts.suspect`.
+//! and close the link if not a byte comes from the peer for `timeouts.suspect`. A node whose disk hangs
+//! closes its links too, so that its peers go on as if it were dead.
 
 mod clocks;
 mod dial;
@@ -12,23 +13,32 @@ mod marks;
 mod rivals;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use assent_cluster::text::{printable, root_cause};
 use assent_core::Link;
 use assent_proto::v1::envelope::Kind;
-use assent_proto::v1::{Envelope, Mark, Ping, Rival};
+use assent_proto::v1::{Envelope, Fitness, Mark, Ping, Rival};
 use futures_util::StreamExt;
 use tokio::time::MissedTickBehavior;
 use tonic::Streaming;
 
 use self::clocks::ClockWatch;
-pub(crate) use self::dial::{dial, dial_needed_witnesses, peers_to_dial};
+pub(crate) use self::dial::{dial, dial_needed_witnesses, peers_to_dial, takes_links};
 use self::hello::Greeting;
 pub(crate) use self::hello::{hello, read_hello};
 pub(crate) use self::marks::Marks;
 pub(crate) use self::rivals::Holders;
+use crate::intake::{Intake, Limit};
 use crate::shared::{Handshake, Mail, Queue, Shared};
 use crate::{Error, wall_clock};
+
+/// The incoming half of a link.
+pub(crate) struct Incoming {
+    pub(crate) envelopes: Streaming<Envelope>,
+    /// Limits the envelopes, and shows that bytes arrive while a large one is not yet whole.
+    pub(crate) intake: Arc<Intake>,
+}
 
 /// Serves a link whose Hellos have been exchanged, until it breaks or the peer falls silent. `ours` is
 /// what this node's Hello said.
@@ -36,7 +46,7 @@ pub(crate) async fn run(
     shared: Arc<Shared>,
     greeting: Greeting,
     ours: Link,
-    mut input: Streaming<Envelope>,
+    Incoming { envelopes: mut input, intake }: Incoming,
     queue: Queue,
 ) {
     if !rivals::admit(&shared, &greeting, &queue).await {
@@ -52,10 +62,16 @@ pub(crate) async fn run(
         return;
     }
     tracing::info!("connected to {}", peer.name);
+    intake.set_limit(Limit::of_link(greeting.link.role));
+    let is_held_up = AtomicBool::new(false);
     let reason = tokio::select! {
-        reason = read(&shared, &greeting, input, &queue) => reason,
+        biased;
         reason = queue.closed() => reason.into(),
+        _ = shared.health.hung() => "this node's disk hangs".into(),
+        reason = beat(&shared, &greeting.link, &intake, &queue, &is_held_up) => reason,
+        reason = read(&shared, &greeting, input, &queue, &is_held_up) => reason,
     };
+    shared.peers.remove(stream);
     queue.close("the stream has ended");
     shared.holders.release(&queue);
     if shared.mail.send(Mail::Unlinked(peer, stream)).await.is_ok() {
@@ -63,38 +79,62 @@ pub(crate) async fn run(
     }
 }
 
-/// Passes the peer's messages to the event loop and sends heartbeats. Returns why the link ended.
-async fn read(
+/// Sends heartbeats until the peer has been silent for too long, and then says so. Silence does not count while
+/// the reader `is_held_up` by the event loop.
+async fn beat(
     shared: &Shared,
-    greeting: &Greeting,
-    input: Streaming<Envelope>,
+    link: &Link,
+    intake: &Intake,
     queue: &Queue,
+    is_held_up: &AtomicBool,
 ) -> String {
-    let Greeting { link, process, .. } = *greeting;
-    let mut clock = ClockWatch::default();
     let timeouts = &shared.cluster.settings().timeouts;
-    let mut input = input.ready_chunks(256);
     let mut beats = tokio::time::interval(timeouts.heartbeat);
     // Silence is measured in heartbeats and not by the clock, and missed heartbeats are not made
     // up. If this process is paused, it therefore does not blame the peer afterwards.
     beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut silent_beats = 0;
+    let mut arrivals = intake.arrivals();
+    let mut told = Fitness::default();
+    let is_between_tms = shared.me.role.is_tm() && link.role.is_tm() && !link.released;
     loop {
-        let envelopes = tokio::select! {
-            biased;
-            _ = beats.tick() => {
-                if timeouts.heartbeat * silent_beats >= timeouts.suspect {
-                    return format!("silent for {:?}", timeouts.suspect);
-                }
-                silent_beats += 1;
-                let etcd_birth = shared.etcd.borrow().latest_birth;
-                queue.send_one(Kind::Ping(Ping { token: 0, etcd_birth, wall: wall_clock() }));
-                continue;
-            }
-            envelopes = input.next() => envelopes,
-        };
-        let Some(envelopes) = envelopes else { return "it closed the stream".into() };
-        silent_beats = 0;
+        beats.tick().await;
+        if std::mem::replace(&mut arrivals, intake.arrivals()) != arrivals
+            || is_held_up.load(Relaxed)
+        {
+            silent_beats = 0;
+        }
+        if timeouts.heartbeat * silent_beats >= timeouts.suspect {
+            return format!("silent for {:?}", timeouts.suspect);
+        }
+        silent_beats += 1;
+        let etcd_birth = shared.etcd.borrow().latest_birth;
+        queue.send_heartbeat(Ping { token: 0, etcd_birth, wall: wall_clock() });
+        if is_between_tms && let Some(fitness) = shared.peers.news(&told) {
+            told.clone_from(&fitness);
+            queue.send_one(Kind::Fitness(fitness));
+        }
+    }
+}
+
+/// Passes the peer's messages to the event loop. Returns why the link ended.
+async fn read(
+    shared: &Shared,
+    greeting: &Greeting,
+    input: Streaming<Envelope>,
+    queue: &Queue,
+    is_held_up: &AtomicBool,
+) -> String {
+    let Greeting { link, process, .. } = *greeting;
+    let mut clock = ClockWatch::default();
+    let timeouts = &shared.cluster.settings().timeouts;
+    let mut input = input.ready_chunks(256);
+    let mut is_heard = false;
+    loop {
+        let Some(envelopes) = input.next().await else { return "it closed the stream".into() };
+        if !std::mem::replace(&mut is_heard, true) {
+            shared.peers.add(queue.stream, link.peer.name, link.role);
+        }
         let mut messages = Vec::with_capacity(32);
         let mut ping = 0;
         let mut their_time = 0;
@@ -114,6 +154,7 @@ async fn read(
                         shared.marks.note(link.peer.name, Mark { log, process, synced });
                     }
                 }
+                Ok(Some(Kind::Fitness(fitness))) => shared.peers.note(queue.stream, fitness),
                 Ok(Some(Kind::Rival(rival))) => on_rival(shared, &link, rival).await,
                 Ok(Some(kind)) => {
                     if let Err(error) = assent_proto::decode_messages(kind, &mut messages) {
@@ -131,7 +172,9 @@ async fn read(
         // Keep reading even if the mailbox is closed. A stopping node takes no more mail, but it
         // still waits for the Pongs which show that its last messages have arrived.
         if !messages.is_empty() {
+            is_held_up.store(true, Relaxed);
             let _ = shared.mail.send(Mail::Messages(link.peer, messages)).await;
+            is_held_up.store(false, Relaxed);
         }
         if let Some(reason) = end {
             return reason;

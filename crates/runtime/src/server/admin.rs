@@ -72,9 +72,12 @@ impl Service {
         let nodes = nodes.map(|n| listed((n.name, n.role, n.address.clone().unwrap_or_default())));
         let nodes = nodes.collect();
         let config = self.shared.config.clone();
-        let troubles = self.shared.health.all().into_iter().map(|(trouble, text)| {
-            description::Trouble { kind: trouble.label().into(), text, grave: trouble.is_grave() }
-        });
+        let troubles =
+            self.shared.health.all().into_iter().map(|(trouble, text)| description::Trouble {
+                kind: trouble.label().into(),
+                text: trouble.sentence(&text),
+                grave: trouble.is_grave(),
+            });
         let troubles = troubles.collect();
         let look = move |node: &Node| {
             let mut former = node.known_witnesses();

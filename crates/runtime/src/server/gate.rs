@@ -1,26 +1,34 @@
-//! Authentication, authorisation and connection limits. Every request to a node's port passes
+//! Authentication, authorisation and limits. Every request to a node's port passes
 //! through here before it reaches a handler.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use assent_cluster::security::{Identity, Kind, token_hash};
 use assent_proto::CLUSTER_HEADER;
+use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, WWW_AUTHENTICATE};
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, WWW_AUTHENTICATE};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, Version};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use tokio::sync::Semaphore;
+use http_body_util::BodyExt;
+use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Code, Status};
 
+use super::connection::Origin;
 use super::pending::Admission;
-use super::port::Origin;
+use super::places::{Places, Purpose};
+use crate::intake::{Budget, Intake, Limit, Sieve};
+use crate::keys::Keys;
 use crate::shared::Shared;
 
 /// The permission that a call requires.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Right {
+    /// Anyone may make the call, even without TLS. An orchestrator's probes often have none.
+    Probe,
     /// Anyone may make the call.
     None,
     /// To open a link, as another node.
@@ -34,18 +42,26 @@ enum Right {
 }
 
 impl Right {
-    /// Returns the right that a URL path requires. A path that is not listed is for operators only,
-    /// so that a newly added call is not open to others by accident.
-    fn of(path: &str) -> Right {
+    /// Returns the right that a page requires, or `None` if there is no such page.
+    fn of_page(path: &str) -> Option<Right> {
+        match path {
+            "/healthz" | "/readyz" => Some(Right::Probe),
+            "/" | "/metrics" | "/favicon.ico" => Some(Right::Look),
+            _ => None,
+        }
+    }
+
+    /// Returns the right that a gRPC call requires. A call that is not listed is for operators only,
+    /// so that a newly added one is not open to others by accident.
+    fn of_call(path: &str) -> Right {
         let (service, method) = path.get(1..).and_then(|p| p.split_once('/')).unwrap_or((path, ""));
         match (service, method) {
-            ("grpc.health.v1.Health", _) => Right::None,
+            ("grpc.health.v1.Health", _) => Right::Probe,
             ("grpc.reflection.v1.ServerReflection", _) => Right::None,
             ("grpc.reflection.v1alpha.ServerReflection", _) => Right::None,
             ("assent.v1.Nodes", _) => Right::Link,
             ("assent.v1.Transactions" | "assent.v1.Reads", _) => Right::Transact,
             ("assent.v1.Admin", "Describe" | "List" | "LookUp") => Right::Look,
-            ("/" | "/metrics" | "/favicon.ico", "") => Right::Look,
             _ => Right::Operate,
         }
     }
@@ -53,24 +69,38 @@ impl Right {
     /// Returns the kinds of credential that have this right.
     fn holders(self) -> &'static [Kind] {
         match self {
-            Right::None => &[],
+            Right::Probe | Right::None => &[],
             Right::Link => &[Kind::Node],
             Right::Transact => &[Kind::Client, Kind::Operator],
             Right::Look => &[Kind::Monitor, Kind::Operator],
             Right::Operate => &[Kind::Operator],
         }
     }
+
+    fn purpose(self) -> Purpose {
+        match self {
+            Right::Probe | Right::None => Purpose::Probe,
+            Right::Link => Purpose::Link,
+            Right::Transact => Purpose::Transactions,
+            Right::Look | Right::Operate => Purpose::Administration,
+        }
+    }
 }
 
 /// The state of the [`guard`] middleware.
-#[derive(Clone)]
 pub(super) struct Gate {
     shared: Arc<Shared>,
-    /// The permits for clients' connections. They are separate from the rest, so that clients
-    /// cannot lock nodes and operators out.
-    clients: Arc<Semaphore>,
-    /// The permits for all other connections.
-    others: Arc<Semaphore>,
+    places: Arc<Places>,
+    /// The budget of each caller that has a call under way.
+    budgets: Mutex<HashMap<(Option<Identity>, Purpose), Budget>>,
+}
+
+/// What the gate has let through.
+struct Admitted {
+    /// It is `None` if the call needs no credential, or the cluster has no TLS.
+    caller: Option<Identity>,
+    /// A call that needs no credential holds this until it ends.
+    open_call: Option<OwnedSemaphorePermit>,
 }
 
 /// Returns the caller's token, from `Bearer TOKEN` or from the password of a browser's Basic
@@ -85,20 +115,24 @@ fn token(headers: &HeaderMap) -> Option<String> {
 }
 
 impl Gate {
-    pub(super) fn new(shared: Arc<Shared>) -> Gate {
-        let settings = shared.cluster.settings();
-        let clients = Arc::new(Semaphore::new(settings.limits.connections));
-        let others = settings.limits.connections + settings.nodes.len() + 16;
-        Gate { clients, others: Arc::new(Semaphore::new(others)), shared }
+    pub(super) fn new(shared: Arc<Shared>, places: Arc<Places>) -> Gate {
+        Gate { shared, places, budgets: Mutex::default() }
     }
 
     /// Finds out who the caller is, from the connection's certificate or else from a token.
-    fn identify(&self, origin: &Origin, headers: &HeaderMap) -> Result<Identity, Status> {
-        if let Some(identity) = origin.identity {
-            return Ok(identity);
-        }
+    fn identify(
+        &self,
+        keys: &Keys,
+        origin: &Origin,
+        headers: &HeaderMap,
+    ) -> Result<Identity, Status> {
         let settings = self.shared.cluster.settings();
         let me = self.shared.me.name;
+        let authority = keys.authority();
+        let refused = |why| Status::unauthenticated(format!("{me} refuses this credential: {why}"));
+        if let Some(identity) = origin.certified(&authority).map_err(refused)? {
+            return Ok(identity);
+        }
         let hash = token_hash(&token(headers).ok_or_else(|| {
             let fix = "pass --credential FILE, or set `security.credential_file`";
             Status::unauthenticated(format!("{me} needs a certificate or a token: {fix}"))
@@ -106,84 +140,143 @@ impl Gate {
         // The comparison need not take constant time. Its timing can reveal only a hash, which does
         // not help anyone to find the token.
         let known = settings.tokens.iter().find(|token| token.sha256.eq_ignore_ascii_case(&hash));
-        known.map(|token| Identity { kind: token.role, name: token.name }).ok_or_else(|| {
-            let fix = "add the `[[token]]` that `assent issue --token` printed, and restart it";
-            Status::unauthenticated(format!("{me} does not know this token: {fix}"))
-        })
+        let identity = known
+            .map(|token| Identity { kind: token.role, name: token.name })
+            .ok_or_else(|| {
+                let fix = "add the `[[token]]` that `assent issue --token` printed, and restart it";
+                Status::unauthenticated(format!("{me} does not know this token: {fix}"))
+            })?;
+        origin.use_token(hash, identity, &authority).map_err(refused).map(|()| identity)
     }
 
-    /// Checks that a request is allowed, and admits its connection if that is still pending.
-    /// Returns the caller's identity, or `None` if the call needs none or the cluster has no TLS.
-    fn admit(&self, request: &Request) -> Result<Option<Identity>, Status> {
-        let settings = self.shared.cluster.settings();
-        let me = self.shared.me.name;
-        let origin = request.extensions().get::<Origin>();
-        let origin = origin.ok_or_else(|| Status::internal("the call has no connection"))?;
-        let right = Right::of(request.uri().path());
-        let mut caller = None;
-        if settings.security.ca_file.is_some() {
-            if !origin.encrypted {
-                let fix = "set `security.ca_file` in the cluster file, or use https://";
-                return Err(Status::permission_denied(format!("{me} takes only TLS: {fix}")));
-            }
-            if right == Right::None {
-                // The connection stays pending, so that callers without a credential cannot use up
-                // the permits.
-                return Ok(None);
-            }
-            let identity = self.identify(origin, request.headers())?;
-            if !right.holders().contains(&identity.kind) {
-                let roles: Vec<_> = right.holders().iter().map(|kind| kind.as_str()).collect();
-                let roles = roles.join(" or ");
-                return Err(Status::permission_denied(format!(
-                    "{identity} may not do this: use a credential with the role {roles}"
-                )));
-            }
-            caller = Some(identity);
+    /// Checks that the caller has `right`, and returns who it is if that needs a credential.
+    fn authorise(
+        &self,
+        origin: &Origin,
+        headers: &HeaderMap,
+        right: Right,
+    ) -> Result<Option<Identity>, Status> {
+        let Some(keys) = self.shared.keys.as_ref().filter(|_| right != Right::Probe) else {
+            return Ok(None);
+        };
+        if !origin.encrypted {
+            let me = self.shared.me.name;
+            let fix = "set `security.ca_file` in the cluster file, or use https://";
+            return Err(Status::permission_denied(format!("{me} takes only TLS: {fix}")));
+        } else if right == Right::None {
+            return Ok(None);
         }
-        let cluster = settings.name;
+        let identity = self.identify(keys, origin, headers)?;
+        if !right.holders().contains(&identity.kind) {
+            let roles: Vec<_> = right.holders().iter().map(|kind| kind.as_str()).collect();
+            let roles = roles.join(" or ");
+            return Err(Status::permission_denied(format!(
+                "{identity} may not do this: use a credential with the role {roles}"
+            )));
+        }
+        Ok(Some(identity))
+    }
+
+    /// Checks that a request is allowed, and gives its connection a place if it has none for that yet.
+    fn admit(&self, request: &Request, right: Right) -> Result<Admitted, Status> {
+        let me = self.shared.me.name;
+        let origin = request.extensions().get::<Arc<Origin>>();
+        let origin = origin.ok_or_else(|| Status::internal("the call has no connection"))?;
+        let caller = self.authorise(origin, request.headers(), right)?;
+        let cluster = self.shared.cluster.settings().name;
         if request.headers().get(CLUSTER_HEADER).is_some_and(|meant| meant != cluster.as_str()) {
             return Err(Status::failed_precondition(format!(
                 "this address belongs to {me} of another cluster, {cluster}: check the cluster file"
             )));
         }
+        let full = |what: String| Status::resource_exhausted(format!("{me} has {what}"));
+        let purpose = right.purpose();
         let mut admission = origin.admission();
-        if let Admission::Pending { .. } = *admission {
-            let permits = if right == Right::Transact { &self.clients } else { &self.others };
-            let permit = permits.clone().try_acquire_owned().map_err(|_| {
-                let limit = settings.limits.connections;
-                Status::resource_exhausted(format!(
-                    "{me} has {limit} connections (limits.connections): share one client among tasks"
-                ))
-            })?;
-            *admission = Admission::Admitted { _permit: permit };
+        let needs_place = match &*admission {
+            Admission::Pending { .. } => true,
+            Admission::Admitted { place } => place.is_for_probes && purpose != Purpose::Probe,
+        };
+        match needs_place.then(|| self.places.take(caller, purpose)) {
+            Some(Ok(place)) => *admission = Admission::Admitted { place },
+            // A probe is answered even so, but its connection stays pending.
+            Some(Err(what)) if purpose != Purpose::Probe => return Err(full(what)),
+            _ => {}
         }
-        Ok(caller)
+        let open_call =
+            (purpose == Purpose::Probe).then(|| origin.open_calls.clone().try_acquire_owned());
+        let too_many = |_| {
+            full(
+                "too many calls without a credential on this connection: make fewer at once".into(),
+            )
+        };
+        Ok(Admitted { caller, open_call: open_call.transpose().map_err(too_many)? })
+    }
+
+    /// Puts the limit of its call on a gRPC request's messages.
+    fn sift(&self, mut request: Request, caller: Option<Identity>, right: Right) -> Request {
+        let limits = &self.shared.cluster.settings().limits;
+        let budget = {
+            let mut budgets = self.budgets.lock().unwrap_or_else(PoisonError::into_inner);
+            budgets.retain(|_, budget| budget.is_in_use());
+            budgets.entry((caller, right.purpose())).or_insert_with(|| Budget::new(limits)).clone()
+        };
+        let intake = Intake::new(Limit::of_call(request.uri().path(), limits), budget);
+        request.extensions_mut().insert(intake.clone());
+        request.map(|body| Body::new(Sieve::wrap(tonic::body::Body::new(body), intake)))
+    }
+
+    fn refuse(&self, status: Status, is_grpc: bool) -> Response {
+        let (code, reason) = match status.code() {
+            Code::Unauthenticated => (StatusCode::UNAUTHORIZED, "unauthenticated"),
+            Code::PermissionDenied => (StatusCode::FORBIDDEN, "forbidden"),
+            Code::ResourceExhausted => (StatusCode::SERVICE_UNAVAILABLE, "connections"),
+            _ => (StatusCode::BAD_REQUEST, "invalid"),
+        };
+        self.shared.metrics.refused(reason);
+        if is_grpc {
+            return status.into_http();
+        }
+        // With a 401, this header makes a browser ask for the token.
+        let challenge = [(WWW_AUTHENTICATE, "Basic realm=\"Assent: the password is a token\"")];
+        (code, challenge, format!("{}\n", status.message())).into_response()
+    }
+
+    /// Passes an allowed request on with the caller's [`Identity`] attached, and answers any other with an error.
+    async fn pass(&self, mut request: Request, next: Next) -> Response {
+        let kind = request.headers().get(CONTENT_TYPE).map(|kind| kind.as_bytes());
+        let is_grpc = kind.is_some_and(|kind| kind.starts_with(b"application/grpc"));
+        let path = request.uri().path();
+        // gRPC answers even an unknown path with 200, which a mistyped probe would take for health.
+        let Some(right) = Right::of_page(path).or(is_grpc.then(|| Right::of_call(path))) else {
+            let pages = "there is no such page: try /, /metrics, /healthz or /readyz\n";
+            return (StatusCode::NOT_FOUND, pages).into_response();
+        };
+        let Admitted { caller, open_call } = match self.admit(&request, right) {
+            Ok(admitted) => admitted,
+            Err(status) => return self.refuse(status, is_grpc),
+        };
+        caller.map(|caller| request.extensions_mut().insert(caller));
+        if !is_grpc {
+            return next.run(request).await;
+        }
+        let response = next.run(self.sift(request, caller, right)).await;
+        let Some(open_call) = open_call else { return response };
+        // The closure lives as long as the response's body, and so does the permit in it.
+        let hold = move |error| {
+            let _ = &open_call;
+            error
+        };
+        response.map(|body| Body::new(body.map_err(hold)))
     }
 }
 
-/// The middleware that checks each request. It passes an allowed request on with the caller's
-/// [`Identity`] attached, and answers any other with an error.
-pub(super) async fn guard(State(gate): State<Gate>, mut request: Request, next: Next) -> Response {
-    let status = match gate.admit(&request) {
-        Ok(caller) => {
-            caller.map(|caller| request.extensions_mut().insert(caller));
-            return next.run(request).await;
-        }
-        Err(status) => status,
-    };
-    let (code, reason) = match status.code() {
-        Code::Unauthenticated => (StatusCode::UNAUTHORIZED, "unauthenticated"),
-        Code::PermissionDenied => (StatusCode::FORBIDDEN, "forbidden"),
-        Code::ResourceExhausted => (StatusCode::SERVICE_UNAVAILABLE, "connections"),
-        _ => (StatusCode::BAD_REQUEST, "invalid"),
-    };
-    gate.shared.metrics.refused(reason);
-    let kind = request.headers().get(CONTENT_TYPE).map(|kind| kind.as_bytes());
-    if kind.is_some_and(|kind| kind.starts_with(b"application/grpc")) {
-        return status.into_http();
+/// The middleware that checks each request.
+pub(super) async fn guard(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
+    let is_http_1 = request.version() < Version::HTTP_2;
+    let mut response = gate.pass(request, next).await;
+    // HTTP/1 has no pings, so a connection that stayed open could keep its place for ever.
+    if is_http_1 {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
-    // The caller speaks plain HTTP. With a 401, this header makes a browser ask for the token.
-    let challenge = [(WWW_AUTHENTICATE, "Basic realm=\"Assent: the password is a token\"")];
-    (code, challenge, format!("{}\n", status.message())).into_response()
+    response
 }

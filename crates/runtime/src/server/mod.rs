@@ -1,47 +1,48 @@
-//! A node's server, which offers gRPC, metrics and the status page on one port.
+//! A node's server, which offers gRPC, probes, metrics and the status page on one port.
 //!
-//! A connection is accepted in `port`, and each of its requests is authorised in `gate`. The
-//! handlers hold no protocol state: they pass requests to the event loop and wait for its answer.
+//! A connection is accepted in `port` and served in `connection`, and each of its requests is authorised in
+//! `gate`. The handlers hold no protocol state: they pass requests to the event loop and wait for its answer.
 
 mod admin;
+mod connection;
 mod gate;
 mod nodes;
 mod page;
 mod pending;
+mod places;
 mod port;
+mod probes;
+mod tally;
 mod transactions;
 mod web;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use assent_cluster::dial::WINDOW;
-use assent_core::Node;
+use assent_core::{Name, Node};
 use assent_proto::v1::admin_server::AdminServer;
 use assent_proto::v1::nodes_server::NodesServer;
 use assent_proto::v1::reads_server::ReadsServer;
 use assent_proto::v1::transactions_server::TransactionsServer;
-use assent_proto::{DESCRIPTORS, MAX_MESSAGE, MAX_REQUEST};
+use assent_proto::{DESCRIPTORS, MAX_MESSAGE};
+use axum::Router;
+use tokio::task::JoinSet;
 use tonic::Status;
 use tonic::service::Routes;
-use tonic::transport::Server;
-use tonic_health::ServingStatus;
+use tonic_health::pb::health_server::HealthServer;
 
 use self::gate::Gate;
 pub(crate) use self::port::Port;
+use self::tally::Tally;
 use crate::host::Reader;
 use crate::shared::{Mail, Shared, Stage};
-
-/// How often the server pings a connection, and how long the other end has to answer.
-const KEEPALIVE: Duration = Duration::from_secs(10);
 
 /// The state of the handlers. It implements all of Assent's gRPC services.
 #[derive(Clone)]
 struct Service {
     shared: Arc<Shared>,
     reader: Option<Reader>,
-    /// When the node's certificate expires, in seconds since the Unix epoch.
-    expiry: Option<u64>,
+    /// How many links each peer has opened.
+    replicas: Arc<Tally<Name>>,
 }
 
 impl Service {
@@ -63,49 +64,43 @@ impl Service {
     }
 }
 
-/// Serves until the node has stopped and its last replies are sent.
-pub(crate) async fn serve(shared: Arc<Shared>, port: Port, reader: Option<Reader>) {
-    let service = Service { shared: shared.clone(), reader, expiry: port.expiry };
-    let (health, health_service) = tonic_health::server::health_reporter();
-    health.set_service_status("", ServingStatus::NotServing).await;
+/// Builds the routes of every call and page, behind the gate.
+fn router(service: Service, gate: Gate) -> Router {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    // This keeps the health service up to date. When it ends, the server shuts down.
-    let until_stopped = async {
-        for (stage, status) in
-            [(Stage::Ready, ServingStatus::Serving), (Stage::Draining, ServingStatus::NotServing)]
-        {
-            shared.reached(stage).await;
-            health.set_service_status("", status).await;
-        }
-        shared.reached(Stage::Stopped).await;
-    };
-    let mut routes = Routes::new(health_service)
+    // The gate gives each call its own limit, so the decoder's only has to be no lower.
+    let mut routes = Routes::new(HealthServer::new(service.clone()))
         .add_service(NodesServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE))
         .add_service(
-            TransactionsServer::new(service.clone()).max_decoding_message_size(MAX_REQUEST),
+            TransactionsServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE),
         )
         .add_service(AdminServer::new(service.clone()))
-        .add_service(ReadsServer::new(service.clone()));
+        .add_service(ReadsServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE));
     if let (Ok(v1), Ok(v1alpha)) = (reflection().build_v1(), reflection().build_v1alpha()) {
         routes = routes.add_service(v1).add_service(v1alpha);
     }
-    let gate = axum::middleware::from_fn_with_state(Gate::new(shared.clone()), gate::guard);
-    let router = web::add_routes(routes.into_axum_router(), service).layer(gate);
-    let served = Server::builder()
-        .accept_http1(true)
-        .initial_stream_window_size(WINDOW)
-        .initial_connection_window_size(2 * WINDOW)
-        .http2_keepalive_interval(Some(KEEPALIVE))
-        .http2_keepalive_timeout(Some(KEEPALIVE))
-        .max_concurrent_streams(1024)
-        .add_routes(router.into())
-        .serve_with_incoming_shutdown(port.connections(&shared.cluster), until_stopped)
-        .await;
-    if let Err(error) = served {
-        tracing::error!("the server has failed: {error}");
+    let router = probes::add_routes(routes.into_axum_router(), &service.shared);
+    let gate = axum::middleware::from_fn_with_state(Arc::new(gate), gate::guard);
+    web::add_routes(router, service).layer(gate).with_state(())
+}
+
+/// Serves until the node has stopped and its last replies are sent.
+pub(crate) async fn serve(shared: Arc<Shared>, port: Port, reader: Option<Reader>) {
+    let gate = Gate::new(shared.clone(), port.places.clone());
+    let router = router(Service { shared: shared.clone(), reader, replicas: Arc::default() }, gate);
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            accepted = port.accept() => {
+                connections.spawn(connection::serve(shared.clone(), router.clone(), accepted));
+            }
+            Some(_) = connections.join_next() => {}
+            () = shared.reached(Stage::Stopped) => break,
+        }
     }
+    drop(port);
+    while connections.join_next().await.is_some() {}
 }

@@ -38,6 +38,8 @@ pub(super) struct Page {
     pub(super) name: Name,
     pub(super) role: &'static str,
     pub(super) state: &'static str,
+    /// A sentence about each of the node's troubles.
+    pub(super) troubles: Vec<String>,
     pub(super) rates: Rates,
     pub(super) tables: Tables,
     pub(super) peers: Vec<PeerRow>,
@@ -67,6 +69,9 @@ impl Display for Page {
 <body>
 <h1>{name} <small>{role} of {cluster}, <span class="{state}">{state}</span></small></h1>"#
         )?;
+        for trouble in &self.troubles {
+            writeln!(f, r#"<p class="damaged" role="alert">This node is {}.</p>"#, Text(trouble))?;
+        }
         self.write_figures(f)?;
         self.write_form(f)?;
         self.write_stuck(f)?;
@@ -164,6 +169,7 @@ mod tests {
         let text = || r#"<x y="z" w='v'>&"#.to_owned();
         let (id, state, error) = (text(), text(), text());
         let page = Page {
+            troubles: vec![],
             cluster: text(),
             name: "a".parse().unwrap(),
             role: "participant",

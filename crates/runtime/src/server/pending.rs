@@ -10,13 +10,12 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use tokio::sync::oneshot;
+
+use super::places::Place;
 
 /// How long a connection may stay pending before it is closed.
 const GRACE: Duration = Duration::from_secs(10);
-
-/// At least this many connections may be pending, however low `limits.connections` is.
-const MIN_CAPACITY: usize = 256;
 
 /// A future that completes when a connection must close, unless it has been admitted by then.
 pub(super) type Eviction = BoxFuture<'static, ()>;
@@ -25,8 +24,8 @@ pub(super) type Eviction = BoxFuture<'static, ()>;
 pub(super) enum Admission {
     /// The connection has not yet made an authorised call.
     Pending { _entry: Entry },
-    /// It has made one, and holds a permit from the gate.
-    Admitted { _permit: OwnedSemaphorePermit },
+    /// It has made one, and holds a place among its kind.
+    Admitted { place: Place },
 }
 
 #[derive(Default)]
@@ -53,7 +52,7 @@ pub(super) struct Entry {
 
 impl PendingConnections {
     pub(super) fn new(capacity: usize) -> PendingConnections {
-        PendingConnections { capacity: capacity.max(MIN_CAPACITY), table: Arc::default() }
+        PendingConnections { capacity, table: Arc::default() }
     }
 
     fn table(&self) -> MutexGuard<'_, Table> {

@@ -1,16 +1,20 @@
 //! The `Transactions` gRPC service. Clients send their requests as single calls, or many at a time
 //! on a `Session` stream.
 
-use assent_core::{RefusalKind, Reply};
+use std::sync::Arc;
+
+use assent_core::{Refusal, RefusalKind, Reply};
 use assent_proto::v1::transactions_server::Transactions;
 use assent_proto::v1::{self, refusal, reply, request};
 use assent_proto::{decode_request, encode_reply};
-use futures_util::StreamExt;
-use futures_util::stream::BoxStream;
-use tonic::{Request, Response, Status, Streaming};
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, StreamExt};
+use tokio::sync::oneshot;
+use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::Service;
-use crate::shared::{Mail, Replies, Stage, replies};
+use crate::intake::{Budget, Intake, SMALL, oversize_id, too_large};
+use crate::shared::{Mail, Replier, Replies, Stage, replies};
 
 /// How many requests of one stream may be unanswered, or have replies that its client has not
 /// read. Past that the stream is not read, which pushes back on the client.
@@ -24,58 +28,146 @@ pub(super) fn expect_verdict(reply: reply::Kind) -> Result<Response<v1::Verdict>
     }
 }
 
+/// The budget of the call's sender, which the gate has attached.
+fn budget<T>(request: &Request<T>) -> Result<Budget, Status> {
+    let intake = request.extensions().get::<Arc<Intake>>();
+    intake
+        .map(|intake| intake.budget.clone())
+        .ok_or_else(|| Status::internal("the call has no limit"))
+}
+
 impl Service {
-    /// Decodes one request, and waits for the node's reply.
-    async fn ask(&self, kind: request::Kind) -> Result<reply::Kind, Status> {
-        let request = decode_request(Some(kind)).map_err(|e| Status::invalid_argument(e.0))?;
-        self.answer(request).await
+    /// Turns what a client has sent into a request for the core, or refuses it. `replier` takes with it whatever
+    /// must last until the reply.
+    fn examine(
+        &self,
+        kind: Option<request::Kind>,
+        budget: &Budget,
+        replier: &mut Replier,
+    ) -> Result<assent_core::Request, Refusal> {
+        let refusal = |kind, message| Refusal { kind, message };
+        let mut insists = false;
+        match &kind {
+            Some(request::Kind::Begin(begin)) => insists = begin.insist,
+            Some(request::Kind::Commit(commit)) if oversize_id(commit).is_some() => {
+                let limit = self.shared.cluster.settings().limits.work_bytes;
+                let reason = too_large(limit, "limits.work_bytes");
+                let Some(id) = oversize_id(commit).and_then(|id| id.parse().ok()) else {
+                    return Err(refusal(RefusalKind::Invalid, reason));
+                };
+                // A refused Commit closes its id, and a repeated one is told the outcome of the first.
+                replier.refusal_if_aborted = Some(reason);
+                return Ok(assent_core::Request::Abort { id });
+            }
+            Some(kind) if kind.encoded_len() > SMALL => {
+                let charge = budget.take(kind.encoded_len());
+                replier.charge = Some(charge.map_err(|why| refusal(RefusalKind::Busy, why))?);
+            }
+            _ => {}
+        }
+        let request =
+            decode_request(kind).map_err(|error| refusal(RefusalKind::Invalid, error.0))?;
+        match &request {
+            assent_core::Request::Begin { protocol, .. } => {
+                self.shared.health.refusal(*protocol, insists)
+            }
+            _ => None,
+        }
+        .map_or(Ok(request), |why| Err(refusal(RefusalKind::Unavailable, why)))
     }
 
-    /// Passes one request to the event loop and waits for the reply. A refusal becomes a gRPC
-    /// error.
+    /// Returns the request with its replier if the core is to serve it, and otherwise answers it.
+    fn screen(
+        &self,
+        kind: Option<request::Kind>,
+        budget: &Budget,
+        mut replier: Replier,
+    ) -> Option<(assent_core::Request, Replier)> {
+        match self.examine(kind, budget, &mut replier) {
+            Ok(request) => return Some((request, replier)),
+            Err(refusal) => {
+                self.shared.metrics.refused_request(refusal.kind);
+                let reply = encode_reply(replier.token, Reply::Refused(refusal));
+                replier.send(reply);
+            }
+        }
+        None
+    }
+
+    /// Serves one call of a client.
+    async fn ask<T>(
+        &self,
+        call: Request<T>,
+        kind: fn(T) -> request::Kind,
+    ) -> Result<reply::Kind, Status> {
+        let budget = budget(&call)?;
+        self.await_reply(|replier| self.screen(Some(kind(call.into_inner())), &budget, replier))
+            .await
+    }
+
+    /// Passes one request to the event loop, and waits for the reply.
     pub(super) async fn answer(
         &self,
         request: assent_core::Request,
+    ) -> Result<reply::Kind, Status> {
+        self.await_reply(|replier| Some((request, replier))).await
+    }
+
+    /// Posts the request that `make` returns, if any, and waits for the reply. A refusal becomes a gRPC error.
+    async fn await_reply(
+        &self,
+        make: impl FnOnce(Replier) -> Option<(assent_core::Request, Replier)>,
     ) -> Result<reply::Kind, Status> {
         let (slots, mut answer) = replies(1, 0);
         let replier = slots.reserve(0).await.ok_or_else(|| self.stopped())?;
         // Without this sender, the stream ends if the event loop drops the request unanswered.
         drop(slots);
-        self.post(Mail::Requests(vec![(request, replier)])).await?;
-        match answer.next().await.and_then(|reply| reply.ok()?.kind) {
-            Some(reply::Kind::Refusal(refusal)) => Err(match refusal.kind() {
-                refusal::Kind::Invalid => Status::invalid_argument(refusal.message),
-                refusal::Kind::Busy => Status::resource_exhausted(refusal.message),
-                _ => Status::unavailable(refusal.message),
-            }),
-            Some(kind) => Ok(kind),
-            None => Err(self.stopped()),
-        }
+        let reply = async {
+            self.post(Mail::Requests(Vec::from_iter(make(replier)))).await?;
+            answer.next().await.and_then(|reply| reply.ok()?.kind).ok_or_else(|| self.stopped())
+        };
+        let reply = tokio::select! {
+            biased;
+            why = self.shared.health.hung() => return Err(Status::unavailable(why)),
+            reply = reply => reply?,
+        };
+        let reply::Kind::Refusal(refusal) = reply else { return Ok(reply) };
+        Err(match refusal.kind() {
+            refusal::Kind::Invalid => Status::invalid_argument(refusal.message),
+            refusal::Kind::Busy => Status::resource_exhausted(refusal.message),
+            _ => Status::unavailable(refusal.message),
+        })
     }
 
-    /// Makes a request whose reply is a transaction's status.
-    async fn verdict(&self, kind: request::Kind) -> Result<Response<v1::Verdict>, Status> {
-        expect_verdict(self.ask(kind).await?)
-    }
-
-    /// Passes a stream's requests to the event loop, until the stream ends or the node stops.
-    async fn forward(&self, input: Streaming<v1::Request>, replies: &Replies) -> Option<()> {
+    /// Passes a stream's requests to the event loop, until the stream ends or the node stops. An error says
+    /// what was wrong with the stream.
+    async fn forward(
+        &self,
+        input: Streaming<v1::Request>,
+        budget: Budget,
+        replies: &Replies,
+    ) -> Result<(), Status> {
         let mut input = input.ready_chunks(256);
-        loop {
+        while let Some(requests) = input.next().await {
             let mut batch = Vec::new();
-            for request in input.next().await? {
-                let v1::Request { token, kind } = request.ok()?;
-                let replier = replies.reserve(token).await?;
-                match decode_request(kind) {
-                    Ok(request) => batch.push((request, replier)),
-                    Err(error) => {
-                        let refusal = Reply::refused(RefusalKind::Invalid, error.0);
-                        replier.send(encode_reply(token, refusal));
+            let mut end = Ok(());
+            for request in requests {
+                match request {
+                    Ok(v1::Request { token, kind }) => {
+                        let Some(replier) = replies.reserve(token).await else { return Ok(()) };
+                        batch.extend(self.screen(kind, &budget, replier));
                     }
+                    // The decoder calls a malformed message an internal error, which would invite a retry.
+                    Err(error) if error.code() == Code::Internal => {
+                        end = Err(Status::invalid_argument(error.message()))
+                    }
+                    Err(error) => end = Err(error),
                 }
             }
-            self.post(Mail::Requests(batch)).await.ok()?;
+            self.post(Mail::Requests(batch)).await?;
+            end?;
         }
+        Ok(())
     }
 }
 
@@ -87,7 +179,7 @@ impl Transactions for Service {
         &self,
         request: Request<v1::BeginRequest>,
     ) -> Result<Response<v1::BeginResponse>, Status> {
-        match self.ask(request::Kind::Begin(request.into_inner())).await? {
+        match self.ask(request, request::Kind::Begin).await? {
             reply::Kind::Begun(begun) => Ok(Response::new(begun)),
             _ => Err(Status::internal("the node's reply is not an id; please report this bug")),
         }
@@ -97,38 +189,50 @@ impl Transactions for Service {
         &self,
         request: Request<v1::CommitRequest>,
     ) -> Result<Response<v1::Verdict>, Status> {
-        self.verdict(request::Kind::Commit(request.into_inner())).await
+        expect_verdict(self.ask(request, request::Kind::Commit).await?)
     }
 
     async fn abort(
         &self,
         request: Request<v1::AbortRequest>,
     ) -> Result<Response<v1::Verdict>, Status> {
-        self.verdict(request::Kind::Abort(request.into_inner())).await
+        expect_verdict(self.ask(request, request::Kind::Abort).await?)
     }
 
     async fn status(
         &self,
         request: Request<v1::StatusRequest>,
     ) -> Result<Response<v1::Verdict>, Status> {
-        self.verdict(request::Kind::Status(request.into_inner())).await
+        expect_verdict(self.ask(request, request::Kind::Status).await?)
     }
 
     async fn session(
         &self,
         request: Request<Streaming<v1::Request>>,
     ) -> Result<Response<Self::SessionStream>, Status> {
+        let health = self.shared.health.clone();
+        if let Some(why) = health.hung().now_or_never() {
+            return Err(Status::unavailable(why));
+        }
         let service = self.clone();
+        let budget = budget(&request)?;
         let input = request.into_inner();
         let limit = self.shared.cluster.settings().limits.queue_bytes;
         let (slots, output) = replies(SESSION_REQUESTS, limit);
+        let (fail, failure) = oneshot::channel();
         tokio::spawn(async move {
             tokio::select! {
-                _ = service.forward(input, &slots) => {}
+                end = service.forward(input, budget, &slots) => drop(end.map_err(|error| fail.send(error))),
                 () = slots.overflowed() => {}
                 () = service.shared.reached(Stage::Stopped) => {}
             }
         });
+        // The requests that came before a bad one are answered first. A hung disk ends the stream at once, so
+        // that the client repeats its requests at another TM.
+        let failure = stream::once(failure).filter_map(async |failure| failure.ok().map(Err));
+        let hung = async move { Some(Err(Status::unavailable(health.hung().await))) };
+        let output = output.chain(failure).map(Some).chain(stream::iter([None]));
+        let output = stream::select(output, stream::once(hung)).scan((), |(), item| async { item });
         Ok(Response::new(output.boxed()))
     }
 }

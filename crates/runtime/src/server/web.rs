@@ -1,6 +1,6 @@
 //! The HTTP routes for the metrics and the status page. Neither changes anything in the node.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use assent_cluster::settings::role_name;
 use assent_cluster::text::printable;
@@ -16,6 +16,7 @@ use axum::routing::get;
 use super::Service;
 use super::admin::row;
 use super::page::{Page, PeerRow};
+use crate::keys::Keys;
 use crate::shared::Stage;
 use crate::telemetry::Ages;
 
@@ -91,10 +92,10 @@ impl Service {
 
     /// Renders the metrics. Returns `None` if the node has stopped.
     async fn metrics(&self) -> Option<Response> {
-        let look = |node: &Node| (node.tables(), links(node), node.is_draining());
-        let (tables, links, draining) = self.shared.inspect(look).await?;
+        let (tables, links) =
+            self.shared.inspect(|node: &Node| (node.tables(), links(node))).await?;
         let peers = self.peers(&links).into_iter().map(|row| (row.name.to_string(), row.links > 0));
-        let ready = *self.shared.stage.borrow() == Stage::Ready && !draining;
+        let ready = self.shared.why_not_ready().is_none();
         let mut gauges = vec![("ready", "Whether the node takes new work", f64::from(ready))];
         if self.shared.me.role.is_tm() {
             let witnesses = &self.shared.config.witnesses;
@@ -103,11 +104,13 @@ impl Service {
             let help = "Witnesses of 2PC that this TM hears beyond a majority";
             gauges.push(("spare_witnesses", help, up as f64 - (witnesses.len() / 2 + 1) as f64));
         }
-        if let Some(expiry) = self.expiry {
-            let help = "When the node's certificate expires";
-            gauges.push(("certificate_expiry_timestamp_seconds", help, expiry as f64));
+        if let Some(expiry) = self.shared.keys.as_ref().and_then(Keys::expiry) {
+            let help = "When callers begin to refuse the node's certificate";
+            let seconds = expiry.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+            gauges.push(("certificate_expiry_timestamp_seconds", help, seconds as f64));
         }
-        let text = self.shared.metrics.render(&tables, &peers.collect::<Vec<_>>(), &gauges);
+        let peers: Vec<_> = peers.collect();
+        let text = self.shared.metrics.render(&tables, &peers, &self.shared.health.all(), &gauges);
         Some(([(CONTENT_TYPE, OPEN_METRICS)], text).into_response())
     }
 
@@ -134,9 +137,17 @@ impl Service {
             state: match *self.shared.stage.borrow() {
                 Stage::Recovering => "starting",
                 Stage::Ready if draining => "draining",
+                Stage::Ready if self.shared.why_not_ready().is_some() => "unwell",
                 Stage::Ready => "ready",
                 Stage::Draining | Stage::Stopped => "stopping",
             },
+            troubles: self
+                .shared
+                .health
+                .all()
+                .into_iter()
+                .map(|(t, text)| t.sentence(&text))
+                .collect(),
             rates: self.shared.metrics.rates(),
             peers: self.peers(&links),
             stuck: unsettled

@@ -17,10 +17,11 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 pub(crate) use self::outlet::{Flush, Framing, Outlet, Queue, queue};
 pub(crate) use self::replies::{Replier, Replies, replies};
-use crate::Error;
-use crate::health::Health;
+use crate::health::{Health, Peers};
+use crate::keys::Keys;
 use crate::link::{Holders, Marks};
 use crate::telemetry::Metrics;
+use crate::{Disks, Error};
 
 /// What other tasks send to the event loop.
 pub(crate) enum Mail {
@@ -86,6 +87,10 @@ pub(crate) struct Shared {
     pub(crate) marks: Marks,
     pub(crate) holders: Holders,
     pub(crate) health: Health,
+    pub(crate) disks: Disks,
+    pub(crate) peers: Peers,
+    /// It is `None` in a cluster without TLS.
+    pub(crate) keys: Option<Keys>,
     pub(crate) mail: mpsc::Sender<Mail>,
     pub(crate) stage: watch::Sender<Stage>,
     /// The TMs that this node has not yet tried to dial.
@@ -120,6 +125,15 @@ impl Shared {
     pub(crate) fn lacks_etcd(&self) -> bool {
         let needs = self.me.role.is_tm() && self.cluster.settings().etcd.is_some();
         needs && self.etcd.borrow().unsettled.is_none()
+    }
+
+    /// Why the node is not ready for new work, in words that complete "the node is ...".
+    pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
+        match *self.stage.borrow() {
+            Stage::Recovering => Some("starting"),
+            Stage::Ready => self.health.why_not_ready(),
+            Stage::Draining | Stage::Stopped => Some("stopping"),
+        }
     }
 
     /// Waits until the node is at `stage`, or past it.

@@ -21,6 +21,9 @@ struct Waiting {
     /// Each envelope, with the bytes that it counts for.
     envelopes: VecDeque<(Envelope, usize)>,
     bytes: usize,
+    /// The latest heartbeat. It goes before the other envelopes, once the Hello has gone.
+    heartbeat: Option<Ping>,
+    has_begun: bool,
     /// Wakes the gRPC stream when there is something to send.
     writer: Option<Waker>,
     closed: bool,
@@ -53,8 +56,14 @@ pub(crate) fn queue(limit: usize) -> (Queue, impl Stream<Item = Envelope> + Send
     let source = queue.clone();
     let output = futures_util::stream::poll_fn(move |cx| {
         let mut waiting = source.lock();
+        if waiting.has_begun
+            && let Some(ping) = waiting.heartbeat.take()
+        {
+            return Poll::Ready(Some(Envelope { kind: Some(Kind::Ping(ping)) }));
+        }
         match waiting.envelopes.pop_front() {
             Some((envelope, bytes)) => {
+                waiting.has_begun = true;
                 waiting.bytes -= bytes;
                 Poll::Ready(Some(envelope))
             }
@@ -96,6 +105,15 @@ impl Queue {
 
     pub(crate) fn send_one(&self, kind: Kind) {
         self.send([Envelope { kind: Some(kind) }].into_iter());
+    }
+
+    /// Sends a heartbeat ahead of whatever is waiting, and in place of one that has not gone yet.
+    pub(crate) fn send_heartbeat(&self, ping: Ping) {
+        let mut waiting = self.lock();
+        waiting.heartbeat = Some(ping).filter(|_| !waiting.closed);
+        if let Some(writer) = waiting.writer.take() {
+            writer.wake();
+        }
     }
 
     /// Discards the waiting envelopes and ends the stream. Only the first `reason` is kept.

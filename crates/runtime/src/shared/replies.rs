@@ -8,10 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Poll, ready};
 
+use assent_core::{RefusalKind, Reply, State};
 use assent_proto::v1;
 use futures_util::Stream;
 use prost::Message;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc};
 use tonic::Status;
 
 /// Counts the bytes of the replies that a client has not read.
@@ -36,6 +37,11 @@ pub(crate) struct Replies {
 pub(crate) struct Replier {
     /// The token that the client gave its request, which the reply must repeat.
     pub(crate) token: u64,
+    /// What the request has taken from its sender's budget.
+    pub(crate) charge: Option<OwnedSemaphorePermit>,
+    /// If the reply is that the transaction has aborted, the client is told instead that its request was
+    /// invalid, for this reason.
+    pub(crate) refusal_if_aborted: Option<String>,
     slot: mpsc::OwnedPermit<(v1::Reply, usize)>,
     backlog: Arc<Backlog>,
 }
@@ -66,7 +72,13 @@ impl Replies {
     /// Waits for a free slot. Returns `None` if the client has gone.
     pub(crate) async fn reserve(&self, token: u64) -> Option<Replier> {
         let slot = self.sender.clone().reserve_owned().await.ok()?;
-        Some(Replier { token, slot, backlog: self.backlog.clone() })
+        Some(Replier {
+            token,
+            charge: None,
+            refusal_if_aborted: None,
+            slot,
+            backlog: self.backlog.clone(),
+        })
     }
 
     /// Waits until a reply has been dropped because the client left too much unread.
@@ -76,6 +88,16 @@ impl Replies {
 }
 
 impl Replier {
+    /// What the client is to be told, given the core's reply.
+    pub(crate) fn adapt(&mut self, reply: Reply) -> Reply {
+        match (reply, self.refusal_if_aborted.take()) {
+            (Reply::Status(status), Some(reason)) if status.state == State::Aborted => {
+                Reply::refused(RefusalKind::Invalid, reason)
+            }
+            (reply, _) => reply,
+        }
+    }
+
     /// Queues the reply. If too much is unread, it ends the client's stream instead.
     pub(crate) fn send(self, reply: v1::Reply) {
         let Backlog { bytes, limit, overflow } = &*self.backlog;

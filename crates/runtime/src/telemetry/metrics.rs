@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use assent_core::{CauseKind, Outcome, State, Tables, TxId};
+use assent_core::{CauseKind, Outcome, RefusalKind, State, Tables, TxId};
 use prometheus_client::encoding::text::encode_registry;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -14,6 +14,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use super::Ages;
+use crate::health::{Trouble, Troubles};
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 
@@ -135,6 +136,14 @@ impl Metrics {
         self.refusals.get_or_create(&[("reason", reason)]).inc();
     }
 
+    pub(crate) fn refused_request(&self, kind: RefusalKind) {
+        self.refused(match kind {
+            RefusalKind::Invalid => "invalid",
+            RefusalKind::Busy => "busy",
+            RefusalKind::Unavailable => "unavailable",
+        });
+    }
+
     /// Returns the time, and the numbers of commits, aborts and takeovers so far.
     fn totals(&self) -> (Instant, [u64; 3]) {
         (Instant::now(), [&self.commits, &self.aborts, &self.takeovers].map(Counter::get))
@@ -166,6 +175,7 @@ impl Metrics {
         &self,
         tables: &Tables,
         peers: &[(String, bool)],
+        troubles: &Troubles,
         more: &[(&str, &str, f64)],
     ) -> String {
         let age = |id: Option<TxId>| id.map_or(0.0, |id| self.ages.of(id).as_secs_f64());
@@ -193,6 +203,13 @@ impl Metrics {
             up.get_or_create(&[("peer", name.clone())]).set((*is_up).into());
         }
         now.register("peer_up", "Whether this node has a stream to the peer", up);
+        let kinds = Family::<Labels<1>, Gauge>::default();
+        for trouble in Trouble::ALL {
+            kinds
+                .get_or_create(&[("kind", trouble.label())])
+                .set(troubles.contains_key(&trouble).into());
+        }
+        now.register("trouble", "Whether the node has this kind of trouble", kinds);
         let mut text = String::new();
         for registry in [&self.registry, &now] {
             let _ = encode_registry(&mut text, registry);

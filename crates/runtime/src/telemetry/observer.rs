@@ -6,9 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use assent_cluster::text::printable;
 use assent_cluster::trace::{Part, Span, Tracer};
-use assent_core::{
-    Answer, BranchId, Call, Event, Message, Peer, RefusalKind, Reply, Run, State, TxId, Vote,
-};
+use assent_core::{Answer, BranchId, Call, Event, Message, Peer, Reply, Run, State, TxId, Vote};
 
 use super::Metrics;
 use super::metrics::Phase;
@@ -100,11 +98,7 @@ impl Observer {
             self.metrics.ages.note_new(*id);
         }
         if let Reply::Refused(refusal) = reply {
-            self.metrics.refused(match refusal.kind {
-                RefusalKind::Invalid => "invalid",
-                RefusalKind::Busy => "busy",
-                RefusalKind::Unavailable => "unavailable",
-            });
+            self.metrics.refused_request(refusal.kind);
         }
     }
 

@@ -25,7 +25,10 @@ pub static RELEASED: LazyLock<PathBuf> = LazyLock::new(|| given("ASSENT_RELEASED
 pub fn bank_shape(backups: usize, without_address: &[&str]) -> Shape {
     let table = |name| format!("\n[[node]]\nname = {name:?}\nrole = \"participant\"\n");
     let appendix = without_address.iter().map(table).collect();
-    Shape { appendix, ..shape(backups, 2).with("timeouts.apply", "500ms") }
+    let mut shape = Shape { appendix, ..shape(backups, 2).with("timeouts.apply", "500ms") };
+    // The released program refuses a setting that it does not know.
+    shape.settings.retain(|line| !line.starts_with("timeouts.stall"));
+    shape
 }
 
 /// Starts a cluster on the released program. Nodes that start later run this one.

@@ -1,6 +1,8 @@
 //! Writes a history: a file of the events at a node, which can be checked afterwards for violations
 //! of atomicity. `docs/histories.md` describes the format.
 
+mod recorder;
+
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
@@ -10,6 +12,7 @@ use std::sync::Arc;
 use assent_core::{Event, State, TxId};
 use serde::Serialize;
 
+pub(crate) use self::recorder::Recorder;
 use crate::Error;
 use crate::clock::system_clock;
 
@@ -82,10 +85,6 @@ impl History {
         if serde_json::to_writer(&mut self.buffer, &line).is_ok() {
             self.buffer.push(b'\n');
         }
-    }
-
-    pub(crate) fn started(&mut self) {
-        self.fault(if self.resumed { "restarted" } else { "started" }, "");
     }
 
     /// Records something that happened to the node itself, such as a start or a crash.
