@@ -169,7 +169,7 @@ mod tests {
         let text = || r#"<x y="z" w='v'>&"#.to_owned();
         let (id, state, error) = (text(), text(), text());
         let page = Page {
-            troubles: vec![],
+            troubles: vec![text()],
             cluster: text(),
             name: "a".parse().unwrap(),
             role: "participant",
@@ -183,6 +183,6 @@ mod tests {
         };
         let html = page.to_string();
         let escaped = "&#60;x y=&#34;z&#34; w=&#39;v&#39;&#62;&#38;";
-        assert_eq!((html.matches(escaped).count(), html.matches("x y=").count()), (10, 10));
+        assert_eq!((html.matches(escaped).count(), html.matches("x y=").count()), (11, 11));
     }
 }
