@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -10,6 +11,7 @@ use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use super::Cut;
 
@@ -33,6 +35,40 @@ struct State {
     reset: BTreeSet<Way>,
     /// How often each way's connections were left half-open.
     abandoned: BTreeMap<Way, u64>,
+    /// Ways on which bytes trickle.
+    slow: BTreeMap<Way, Arc<Pace>>,
+}
+
+/// The speed of a slow way, which all its connections share.
+struct Pace {
+    bytes_a_second: u64,
+    /// When the last piece that was let in will have crossed.
+    free: Mutex<Instant>,
+}
+
+impl Pace {
+    /// How long a piece takes to cross.
+    const PIECE: Duration = Duration::from_millis(5);
+
+    fn new(bytes_a_second: u64) -> Self {
+        Self { bytes_a_second: bytes_a_second.max(1), free: Mutex::new(Instant::now()) }
+    }
+
+    /// Waits until the first piece of `bytes` bytes has crossed, and returns the piece's size.
+    async fn cross(&self, bytes: usize) -> usize {
+        let rate = self.bytes_a_second as f64;
+        let piece = bytes.min(((rate * Self::PIECE.as_secs_f64()) as usize).max(1));
+        let crossed = {
+            let mut free = self.free.lock().unwrap_or_else(PoisonError::into_inner);
+            // A sender that woke a little late catches up, or else timers would lower the rate.
+            let now = Instant::now();
+            let start = (*free).max(now.checked_sub(Self::PIECE).unwrap_or(now));
+            *free = start + Duration::from_secs_f64(piece as f64 / rate);
+            *free
+        };
+        tokio::time::sleep_until(crossed).await;
+        piece
+    }
 }
 
 /// The proxies. Dropping this closes them.
@@ -103,11 +139,28 @@ impl Network {
         });
     }
 
-    /// Ends every cut. Half-open connections stay so.
+    /// Slows both directions of every way between `side` and the other ends. Each direction between
+    /// two ends carries `bytes_a_second` (at least 1), in small pieces, for all its connections
+    /// together.
+    pub fn throttle(&self, side: &[impl AsRef<str>], bytes_a_second: u64) {
+        let side: Vec<&str> = side.iter().map(AsRef::as_ref).collect();
+        self.state.send_modify(|state| {
+            for other in self.ends.iter().filter(|end| !side.contains(&end.as_str())) {
+                for &one in &side {
+                    for way in [(one.into(), other.clone()), (other.clone(), one.into())] {
+                        state.slow.insert(way, Arc::new(Pace::new(bytes_a_second)));
+                    }
+                }
+            }
+        });
+    }
+
+    /// Ends every cut and every throttle. Half-open connections stay so.
     pub fn heal(&self) {
         self.state.send_modify(|state| {
             state.held.clear();
             state.reset.clear();
+            state.slow.clear();
         });
     }
 }
@@ -175,10 +228,22 @@ async fn pump(
     let mut buffer = vec![0; 16 << 10];
     loop {
         let read = from.read(&mut buffer).await.unwrap_or(0);
-        until(state, |state| !state.held.contains(way)).await;
-        if read == 0 {
-            return to.shutdown().await;
+        let mut left = &buffer[..read];
+        loop {
+            until(state, |state| !state.held.contains(way)).await;
+            if read == 0 {
+                return to.shutdown().await;
+            }
+            let pace = state.borrow().slow.get(way).cloned();
+            let piece = match pace {
+                Some(pace) => pace.cross(left.len()).await,
+                None => left.len(),
+            };
+            to.write_all(&left[..piece]).await?;
+            left = &left[piece..];
+            if left.is_empty() {
+                break;
+            }
         }
-        to.write_all(&buffer[..read]).await?;
     }
 }
