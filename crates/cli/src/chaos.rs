@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use assent_client::Protocol;
 use assent_cluster::settings::parse_duration;
 use assent_harness::chaos::{
-    self, Containers, Options, Plan, Processes, Slips, Stage, Summary, amnesia,
+    self, Containers, Grey, Options, Plan, Processes, Slips, Stage, Summary, amnesia,
 };
 use assent_harness::{Engine, Etcd, Shape};
 use assent_program::{ConfigArgs, StopSignals};
@@ -49,6 +49,18 @@ enum Resource {
     Mysql,
 }
 
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum GreyFaults {
+    /// A node's disk is slow, or hangs
+    Disks,
+    /// A node's links are slow, and some transfers carry bulk work
+    Links,
+    /// A node is deaf to its peers or cut off from them, while clients still reach it
+    Peers,
+    /// None of these
+    None,
+}
+
 #[derive(clap::Args)]
 pub struct Args {
     /// The seed that chooses the faults and the transfers [default: random]
@@ -79,6 +91,16 @@ pub struct Args {
     /// Also make an operator's slips: a comma-separated list
     #[arg(long, value_enum, value_name = "LIST", value_delimiter = ',', conflicts_with_all = ["bug", "compose"])]
     slips: Vec<Slips>,
+    /// The faults that leave a node half dead: a comma-separated list. Containers cannot have them
+    /// [default: disks,links,peers]
+    #[arg(
+        long,
+        value_enum,
+        value_name = "LIST",
+        value_delimiter = ',',
+        conflicts_with = "compose"
+    )]
+    grey: Vec<GreyFaults>,
     /// How many transfers run at once
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u16).range(1..=256))]
     clients: u16,
@@ -132,11 +154,27 @@ impl Args {
         flags.extend((!resources.is_empty()).then(|| ("resources", resources.join(","))));
         let slips: Vec<String> = self.slips.iter().copied().map(name).collect();
         flags.extend((!slips.is_empty()).then(|| ("slips", slips.join(","))));
+        let grey: Vec<String> = self.grey.iter().copied().map(name).collect();
+        flags.extend((!grey.is_empty()).then(|| ("grey", grey.join(","))));
         flags.extend(self.bug.map(|bug| ("bug", name(bug))));
         flags.extend(config.set.iter().map(|pair| ("set", pair.clone())));
         let flag = |(flag, value): &(_, String)| format!(" --{flag} {}", shell_words::quote(value));
         let etcd = if self.etcd { " --etcd" } else { "" };
         format!("assent chaos{}{etcd}", flags.iter().map(flag).collect::<String>())
+    }
+
+    /// The families of grey faults that the run includes.
+    fn grey(&self) -> Vec<Grey> {
+        if self.grey.is_empty() && self.compose.is_none() {
+            return Grey::ALL.into();
+        }
+        let family = |chosen: &GreyFaults| match chosen {
+            GreyFaults::Disks => Some(Grey::Disks),
+            GreyFaults::Links => Some(Grey::Links),
+            GreyFaults::Peers => Some(Grey::Peers),
+            GreyFaults::None => None,
+        };
+        self.grey.iter().filter_map(family).collect()
     }
 
     /// Starts the cluster to be tested, or attaches to the containers of `--compose`.
@@ -149,6 +187,7 @@ impl Args {
             dir: Some(dir.to_owned()),
             coordinators: self.coordinators.into(),
             clocks: self.slips.contains(&Slips::Clocks),
+            disks: self.grey().contains(&Grey::Disks),
             ..shape
         };
         let mut shape = shape.with_all(&config.set)?;
@@ -182,6 +221,7 @@ impl Args {
             },
             clients: self.clients.into(),
             slips: self.slips.clone(),
+            grey: self.grey(),
             report: self.report.clone(),
             progress: if out.json { |_| {} } else { |line| note(line) },
             ..Options::default()
@@ -230,6 +270,10 @@ fn folder(keep: Option<&Path>) -> Result<PathBuf> {
 }
 
 pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
+    ensure!(
+        !args.grey.contains(&GreyFaults::None) || args.grey().is_empty(),
+        "--grey has both `none` and a fault: give one or the other"
+    );
     // A random seed is cut to 32 bits, so that it is short enough to type.
     let seed = args.seed.map_or_else(|| assent_runtime::random().map(|n| n >> 32), Ok)?;
     let repeat = args.repeat(seed, config);

@@ -52,6 +52,12 @@ pub trait Accounts {
     /// under the transaction's id. Returns what each of the added commands must return.
     fn add(&self, tx: &mut Transaction, leg: &Leg) -> Vec<Expected>;
 
+    /// Adds about `bytes` of work that changes no data. Returns what each of the added commands must
+    /// return, which is nothing if these accounts have no such work.
+    fn add_bulk(&self, _tx: &mut Transaction, _bytes: usize) -> Vec<Expected> {
+        Vec::new()
+    }
+
     /// Whether the accounts are in a database. The load then has hot rows and late statements.
     fn in_database(&self) -> bool {
         false
@@ -107,6 +113,14 @@ impl Accounts for BuiltIn {
         let marker = format!("{}marker/{}", self.prefix, tx.id());
         tx.add(&self.participant, "add", [account.as_str(), &amount, "min", "0"]);
         tx.add(&self.participant, "add", [marker.as_str(), "1"]);
+        vec![Expected::Anything; 2]
+    }
+
+    // The value is deleted at once, so that it does not grow the store and its snapshots.
+    fn add_bulk(&self, tx: &mut Transaction, bytes: usize) -> Vec<Expected> {
+        let key = format!("{}bulk/{}", self.prefix, tx.id());
+        tx.add(&self.participant, "put", [key.clone(), "x".repeat(bytes)]);
+        tx.add(&self.participant, "delete", [key]);
         vec![Expected::Anything; 2]
     }
 

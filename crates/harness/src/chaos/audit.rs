@@ -23,6 +23,8 @@ pub(super) struct Transfer {
     pub(super) asked_later: bool,
     /// Whether it had a statement that was to outlast its deadline, and then did time out.
     pub(super) late: bool,
+    /// Whether it carried bulk work.
+    pub(super) bulk: bool,
 }
 
 /// Compares what a transfer's commands returned with what each of them asked for. `expected` has

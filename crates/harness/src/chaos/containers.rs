@@ -192,6 +192,10 @@ impl Stage for Containers {
         Ok(())
     }
 
+    fn keeps_sides_whole(&self) -> bool {
+        false
+    }
+
     /// Docker gives out the lowest free address, so a node often comes back with one that another
     /// node had.
     async fn reconnect(&mut self) -> Result<()> {

@@ -1,19 +1,20 @@
 //! Runs the clients of a chaos run, and records what each was told.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use assent_client::{CauseKind, Client, Error, Protocol, State, TxId};
+use assent_client::{CauseKind, Client, Error, Protocol, State, Transaction, TxId};
 use assent_runtime::history::History;
 use fastrand::Rng;
 use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
 use super::audit::{ACCOUNTS, BALANCE, Transfer, audit, audit_replies};
+use super::gap::{Gap, Gaps};
 use super::summary::Transfers;
-use super::{Bank, CLIENTS, Check, Leg, Options, Problem, Stage};
+use super::{Bank, CLIENTS, Check, Expected, Leg, Options, Problem, Stage};
 use crate::eventually;
 
 /// How long a client waits after a failure, so that it does not spin.
@@ -32,6 +33,17 @@ const HOT_ACCOUNT: u32 = 0;
 /// An amount that is more than all the accounts hold together.
 const UNAFFORDABLE: i64 = 1_000_000;
 
+/// The bulk work that some transfers carry while a link is slow.
+#[derive(Clone)]
+pub(super) struct Bulk {
+    /// The node behind the link. It gets the work if it is one of the transfer's participants.
+    pub(super) node: String,
+    /// The most work that a transfer carries.
+    pub(super) bytes: usize,
+    /// The timeout of such a transfer.
+    pub(super) timeout: Duration,
+}
+
 pub(super) struct Load<'a> {
     bank: &'a Bank,
     options: &'a Options,
@@ -47,6 +59,11 @@ pub(super) struct Load<'a> {
     /// contradicted an earlier one.
     wrong_answers: RefCell<Vec<Problem>>,
     committed: Cell<u64>,
+    started: Instant,
+    gaps: RefCell<Gaps>,
+    bulk: RefCell<Option<Bulk>>,
+    /// Whether a transfer with bulk work is under way.
+    carrying: Cell<bool>,
     /// How many clients are in the middle of a transfer.
     busy: Cell<usize>,
     held: Cell<bool>,
@@ -83,6 +100,10 @@ impl<'a> Load<'a> {
             busy: Cell::new(0),
             held: Cell::new(false),
             committed: Cell::new(0),
+            started: Instant::now(),
+            gaps: RefCell::default(),
+            bulk: RefCell::default(),
+            carrying: Cell::new(false),
             stopped: Cell::new(false),
         })
     }
@@ -90,6 +111,25 @@ impl<'a> Load<'a> {
     /// How many commits have been answered with "committed".
     pub(super) fn committed(&self) -> u64 {
         self.committed.get()
+    }
+
+    /// How long ago the accounts were opened.
+    pub(super) fn elapsed(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    /// Notes which faults are active from now on, and whether a majority is `healthy`.
+    pub(super) fn note_faults(&self, healthy: bool, active: BTreeSet<String>) {
+        self.gaps.borrow_mut().change(self.elapsed(), healthy && !self.stopped.get(), active);
+    }
+
+    pub(super) fn longest_gap(&self) -> Option<Gap> {
+        self.gaps.borrow().longest()
+    }
+
+    /// Has some later transfers carry bulk work, or none.
+    pub(super) fn carry(&self, bulk: Option<Bulk>) {
+        self.bulk.replace(bulk);
     }
 
     /// How many transfers have had an answer of any kind.
@@ -127,6 +167,10 @@ impl<'a> Load<'a> {
         self.held.set(held);
     }
 
+    pub(super) fn is_held(&self) -> bool {
+        self.held.get()
+    }
+
     /// Waits out a hold, and returns whether the load goes on.
     async fn goes_on(&self) -> bool {
         while self.held.get() && !self.stopped.get() {
@@ -138,6 +182,7 @@ impl<'a> Load<'a> {
     /// Lets each client end after its current transfer.
     pub(super) fn stop(&self) {
         self.stopped.set(true);
+        self.gaps.borrow_mut().close(self.elapsed());
     }
 
     pub(super) async fn run(&self) -> Result<()> {
@@ -223,6 +268,28 @@ impl<'a> Load<'a> {
         }
     }
 
+    /// Gives one transfer in four bulk work, while a link is slow. Only one has it at a time, so
+    /// that the link is fast enough for each. Returns its participant, and what it must return.
+    fn add_bulk<'l>(
+        &self,
+        tx: &mut Transaction,
+        legs: &'l [Leg],
+        rng: &mut Rng,
+    ) -> Vec<(&'l str, Expected)> {
+        let bulk = self.bulk.borrow().clone();
+        let Some(bulk) = bulk.filter(|_| !self.carrying.get() && rng.u8(..4) == 0) else {
+            return Vec::new();
+        };
+        let leg = legs.iter().find(|leg| leg.participant == bulk.node).unwrap_or(&legs[0]);
+        let bytes = rng.usize(bulk.bytes / 2..=bulk.bytes);
+        let replies = self.bank[&leg.participant].add_bulk(tx, bytes);
+        if !replies.is_empty() {
+            tx.set_timeout(bulk.timeout);
+            self.carrying.set(true);
+        }
+        replies.into_iter().map(|reply| (leg.participant.as_str(), reply)).collect()
+    }
+
     async fn transfer(&self, rng: &mut Rng) -> Result<()> {
         let protocol = *rng.choice(&self.options.protocols).context("no protocol is chosen")?;
         let legs = self.legs(rng);
@@ -238,11 +305,17 @@ impl<'a> Load<'a> {
             expected.extend(replies.into_iter().map(|reply| (leg.participant.as_str(), reply)));
         }
         let sleeps = legs.iter().any(|leg| leg.sleep.is_some());
+        let bulk_replies = if sleeps { Vec::new() } else { self.add_bulk(&mut tx, &legs, rng) };
+        let bulk = !bulk_replies.is_empty();
+        expected.extend(bulk_replies);
         if sleeps {
             tx.set_timeout(SHORT_DEADLINE);
         }
         let id = tx.id();
         let outcome = tx.commit().await;
+        if bulk {
+            self.carrying.set(false);
+        }
         let late = sleeps
             && matches!(&outcome, Err(Error::Aborted { cause: Some(cause), .. }) if cause.kind == CauseKind::Timeout);
         let heard = match outcome {
@@ -262,9 +335,12 @@ impl<'a> Load<'a> {
         if asked_later {
             self.open.borrow_mut().push_back(self.transfers.borrow().len());
         }
-        self.transfers.borrow_mut().push(Transfer { id, legs, heard, asked_later, late });
+        self.transfers.borrow_mut().push(Transfer { id, legs, heard, asked_later, late, bulk });
         match heard {
-            State::Committed => self.committed.set(self.committed() + 1),
+            State::Committed => {
+                self.committed.set(self.committed() + 1);
+                self.gaps.borrow_mut().commit(self.elapsed());
+            }
             _ => sleep(PAUSE).await,
         }
         Ok(())
@@ -342,6 +418,8 @@ impl<'a> Load<'a> {
             } += 1;
             counts.asked_later += u64::from(transfer.asked_later);
             counts.late += u64::from(transfer.late);
+            counts.bulk += u64::from(transfer.bulk);
+            counts.bulk_committed += u64::from(transfer.bulk && transfer.heard == State::Committed);
         }
         counts
     }

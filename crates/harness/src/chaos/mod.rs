@@ -9,7 +9,10 @@ mod audit;
 mod containers;
 mod databases;
 mod failover;
+mod gap;
+mod grey;
 mod load;
+mod majority;
 mod nemesis;
 mod network;
 mod plan;
@@ -28,6 +31,8 @@ use assent_client::Protocol;
 pub use self::accounts::{Accounts, Bank, Books, BuiltIn, Expected, Leg};
 pub use self::containers::{Containers, docker};
 pub use self::failover::Failover;
+pub use self::gap::Gap;
+pub use self::grey::Grey;
 use self::load::Load;
 pub use self::nemesis::Nemesis;
 use self::nemesis::Tally;
@@ -49,6 +54,8 @@ pub struct Options {
     pub clients: usize,
     /// The slips that a plan includes. With any, the clients also ask about earlier transfers.
     pub slips: Vec<Slips>,
+    /// The grey faults that a plan includes. Only [`Processes`] can inject them.
+    pub grey: Vec<Grey>,
     /// How long a healed cluster may take to commit again, and to settle.
     pub patience: Duration,
     /// Where to write the history's page.
@@ -64,6 +71,7 @@ impl Default for Options {
             protocols: vec![Protocol::TwoPhase, Protocol::ThreePhase],
             clients: 4,
             slips: Vec::new(),
+            grey: Vec::new(),
             patience: Duration::from_secs(60),
             report: None,
             progress: |line| eprintln!("{line}"),
@@ -103,5 +111,5 @@ pub async fn run(
 
     let checks = assent_history::Options { require_finished: true, html: options.report.clone() };
     let history = assent_history::check(&stage.histories().await?, &checks)?;
-    Ok(Summary::new(load.transfers(), faults, crash_points, history, problems))
+    Ok(Summary::new(load.transfers(), load.longest_gap(), faults, crash_points, history, problems))
 }

@@ -118,7 +118,29 @@ pub trait Stage {
     /// Cuts the nodes of `side` off from the rest.
     async fn cut(&mut self, side: &[String], cut: Cut) -> Result<()>;
 
-    /// Ends every cut.
+    /// Whether the nodes on one side of a [`cut`](Self::cut) still reach each other, and the
+    /// clients can be among them. If not, each node of the side is alone.
+    fn keeps_sides_whole(&self) -> bool {
+        true
+    }
+
+    /// Cuts `side` off from `others` only.
+    async fn cut_between(&mut self, _side: &[String], _others: &[String], _cut: Cut) -> Result<()> {
+        bail!("single links cannot be cut on this stage")
+    }
+
+    /// Slows each link of a node.
+    async fn throttle(&mut self, node: &str, _bytes_a_second: u64) -> Result<()> {
+        bail!("the links of {node} cannot be slowed on this stage")
+    }
+
+    /// Makes each sync of a node take `delay` longer, including one that is under way. The delay
+    /// outlasts a restart.
+    async fn delay_disk(&mut self, node: &str, _delay: Duration) -> Result<()> {
+        bail!("the disk of {node} cannot be slowed on this stage")
+    }
+
+    /// Ends every cut and every throttle.
     async fn reconnect(&mut self) -> Result<()>;
 
     /// Gathers the nodes' histories in [`dir`](Self::dir), and lists all that are there.

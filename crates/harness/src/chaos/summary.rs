@@ -7,6 +7,8 @@ use assent_cluster::text::printable;
 use assent_history::Report;
 use serde::Serialize;
 
+use super::Gap;
+
 /// How many problems of each check a summary lists. The limit is per check so that many problems of
 /// one kind cannot hide those of another.
 const KEPT_PER_CHECK: usize = 10;
@@ -29,7 +31,7 @@ pub enum Check {
     Replies,
     /// Nothing stays prepared, unsettled or unknown.
     Finished,
-    /// No node exits by itself, and the healed cluster commits again.
+    /// No node exits by itself or outlasts SIGTERM, and the healed cluster commits again.
     Alive,
     /// The run committed something and injected something.
     Exercised,
@@ -59,6 +61,10 @@ pub struct Transfers {
     pub asked_later: u64,
     /// The aborted ones that had a statement which was to outlast their deadline, and timed out.
     pub late: u64,
+    /// The transfers that carried bulk work while a link was slow.
+    pub bulk: u64,
+    /// Those of them that committed.
+    pub bulk_committed: u64,
 }
 
 /// The result of a run. `Display` is for people, and ends with the verdict.
@@ -68,6 +74,8 @@ pub struct Summary {
     pub passed: bool,
     /// What the clients heard.
     pub transfers: Transfers,
+    /// The longest time with no commit while a majority was healthy, if one ever was.
+    pub longest_gap: Option<Gap>,
     /// The faults that took effect, by kind.
     pub faults: Counts,
     /// The crash points that were reached.
@@ -83,6 +91,7 @@ pub struct Summary {
 impl Summary {
     pub(super) fn new(
         transfers: Transfers,
+        longest_gap: Option<Gap>,
         faults: Counts,
         crash_points: Counts,
         history: Report,
@@ -105,7 +114,16 @@ impl Summary {
             *seen.entry(p.check).and_modify(|n| *n += 1).or_insert(1) <= KEPT_PER_CHECK
         });
         let passed = history.passed() && problems.is_empty();
-        Summary { passed, transfers, faults, crash_points, history, problems, problems_total }
+        Summary {
+            passed,
+            transfers,
+            longest_gap,
+            faults,
+            crash_points,
+            history,
+            problems,
+            problems_total,
+        }
     }
 }
 
@@ -118,7 +136,16 @@ impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "History:")?;
         self.history.to_string().lines().try_for_each(|line| writeln!(f, "  {line}"))?;
-        let Transfers { committed, aborted, expired, unknown, asked_later, late } = self.transfers;
+        let Transfers {
+            committed,
+            aborted,
+            expired,
+            unknown,
+            asked_later,
+            late,
+            bulk,
+            bulk_committed,
+        } = self.transfers;
         writeln!(
             f,
             "Transfers: {committed} committed, {aborted} aborted, {expired} expired, \
@@ -126,6 +153,12 @@ impl fmt::Display for Summary {
         )?;
         if late > 0 {
             writeln!(f, "Statements that outlasted their deadline: {late}")?;
+        }
+        if bulk > 0 {
+            writeln!(f, "Transfers with bulk work: {bulk}, of which {bulk_committed} committed")?;
+        }
+        if let Some(gap) = &self.longest_gap {
+            writeln!(f, "Longest time with no commit while a majority was healthy: {gap}")?;
         }
         writeln!(f, "Takeovers: {}", self.history.takeovers)?;
         writeln!(f, "Faults: {}", listed(&self.faults))?;

@@ -207,6 +207,12 @@ impl LocalCluster {
             }
             command.arg("--clock-offset-file").arg(self.clock_path(name));
         }
+        if self.shape.disks {
+            if !self.disk_path(name).exists() {
+                self.delay_disk(name, Duration::ZERO)?;
+            }
+            command.arg("--disk-delay-file").arg(self.disk_path(name));
+        }
         // In its own process group the node does not get Ctrl-C, so this process can stop the nodes
         // in order.
         command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log);
@@ -224,10 +230,25 @@ impl LocalCluster {
     /// offset outlasts a restart.
     pub fn set_clock(&self, name: &str, offset_ms: i64) -> Result<()> {
         ensure!(self.shape.clocks, "the nodes read the system's clock: set `clocks` in the shape");
-        // The node must never read half a number.
-        let next = self.dir.join("next.clock");
-        fs::write(&next, offset_ms.to_string())?;
-        Ok(fs::rename(next, self.clock_path(name))?)
+        self.put_number(&self.clock_path(name), offset_ms)
+    }
+
+    fn disk_path(&self, name: &str) -> PathBuf {
+        self.dir.join(format!("{name}.disk"))
+    }
+
+    /// Makes each sync of a node's logs take `delay` longer, including one that is under way. The
+    /// delay outlasts a restart.
+    pub fn delay_disk(&self, name: &str, delay: Duration) -> Result<()> {
+        ensure!(self.shape.disks, "the nodes' syncs cannot be delayed: set `disks` in the shape");
+        self.put_number(&self.disk_path(name), delay.as_millis())
+    }
+
+    /// Replaces a file in one step, since a node must never read half a number.
+    fn put_number(&self, file: &Path, number: impl ToString) -> Result<()> {
+        let next = self.dir.join("next.number");
+        fs::write(&next, number.to_string())?;
+        Ok(fs::rename(next, file)?)
     }
 
     /// Starts the nodes that are not running, and waits until all are connected.

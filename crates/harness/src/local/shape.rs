@@ -32,6 +32,8 @@ pub struct Shape {
     pub histories: bool,
     /// Whether [`set_clock`](crate::LocalCluster::set_clock) can step the nodes' wall clocks.
     pub clocks: bool,
+    /// Whether [`delay_disk`](crate::LocalCluster::delay_disk) can slow the nodes' syncs.
+    pub disks: bool,
     /// Whether to use the ports from 7401 (TMs) and 7411 (participants) where they are free.
     pub usual_ports: bool,
     /// A folder that is kept, for the data and logs. By default a temporary one is used.
@@ -52,6 +54,7 @@ impl Shape {
             appendix: String::new(),
             histories: true,
             clocks: false,
+            disks: false,
             usual_ports: false,
             dir: None,
         }

@@ -13,10 +13,12 @@ const CELLS: usize = 120;
 /// Outages are drawn more finely than activity, since many are brief.
 const OUTAGE_CELLS: usize = 600;
 /// For each kind of outage: its CSS class, the events that begin it, and the events that end it.
-const OUTAGES: [(&str, &[&str], &[&str]); 3] = [
+const OUTAGES: [(&str, &[&str], &[&str]); 5] = [
     ("down", &["crashed", "killed"], &["restarted", "started"]),
     ("frozen", &["frozen"], &["thawed", "crashed", "killed", "restarted"]),
     ("cut", &["partitioned"], &["healed"]),
+    ("slow", &["slowed"], &["healed"]),
+    ("hung", &["hung"], &["healed"]),
 ];
 
 pub(super) struct Lane {
@@ -27,7 +29,7 @@ pub(super) struct Lane {
     pub marks: Vec<Mark>,
 }
 
-/// A stretch in which a node was down, frozen or cut off. The fields are CSS values.
+/// A stretch in which a node was down, frozen, cut off, slow or hung. The fields are CSS values.
 pub(super) struct Outage {
     pub class: &'static str,
     pub left: String,

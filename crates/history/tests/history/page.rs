@@ -27,6 +27,21 @@ fn shows_lanes_outages_and_the_fault_behind_a_takeover() {
 }
 
 #[test]
+fn a_slow_or_hung_node_is_drawn_until_it_is_healed() {
+    for (event, class) in [("slowed", "slow"), ("hung", "hung")] {
+        let history = [
+            json!({"tx": "t", "node": "a", "event": "aborted", "time_us": 0}),
+            json!({"node": "a", "event": event, "time_us": 250}),
+            json!({"node": "a", "event": "healed", "time_us": 749}),
+            json!({"tx": "u", "node": "a", "event": "aborted", "time_us": 1000}),
+        ];
+        let page = page(&history.map(|line| format!("{line}\n")).concat());
+        let outage = format!("class=\"outage {class}\" style=\"left:25.00%;width:50.00%\"");
+        assert!(page.contains(&outage), "{page}");
+    }
+}
+
+#[test]
 fn works_with_no_times_and_with_odd_ones() {
     let untimed = page(&lines("a prepared; a committed; b killed; b aborted"));
     assert!(

@@ -1,5 +1,7 @@
 //! Injects faults, undoes them, and counts those that took effect.
 
+mod assess;
+mod grey;
 mod slips;
 
 use std::cell::Cell;
@@ -16,7 +18,7 @@ use tokio::time::sleep;
 use super::databases::SERVER;
 use super::load::Load;
 use super::summary::Counts;
-use super::{Check, Cut, Failover, Fault, Life, Options, Problem, Stage, Step};
+use super::{CLIENTS, Check, Cut, Failover, Fault, Life, Options, Problem, Stage, Step};
 
 const POLL: Duration = Duration::from_millis(50);
 
@@ -36,12 +38,20 @@ pub struct Nemesis<'a> {
     load: &'a Load<'a>,
     options: &'a Options,
     history: History,
-    started: Instant,
     down: BTreeSet<String>,
     /// Nodes that are down, and will never be started again.
     gone: BTreeSet<String>,
     frozen: BTreeSet<String>,
-    cut_off: BTreeSet<String>,
+    /// The node that is being ended, or the database server that is failing over.
+    struck: Option<String>,
+    /// The nodes whose disks are slow or hung, each with a description of that fault.
+    disks: BTreeMap<String, String>,
+    /// A description of each fault of the network.
+    network: Vec<String>,
+    /// The ends that those faults were aimed at.
+    targets: BTreeSet<String>,
+    /// The pairs of ends that those faults keep apart.
+    severed: BTreeSet<(String, String)>,
     /// Database servers that have used up their standbys.
     failed_over: BTreeSet<String>,
     armed: BTreeMap<String, Point>,
@@ -60,16 +70,19 @@ impl<'a> Nemesis<'a> {
         load: &'a Load<'a>,
         options: &'a Options,
     ) -> Result<Self> {
-        Ok(Nemesis {
+        let nemesis = Nemesis {
             history: History::open(&stage.dir().join("faults.jsonl"), "faults")?,
             stage,
             load,
             options,
-            started: Instant::now(),
             down: BTreeSet::new(),
             gone: BTreeSet::new(),
             frozen: BTreeSet::new(),
-            cut_off: BTreeSet::new(),
+            struck: None,
+            disks: BTreeMap::new(),
+            network: Vec::new(),
+            targets: BTreeSet::new(),
+            severed: BTreeSet::new(),
             failed_over: BTreeSet::new(),
             armed: BTreeMap::new(),
             changing: false,
@@ -77,7 +90,9 @@ impl<'a> Nemesis<'a> {
             faults: Counts::new(),
             crash_points: Counts::new(),
             problems: Vec::new(),
-        })
+        };
+        nemesis.assess();
+        Ok(nemesis)
     }
 
     pub(super) fn cluster(&self) -> &Cluster {
@@ -89,7 +104,7 @@ impl<'a> Nemesis<'a> {
     }
 
     pub(super) fn say(&self, text: &str) {
-        let seconds = self.started.elapsed().as_secs_f64();
+        let seconds = self.load.elapsed().as_secs_f64();
         let committed = self.load.committed();
         (self.options.progress)(&format!("{seconds:7.1}s {committed:7} committed  {text}"));
     }
@@ -129,10 +144,30 @@ impl<'a> Nemesis<'a> {
                 }
             }
         }
+        self.struck = None;
+        self.assess();
         Ok(())
     }
 
+    /// Sends SIGTERM, and waits for the node to exit. It is a problem if the node has to be killed.
+    async fn stop(&mut self, node: &str) -> Result<()> {
+        self.strike(node);
+        let limit = self.cluster().settings().timeouts.stop + self.options.patience / 3;
+        match tokio::time::timeout(limit, self.stage.stop(node)).await {
+            Ok(stopped) => stopped?,
+            Err(_) => {
+                let message =
+                    format!("{node} did not exit within {limit:?} of SIGTERM: see its log");
+                self.say(&message);
+                self.problems.push(Problem { check: Check::Alive, message });
+                self.stage.kill(node).await?;
+            }
+        }
+        self.survey(Some(node)).await
+    }
+
     async fn kill(&mut self, node: &str) -> Result<()> {
+        self.strike(node);
         self.stage.kill(node).await?;
         self.record(node, "killed", "")?;
         let is_node = self.cluster().settings().expect_node(node).is_ok();
@@ -148,6 +183,7 @@ impl<'a> Nemesis<'a> {
     async fn start(&mut self, node: &str, crash_at: Option<&str>) -> Result<()> {
         self.stage.start(node, crash_at).await?;
         self.down.remove(node);
+        self.assess();
         Ok(())
     }
 
@@ -174,8 +210,7 @@ impl<'a> Nemesis<'a> {
                 self.frozen.insert(node);
             }
             Fault::Restart(node) if runs(&node) => {
-                self.stage.stop(&node).await?;
-                self.survey(Some(&node)).await?;
+                self.stop(&node).await?;
                 self.start(&node, None).await?;
                 self.count("restart", &node);
             }
@@ -189,8 +224,16 @@ impl<'a> Nemesis<'a> {
                 self.armed.insert(node, point);
             }
             Fault::Partition(side, cut) => self.partition(side, cut).await?,
+            Fault::SlowDisk(node, delay) if runs(&node) => {
+                self.delay_disk(node, Some(delay)).await?
+            }
+            Fault::HangDisk(node) if runs(&node) => self.delay_disk(node, None).await?,
+            Fault::SlowLink(node, bytes_a_second) => self.slow_link(node, bytes_a_second).await?,
+            Fault::Deafen(node, peers) => self.deafen(node, peers).await?,
+            Fault::CutOff(node, peers, cut) => self.cut_off(node, peers, cut).await?,
             _ => {}
         }
+        self.assess();
         Ok(())
     }
 
@@ -200,10 +243,12 @@ impl<'a> Nemesis<'a> {
             Failover::Lagging(_) => "lagging-failover",
             Failover::Planned => "switchover",
         };
+        self.strike(&server);
         self.stage.fail_over(&server, how).await?;
         self.record(&server, "killed", kind)?;
         self.count(kind, &server);
         self.failed_over.insert(server);
+        self.struck = None;
         Ok(())
     }
 
@@ -215,12 +260,34 @@ impl<'a> Nemesis<'a> {
             Cut::HalfOpen => "half-open",
         };
         self.stage.cut(&side, cut).await?;
-        let names = side.join(", ");
-        self.count(kind, &names);
-        for node in side {
-            self.record(&node, "partitioned", &format!("{kind}: {names}"))?;
-            self.cut_off.insert(node);
+        // After a half-open cut, new connections work.
+        if cut != Cut::HalfOpen {
+            let whole = self.stage.keeps_sides_whole();
+            let nodes = self.cluster().settings().nodes.iter().map(|node| node.name.to_string());
+            let mut others: Vec<String> = nodes.chain([CLIENTS.to_owned()]).collect();
+            others.retain(|end| !whole || !side.contains(end));
+            for end in side.iter().filter(|end| whole || *end != CLIENTS) {
+                self.severed.extend(others.iter().map(|other| (end.clone(), other.clone())));
+            }
         }
+        self.note_network("partitioned", kind, &side.join(", "), side)
+    }
+
+    /// Counts a fault of the network, and records it as `event` for each of `ends`.
+    fn note_network(
+        &mut self,
+        event: &str,
+        kind: &str,
+        target: &str,
+        ends: Vec<String>,
+    ) -> Result<()> {
+        self.count(kind, target);
+        let text = format!("{kind}: {target}");
+        for end in ends {
+            self.record(&end, event, &text)?;
+            self.targets.insert(end);
+        }
+        self.network.push(text);
         Ok(())
     }
 
@@ -234,8 +301,8 @@ impl<'a> Nemesis<'a> {
     pub async fn heal(&mut self) -> Result<()> {
         self.survey(None).await?;
         let down: Vec<String> = self.down.difference(&self.gone).cloned().collect();
-        let others = [&self.frozen, &self.cut_off, &self.failed_over];
-        if down.is_empty() && others.iter().all(|nodes| nodes.is_empty()) {
+        let others = [&self.frozen, &self.targets, &self.failed_over];
+        if down.is_empty() && self.disks.is_empty() && others.iter().all(|nodes| nodes.is_empty()) {
             return Ok(());
         }
         for node in std::mem::take(&mut self.frozen) {
@@ -243,15 +310,25 @@ impl<'a> Nemesis<'a> {
             self.record(&node, "thawed", "")?;
         }
         self.stage.reconnect().await?;
-        for node in std::mem::take(&mut self.cut_off) {
+        self.load.carry(None);
+        self.network.clear();
+        self.severed.clear();
+        for node in std::mem::take(&mut self.disks).into_keys() {
+            self.stage.delay_disk(&node, Duration::ZERO).await?;
+            self.targets.insert(node);
+        }
+        for node in std::mem::take(&mut self.targets) {
             self.record(&node, "healed", "")?;
         }
+        self.assess();
         for node in down {
             self.start(&node, None).await?;
         }
-        for server in std::mem::take(&mut self.failed_over) {
-            self.stage.renew_standby(&server).await?;
+        for server in &self.failed_over {
+            self.stage.renew_standby(server).await?;
         }
+        self.failed_over.clear();
+        self.assess();
         self.say("healed");
         Ok(())
     }
@@ -277,18 +354,27 @@ impl<'a> Nemesis<'a> {
         Ok(true)
     }
 
+    /// Lets the load run for `time`, or until `is_over`. It notices when a node reaches its crash
+    /// point meanwhile, since the node is not healthy from then on.
+    async fn wait(&mut self, time: Duration, is_over: impl Fn(&Self) -> bool) -> Result<()> {
+        let began = Instant::now();
+        while let Some(left) = time.checked_sub(began.elapsed()).filter(|_| !is_over(self)) {
+            sleep(left.min(POLL)).await;
+            if !self.armed.is_empty() {
+                self.survey(None).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// Takes one step.
     pub async fn step(&mut self, step: Step) -> Result<()> {
         match step {
             _ if self.halted => {}
             Step::Inject(fault) => self.inject(fault).await?,
-            Step::Wait(time) => sleep(time).await,
+            Step::Wait(time) => self.wait(time, |_| false).await?,
             Step::AwaitCrash(node, limit) => {
-                let deadline = Instant::now() + limit;
-                while self.armed.contains_key(&node) && Instant::now() < deadline {
-                    sleep(POLL).await;
-                    self.survey(None).await?;
-                }
+                self.wait(limit, |this| !this.armed.contains_key(&node)).await?;
             }
             Step::Heal => self.heal().await?,
             Step::Change(node, change) => {
@@ -300,6 +386,7 @@ impl<'a> Nemesis<'a> {
             Step::Settle(needed) => {
                 self.settle(needed.as_deref()).await?;
                 self.changing = false;
+                self.assess();
             }
         }
         Ok(())
@@ -314,15 +401,18 @@ impl<'a> Nemesis<'a> {
         interrupted: &Cell<bool>,
     ) -> Result<()> {
         let deadline = Instant::now() + duration;
+        let is_over =
+            |this: &Self| !this.changing && (interrupted.get() || Instant::now() >= deadline);
         for episode in episodes {
             if self.halted || !self.recover().await? {
                 break;
             }
             for step in episode {
-                if !self.changing && (interrupted.get() || Instant::now() >= deadline) {
-                    return Ok(());
+                match step {
+                    _ if is_over(self) => return Ok(()),
+                    Step::Wait(time) if !self.halted => self.wait(time, is_over).await?,
+                    step => self.step(step).await?,
                 }
-                self.step(step).await?;
             }
         }
         Ok(())

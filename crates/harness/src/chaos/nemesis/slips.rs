@@ -41,8 +41,7 @@ impl Nemesis<'_> {
         let restarts = !matches!(change, Change::Clock(_));
         if restarts && is_member && !self.down.contains(node) {
             if matches!(change, Change::File(_) | Change::Retire) && !self.frozen.contains(node) {
-                self.stage.stop(node).await?;
-                self.survey(Some(node)).await?;
+                self.stop(node).await?;
             } else {
                 self.kill(node).await?;
             }
@@ -63,6 +62,12 @@ impl Nemesis<'_> {
         Ok(())
     }
 
+    /// Pauses the load, or lets it go on.
+    fn hold(&self, held: bool) {
+        self.load.hold(held);
+        self.assess();
+    }
+
     /// Records why the cluster cannot go on, and ends the faults.
     fn halt(&mut self, problems: impl IntoIterator<Item = Problem>) {
         self.problems.extend(problems);
@@ -76,9 +81,9 @@ impl Nemesis<'_> {
         self.finish().await?;
         let patience = self.options.patience;
         // No node waits for a client, which may never learn its outcome once the witnesses are gone.
-        self.load.hold(true);
+        self.hold(true);
         let unknown = self.load.resolve(patience).await?;
-        self.load.hold(false);
+        self.hold(false);
         if !unknown.is_empty() {
             self.halt(unknown);
             return Ok(());
@@ -113,7 +118,7 @@ impl Nemesis<'_> {
     /// If that takes long, `needed` changes between its log and the one on its shelf.
     pub(super) async fn settle(&mut self, needed: Option<&str>) -> Result<()> {
         self.finish().await?;
-        self.load.hold(true);
+        self.hold(true);
         let patience = self.options.patience;
         let mut left =
             self.unsettled(if needed.is_some() { patience / 20 } else { patience }).await?;
@@ -122,7 +127,7 @@ impl Nemesis<'_> {
             self.change(node, &Change::Log(OtherLog::Shelved)).await?;
             left = self.unsettled(turn).await?;
         }
-        self.load.hold(false);
+        self.hold(false);
         if !left.is_empty() {
             self.halt(left);
             return Ok(());

@@ -1,5 +1,6 @@
 //! Turns a seed into a series of faults.
 
+mod grey;
 mod slips;
 
 use std::time::Duration;
@@ -32,6 +33,17 @@ pub enum Fault {
     Arm(String, Point, u32),
     /// Cuts these nodes off from the rest, until healing.
     Partition(Vec<String>, Cut),
+    /// Makes each sync of the node take this much longer, until healing.
+    SlowDisk(String, Duration),
+    /// Lets no sync of the node end, until healing.
+    HangDisk(String),
+    /// Slows each link of the node to this many bytes a second, until healing. Some transfers carry
+    /// bulk work meanwhile.
+    SlowLink(String, u64),
+    /// Holds back all that these peers send to the node, until healing. The clients still reach it.
+    Deafen(String, Vec<String>),
+    /// Cuts the node off from these peers, until healing. The clients still reach it.
+    CutOff(String, Vec<String>, Cut),
 }
 
 /// One step of a plan.
@@ -100,7 +112,10 @@ pub struct Plan {
     databases: Vec<String>,
     three_phase: bool,
     etcd: bool,
+    /// The cluster's `timeouts.stall`.
+    stall: Duration,
     slips: Deck<Episode>,
+    grey: Deck<grey::Episode>,
     kinds: Deck<Kind>,
     points: Deck<Point>,
     /// Which of `databases` fails over next.
@@ -137,6 +152,8 @@ impl Plan {
             three_phase,
             etcd: cluster.settings().etcd.is_some(),
             slips: Deck::new(Episode::of(&options.slips)),
+            stall: cluster.settings().timeouts.stall,
+            grey: Deck::new(grey::Episode::of(&options.grey)),
             kinds: Deck::new(kinds),
             points: Deck::new(points),
         }
@@ -158,6 +175,11 @@ impl Plan {
     fn victim(&mut self) -> String {
         let nodes = self.nodes();
         nodes[self.rng.usize(..nodes.len() + 2).saturating_sub(2)].clone()
+    }
+
+    /// Picks a node that has a log.
+    fn witness(&mut self) -> String {
+        if self.etcd { self.participant() } else { self.victim() }
     }
 
     /// Picks at least one of `names`, and not all of them if there are several.
@@ -246,9 +268,13 @@ impl Iterator for Plan {
 
     fn next(&mut self) -> Option<Vec<Step>> {
         let mut steps = vec![self.wait(100..700)];
-        // Without slips this draws no number, so that a seed's other faults stay what they are.
+        // A family that is left out draws no number, so a seed's other faults stay what they are.
         if !self.slips.all.is_empty() && self.rng.u8(..3) > 0 {
             steps.extend(self.slip());
+            return Some(steps);
+        }
+        if !self.grey.all.is_empty() && self.rng.u8(..4) == 0 {
+            steps.extend(self.grey_episode());
             return Some(steps);
         }
         for _ in 0..self.rng.u8(..3) {

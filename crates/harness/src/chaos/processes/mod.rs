@@ -42,7 +42,7 @@ pub struct Processes {
 }
 
 /// What the names of etcd's members begin with.
-const MEMBER: &str = "etcd-";
+pub(super) const MEMBER: &str = "etcd-";
 
 impl Processes {
     /// A shape for chaos. Its logs rotate and compact within seconds, and witnesses forget
@@ -50,6 +50,7 @@ impl Processes {
     pub fn shape(backups: usize, participants: usize) -> Shape {
         Shape { name: "chaos".into(), ..Shape::new(backups, participants) }
             .with("timeouts.transaction", "3s")
+            .with("timeouts.stall", "3s")
             .with("timeouts.max_transaction", "10s")
             .with("timeouts.retention", "30s")
             .with("storage.segment_bytes", "8192")
@@ -273,6 +274,22 @@ impl Stage for Processes {
     async fn cut(&mut self, side: &[String], cut: Cut) -> Result<()> {
         self.network.cut(side, cut);
         Ok(())
+    }
+
+    async fn cut_between(&mut self, side: &[String], others: &[String], cut: Cut) -> Result<()> {
+        let [side, others] =
+            [side, others].map(|names| names.iter().map(String::as_str).collect::<Vec<_>>());
+        self.network.cut_between(&side, &others, cut);
+        Ok(())
+    }
+
+    async fn throttle(&mut self, node: &str, bytes_a_second: u64) -> Result<()> {
+        self.network.throttle(&[node], bytes_a_second);
+        Ok(())
+    }
+
+    async fn delay_disk(&mut self, node: &str, delay: Duration) -> Result<()> {
+        self.local.delay_disk(node, delay)
     }
 
     async fn reconnect(&mut self) -> Result<()> {
