@@ -156,6 +156,11 @@ async fn a_run_that_committed_nothing_fails() -> Result<()> {
     });
     let summary = summary.await?;
     assert!(summary.transfers.aborted > 0);
+    // Every node was well for all the time that the nemesis waited.
+    let gap = summary.longest_gap.as_ref().expect("a majority was healthy");
+    assert!(gap.length_ms >= 5000 && gap.faults.is_empty(), "{summary}");
+    assert_eq!(gap.after, ["frozen: a"]);
+    assert!(summary.to_string().contains("while a majority was healthy: "), "{summary}");
     assert_eq!(failed(&summary), [Check::Alive, Check::Exercised], "{summary}");
     Ok(())
 }

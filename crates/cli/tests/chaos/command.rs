@@ -38,6 +38,9 @@ fn a_short_run_passes_and_leaves_only_its_report() -> Result<()> {
     let summary = summary(&output, 0)?;
     assert_eq!((&summary["passed"], &summary["files"]), (&true.into(), &Value::Null));
     assert!(summary["history"]["committed"].as_u64() > summary["transfers"]["committed"].as_u64());
+    let gap = &summary["longest_gap"];
+    assert!(gap["length_ms"].as_u64() > Some(0) && gap["began_ms"].is_u64(), "{summary}");
+    assert!(gap["faults"].is_array() && gap["after"].is_array(), "{summary}");
     assert!(summary["history"]["faults"].as_u64() > Some(0));
     assert_eq!(
         summary["repeat"],
@@ -51,10 +54,10 @@ fn a_short_run_passes_and_leaves_only_its_report() -> Result<()> {
 #[test]
 fn a_short_run_with_slips_passes() -> Result<()> {
     let dir = tempfile::tempdir()?;
-    let flags = "--seed 1 --duration 12s --clients 2 --slips clocks --json";
+    let flags = "--seed 1 --duration 12s --clients 2 --slips clocks --grey none --json";
     let summary = summary(&chaos(dir.path(), flags)?, 0)?;
     let repeat = summary["repeat"].as_str().unwrap_or_default();
-    assert!(repeat.ends_with(" --slips clocks"), "{summary}");
+    assert!(repeat.ends_with(" --slips clocks --grey none"), "{summary}");
     assert!(summary["faults"]["clock-step"].is_u64(), "{summary}");
     Ok(())
 }
@@ -99,6 +102,8 @@ fn bad_flags_are_refused_before_the_run() -> Result<()> {
         ("--set timeouts.suspect=soon", "not a duration"),
         ("--compose shop --slips logs", "cannot be used with"),
         ("--slips disks", "files, logs, clocks"),
+        ("--compose shop --grey disks", "cannot be used with"),
+        ("--grey none,links", "give one or the other"),
         ("--compose shop --bug amnesia", "cannot be used with"),
     ] {
         let output = chaos(dir.path(), flags)?;

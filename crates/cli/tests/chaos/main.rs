@@ -4,6 +4,7 @@ mod checks;
 mod command;
 mod compose;
 mod databases;
+mod grey;
 mod network;
 mod servers;
 mod slips;

@@ -247,3 +247,32 @@ async fn pump(
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_throttle_slows_both_directions_until_healing() -> Result<()> {
+        let server = TcpListener::bind("127.0.0.1:0").await?;
+        let mut network = Network::default();
+        network.place("b", &server.local_addr()?.to_string());
+        let mut a = TcpStream::connect(network.route("a", "b").await?).await?;
+        let (mut b, _) = server.accept().await?;
+        let sent: Vec<u8> = (0..=255).cycle().take(10_000).collect();
+        let send = async |from: &mut TcpStream, to: &mut TcpStream| {
+            let (began, mut got) = (Instant::now(), vec![0; sent.len()]);
+            let both = async { tokio::try_join!(from.write_all(&sent), to.read_exact(&mut got)) };
+            tokio::time::timeout(Duration::from_secs(60), both).await??;
+            assert_eq!(got, sent);
+            anyhow::Ok(began.elapsed())
+        };
+        network.throttle(&["b"], 100_000);
+        assert!(send(&mut a, &mut b).await? >= Duration::from_millis(90));
+        assert!(send(&mut b, &mut a).await? >= Duration::from_millis(90));
+        // At this speed the bytes would take hours.
+        network.throttle(&["a"], 1);
+        network.heal();
+        send(&mut a, &mut b).await.map(drop)
+    }
+}

@@ -18,7 +18,7 @@ use tokio::time::sleep;
 use super::databases::SERVER;
 use super::load::Load;
 use super::summary::Counts;
-use super::{CLIENTS, Check, Cut, Failover, Fault, Life, Options, Problem, Stage, Step};
+use super::{CLIENTS, Check, Cut, Failover, Fault, Life, Options, Problem, Stage, Step, Transfers};
 
 const POLL: Duration = Duration::from_millis(50);
 
@@ -101,6 +101,11 @@ impl<'a> Nemesis<'a> {
 
     pub(super) fn gone(&self) -> &BTreeSet<String> {
         &self.gone
+    }
+
+    /// What the clients have heard so far.
+    pub fn transfers(&self) -> Transfers {
+        self.load.transfers()
     }
 
     pub(super) fn say(&self, text: &str) {

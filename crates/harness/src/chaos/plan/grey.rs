@@ -37,11 +37,11 @@ impl Plan {
             Episode::HungDisk => return self.hung_disk(),
             Episode::SlowDisk => {
                 let millis = self.rng.u64(32..64) << self.rng.u32(..6);
-                Fault::SlowDisk(self.witness(), Duration::from_millis(millis))
+                Fault::SlowDisk(self.disk_victim(), Duration::from_millis(millis))
             }
             Episode::SlowLink => {
                 let halvings = self.rng.u32(..5).saturating_sub(1);
-                Fault::SlowLink(self.victim(), FASTEST >> halvings)
+                Fault::SlowLink(self.grey_victim(), FASTEST >> halvings)
             }
             Episode::Deaf => {
                 let (node, peers) = self.estranged();
@@ -60,9 +60,20 @@ impl Plan {
         steps
     }
 
+    /// Picks a node, most often the first coordinator. The clients use that one, and the cluster can
+    /// do without it, whereas the load needs every participant.
+    fn grey_victim(&mut self) -> String {
+        if self.rng.bool() { self.layout.tms[0].0.clone() } else { self.victim() }
+    }
+
+    /// With etcd, the TMs have no log.
+    fn disk_victim(&mut self) -> String {
+        if self.etcd { self.participant() } else { self.grey_victim() }
+    }
+
     /// Hangs a disk for longer than `timeouts.stall`. Half of the nodes are then ended.
     fn hung_disk(&mut self) -> Vec<Step> {
-        let node = self.witness();
+        let node = self.disk_victim();
         let hang = Step::Inject(Fault::HangDisk(node.clone()));
         let mut steps = vec![hang, Step::Wait(self.stall), self.wait(1000..7000)];
         let end = match self.rng.u8(..4) {
@@ -76,7 +87,7 @@ impl Plan {
 
     /// Picks a node and the peers that it loses: all of them or, one time in three, a participant.
     fn estranged(&mut self) -> (String, Vec<String>) {
-        let node = self.victim();
+        let node = self.grey_victim();
         let others = |names: Vec<String>| names.into_iter().filter(|name| *name != node).collect();
         let participants: Vec<String> = others(self.layout.participants.clone());
         let one = self.rng.choice(participants).filter(|_| self.rng.u8(..3) == 0);

@@ -177,11 +177,6 @@ impl Plan {
         nodes[self.rng.usize(..nodes.len() + 2).saturating_sub(2)].clone()
     }
 
-    /// Picks a node that has a log.
-    fn witness(&mut self) -> String {
-        if self.etcd { self.participant() } else { self.victim() }
-    }
-
     /// Picks at least one of `names`, and not all of them if there are several.
     fn some(&mut self, mut names: Vec<String>) -> Vec<String> {
         self.rng.shuffle(&mut names);

@@ -177,6 +177,11 @@ impl Plan {
         steps
     }
 
+    /// Picks a node that has a log.
+    fn witness(&mut self) -> String {
+        if self.etcd { self.participant() } else { self.victim() }
+    }
+
     /// The wait that ends an episode in which `node` has changed logs. `troubled` says whether
     /// the episode has other faults too.
     fn settle_without(&self, node: String, troubled: bool) -> Step {
