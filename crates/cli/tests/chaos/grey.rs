@@ -78,6 +78,26 @@ async fn a_slow_disk_delays_a_commit_and_a_hung_one_allows_none() -> Result<()> 
 }
 
 #[tokio::test]
+async fn a_node_on_a_hung_disk_obeys_sigterm() -> Result<()> {
+    let mut stage = launch(0).await?;
+    let client = stage.local.client();
+    let summary = play(&mut stage, async |nemesis| {
+        for node in ["a", "tm1"] {
+            nemesis.recover().await?;
+            let mut tx = eventually("an id", async || Ok(client.begin().await?)).await?;
+            nemesis.inject(Fault::HangDisk(node.into())).await?;
+            tx.add("a", "put", [node, "1"]);
+            let commit = tokio::time::timeout(Duration::from_millis(500), tx.commit()).await;
+            assert!(!matches!(commit, Ok(Ok(_))), "{node} did without its disk");
+            nemesis.inject(Fault::Restart(node.into())).await?;
+        }
+        Ok(())
+    });
+    assert_eq!(summary.await?.faults["restart"], 2);
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_slow_link_delays_bulk_work_and_the_load_sends_some() -> Result<()> {
     const BYTES_A_SECOND: u64 = 200_000;
     let mut stage = launch(0).await?;

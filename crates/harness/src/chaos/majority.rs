@@ -92,7 +92,7 @@ mod tests {
         assert!(!healthy(&Shape::new(0, 3), &[Protocol::ThreePhase], "tm1"));
         assert!(healthy(&Shape::new(1, 3), BOTH, "tm1"), "a breaks the tie");
         let mut on_etcd = Shape { coordinators: 3, ..Shape::new(0, 2) };
-        on_etcd.settings.push(r#"etcd.endpoints = ["http://127.0.0.1:2379"]"#.into());
+        on_etcd.settings.push(r#"etcd.endpoints = ["127.0.0.1:2379"]"#.into());
         assert!(healthy(&on_etcd, BOTH, "tm1 tm2 etcd-0"));
         assert!(!healthy(&on_etcd, BOTH, "etcd-0 etcd-2"));
     }
