@@ -141,6 +141,8 @@ impl<'a> Nemesis<'a> {
                     self.count("crash", &format!("{node} at {point}"));
                 }
                 (_, None | Some(0)) if ended == Some(&node) => {}
+                // A node that cannot close its log in time stops anyway, and says that it failed.
+                (_, Some(1)) if ended == Some(&node) && self.disks.contains_key(&node) => {}
                 _ => {
                     let how = status.map_or("a signal".into(), |code| format!("status {code}"));
                     let message = format!("{node} exited by itself, with {how}: see its log");
