@@ -57,3 +57,15 @@ pub async fn wait_metric(local: &LocalCluster, node: &str, series: &str, holds: 
     });
     seen.await.unwrap();
 }
+
+/// Waits until a probe's path answers with this status, and a body that has `text`.
+pub async fn wait_probe(local: &LocalCluster, node: &str, path: &str, status: u16, text: &str) {
+    let what = format!("{path} of {node} to say {text:?}");
+    let answers = eventually(&what, async || {
+        TcpStream::connect(address(local, node))?;
+        let (found, response) = fetch(local, node, false, path, "");
+        ensure!(found == status && response.contains(text), "it says {response}");
+        Ok(())
+    });
+    answers.await.unwrap();
+}

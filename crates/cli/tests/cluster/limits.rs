@@ -1,5 +1,7 @@
 //! Past a limit, the refusal is clear and nothing is prepared.
 
+use std::io::Write;
+use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::ensure;
@@ -7,10 +9,12 @@ use assent_client::Protocol::TwoPhase;
 use assent_client::{Error, Options, admin};
 use assent_cluster::dial::{Caller, connect};
 use assent_harness::{LocalCluster, eventually};
+use assent_proto::v1::nodes_client::NodesClient;
 use assent_proto::v1::transactions_client::TransactionsClient;
-use assent_proto::v1::{self, request};
+use assent_proto::v1::{self, envelope, request};
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
+use tokio::process::Command;
 
 use crate::support::*;
 
@@ -165,4 +169,99 @@ async fn listings_are_paged_and_whole() {
     assert_eq!(page.unwrap().into_inner().transactions.len(), 1000);
     local.thaw("a").unwrap();
     assert!(commits.await.unwrap().iter().all(Result::is_ok));
+}
+
+/// The coordinator, under a shell that first runs `ulimit` with these flags. It logs to `tm1.log`.
+fn coordinator_under(local: &LocalCluster, ulimit: &str) -> Command {
+    let script = format!("ulimit {ulimit} && exec \"$0\" coordinator --node tm1");
+    let mut command = program("sh", local.dir());
+    command.args(["-c", &script, ASSENT]).env("ASSENT_CONFIG", local.config());
+    command
+}
+
+#[tokio::test]
+async fn connections_never_take_the_descriptors_that_the_log_needs() {
+    let shape = shape(0, 1).with("storage.segment_bytes", "8192").with("limits.connections", "300");
+    let mut local = LocalCluster::new(ASSENT, shape).unwrap();
+    local.start("a", &[]).unwrap();
+    Ran::of(&mut coordinator_under(&local, "-n 100")).await.says(2, &["only 100 files", "ulimit"]);
+    let log = std::fs::File::create(local.dir().join("tm1.log")).unwrap();
+    let mut tm = coordinator_under(&local, "-n 200").stderr(Stdio::from(log)).spawn().unwrap();
+    let client = local.client();
+    commits(&local, &client, TwoPhase).await;
+    wait_log(&local, "tm1", "and not 300 (limits.connections)").await;
+
+    let mut idle = Vec::new();
+    for request in ["", "GET /metrics HTTP/1.1\r\n\r\n"].repeat(125) {
+        idle.push(std::net::TcpStream::connect(address(&local, "tm1")).unwrap());
+        let _ = idle.last().unwrap().write_all(request.as_bytes());
+    }
+    let mut sessions = Vec::new();
+    let node = local.cluster().settings().expect_node("tm1").unwrap();
+    let refusal = loop {
+        let channel = connect(local.cluster(), node, Caller::Client).await.unwrap();
+        match TransactionsClient::new(channel).session(stream::pending()).await {
+            Ok(session) if sessions.len() < 200 => sessions.push(session),
+            ended => break ended.map(drop).unwrap_err(),
+        }
+    };
+    assert!(refusal.message().contains("limits.connections"), "{refusal}");
+    // Each commit fills a segment, so the log must open a new file.
+    for _ in 0..10 {
+        commits(&local, &client, TwoPhase).await;
+    }
+    assent(&local, &["nodes"]).await.says(0, &["up"]);
+
+    tm.kill().await.unwrap();
+    let log = std::fs::File::create(local.dir().join("tm1.log")).unwrap();
+    let _tm = coordinator_under(&local, "-Sn 100").stderr(Stdio::from(log)).spawn().unwrap();
+    wait_log(&local, "tm1", "listens on").await;
+    assert!(!local.log("tm1").contains("may open only"), "the soft limit was not raised");
+}
+
+#[tokio::test]
+async fn one_participant_s_links_leave_room_for_the_others() {
+    let mut local =
+        LocalCluster::new(ASSENT, shape(0, 1).with("limits.connections", "2").with_tls()).unwrap();
+    assent(&local, &["issue", "shop"]).await.says(0, &[]);
+    local.start("tm1", &[]).unwrap();
+    local.wait_connected().await.unwrap();
+    let set = ["security.credential_file=keys/shop.pem".to_owned()];
+    let cluster = assent_client::Cluster::load_with(Some(&local.config()), &set).unwrap();
+    let tm = cluster.settings().expect_node("tm1").unwrap();
+    let mut links = Vec::new();
+    let mut link = async |channel| {
+        let (role, incarnation) = (v1::Role::Participant.into(), links.len() as u32);
+        let hello = v1::Hello {
+            cluster: "local".into(),
+            name: "shop".into(),
+            role,
+            incarnation,
+            ..Default::default()
+        };
+        let hello = stream::iter([v1::Envelope { kind: Some(envelope::Kind::Hello(hello)) }]);
+        assert!(links.len() < 1000, "nothing was refused");
+        NodesClient::new(channel)
+            .link(hello.chain(stream::pending()))
+            .await
+            .map(|link| links.push(link))
+            .err()
+    };
+    let dial = async || connect(&cluster, tm, Caller::Client).await.unwrap();
+    let first = dial().await;
+    assert!(link(first.clone()).await.is_none());
+    let refusal = loop {
+        if let Some(refusal) = link(dial().await).await {
+            break refusal;
+        }
+    };
+    assert!(refusal.message().contains("its share of limits.connections"), "{refusal}");
+    let refusal = loop {
+        if let Some(refusal) = link(first.clone()).await {
+            break refusal;
+        }
+    };
+    assert!(refusal.message().contains("256 links of shop"), "{refusal}");
+    local.start_rest().await.unwrap();
+    commits(&local, &local.client(), TwoPhase).await;
 }

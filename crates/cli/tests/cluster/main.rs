@@ -1,21 +1,25 @@
 //! Tests of real processes, each on a cluster of its own on loopback.
 
 mod bench;
+mod certificates;
 mod changes;
 mod client;
 mod commands;
 mod crashes;
 mod databases;
 mod etcd;
+mod grey;
 mod http;
 mod limits;
 mod manual;
 mod monitoring;
 mod nodes;
 mod operations;
+mod probes;
 mod repeats;
 mod security;
 mod settings;
+mod sizes;
 mod slips;
 mod store;
 mod stored;

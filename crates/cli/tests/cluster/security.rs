@@ -17,7 +17,7 @@ use crate::http::fetch;
 use crate::support::*;
 
 /// A cluster with TLS, where each role has a certificate and a token.
-async fn secured(backups: usize) -> LocalCluster {
+pub async fn secured(backups: usize) -> LocalCluster {
     let mut local = LocalCluster::new(ASSENT, shape(backups, 2).with_tls()).unwrap();
     let holders = ["client:app", "monitor:eye", "operator:ops"];
     assent(&local, &[&["issue"], &holders[..]].concat()).await.says(0, &["app.client.pem"]);
@@ -30,15 +30,15 @@ async fn secured(backups: usize) -> LocalCluster {
     local
 }
 
-fn key(local: &LocalCluster, file: &str) -> String {
+pub fn key(local: &LocalCluster, file: &str) -> String {
     fs::read_to_string(local.dir().join("keys").join(file)).unwrap()
 }
 
-async fn with(local: &LocalCluster, credential: &str, args: &[&str]) -> Ran {
+pub async fn with(local: &LocalCluster, credential: &str, args: &[&str]) -> Ran {
     assent(local, &[&["--credential", &format!("keys/{credential}")], args].concat()).await
 }
 
-fn cluster_as(local: &LocalCluster, credential: &str) -> Cluster {
+pub fn cluster_as(local: &LocalCluster, credential: &str) -> Cluster {
     let set = [format!("security.credential_file=keys/{credential}")];
     Cluster::load_with(Some(&local.config()), &set).unwrap()
 }
@@ -166,16 +166,19 @@ async fn wrong_credentials_are_refused_with_the_fix() {
     without("security.credential", &tx).await.says(2, &["needs a certificate or a token"]);
     without("security.credential", &["health", "--node", "tm1"]).await.says(0, &["ready"]);
     without("security.", &tx).await.says(2, &["takes only TLS"]);
-    without("security.", &["health", "--node", "tm1"]).await.says(1, &["takes only TLS"]);
+    without("security.", &["health", "--node", "tm1"]).await.says(0, &["ready"]);
     let distrust = [&foreign[..], &tx[..]].concat();
     with(&local, "app.client.token", &distrust).await.says(2, &["invalid peer certificate"]);
 
     // A client that trusts both authorities gets as far as the node, which trusts one.
     let both = key(&local, "ca.pem") + &key(&local, "../foreign/ca.pem");
     fs::write(keys.join("both.pem"), both).unwrap();
-    let bold = ["--set", "security.ca_file=keys/both.pem", "--set", "timeouts.connect=1s"];
-    let ran = with(&local, "../foreign/admin.operator.pem", &[&bold[..], &tx[..]].concat()).await;
-    assert!(matches!(ran.code, Some(2 | 3)), "{ran:?}");
+    let bold = ["--set", "security.ca_file=keys/both.pem"];
+    for command in [&tx[..], &["get", "a", "k"], &["nodes"], &["list"], &["drain", "tm1"]] {
+        let ran =
+            with(&local, "../foreign/admin.operator.pem", &[&bold[..], command].concat()).await;
+        ran.says(2, &["refuses this credential", "does not vouch"]);
+    }
     assert_eq!(value(&local.client(), "a", "k").await, None);
 }
 

@@ -341,3 +341,28 @@ fn no_input_crashes_a_node_or_breaks_its_invariants() {
     }
     assert!(decisions as u64 > seeds, "the inputs hardly ever led to a decision: {decisions}");
 }
+
+#[test]
+fn one_participant_s_reports_leave_room_for_new_work_and_for_other_participants() {
+    let is_new_tm =
+        |fuzzer: &Fuzzer| fuzzer.node.own_link().role.is_tm() && fuzzer.node.cutover().is_none();
+    let Fuzzer { mut node, now, .. } = (0..).map(Fuzzer::new).find(is_new_tm).unwrap();
+    let mut flood = |from: usize, message: fn(TxId) -> Message| {
+        for n in 0..100 {
+            let stamp = Stamp { time: 1000 * from as u64 + n, node: 1, incarnation: 1 };
+            let message = message(TxId::new(stamp, Protocol::TwoPhase));
+            node.step(now, Input::Message { from: link(from).peer, message }, &mut Vec::new());
+            node.check_invariants();
+        }
+        (node.tables().rounds, node.tables().damaged)
+    };
+    let branchless = |id| Message::Report { id, branch: None, roster: None };
+    let report = |id| Message::Report { id, branch: Some(0), roster: None };
+    let damaged = |id| Message::Damaged { id, reason: String::new() };
+    // `limits.unsettled` is 6.
+    assert_eq!(
+        [branchless, report, damaged].map(|message| flood(4, message)),
+        [(3, 0), (3, 0), (3, 3)]
+    );
+    assert_eq!([report, damaged].map(|message| flood(3, message)), [(5, 3), (5, 5)]);
+}
