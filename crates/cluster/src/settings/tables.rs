@@ -136,6 +136,11 @@ pub struct Etcd {
     pub ca_file: Option<PathBuf>,
     /// The certificate and key that TMs show to etcd.
     pub credential_file: Option<PathBuf>,
+    /// Whether TMs compact etcd's history. They do unless this is false.
+    pub compact: Option<bool>,
+    /// How old a revision must be before it is compacted, unless etcd is running out of space.
+    #[serde(default, deserialize_with = "some_duration")]
+    pub compact_after: Option<Duration>,
 }
 
 /// The `[tracing]` table: where OpenTelemetry spans are sent.

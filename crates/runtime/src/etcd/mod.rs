@@ -1,11 +1,12 @@
 //! Lets etcd serve as the only witness for 2PC. `docs/etcd.md` is the manual.
 //!
-//! The TM's core sees etcd as a peer like any other witness. It is linked while it accepts writes,
+//! The TM's core sees etcd as a peer like any other witness. It is linked while it answers,
 //! and it receives what a witness would. Since etcd cannot run the protocol, this module does
 //! so on its behalf: it runs the core's own witness over the records from etcd ([`rules`]), and
 //! writes the changes back with a compare-and-swap ([`log`]).
 
 mod log;
+mod member;
 mod rules;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,7 +22,8 @@ use assent_proto::v1::envelope::Kind;
 use futures_util::{Stream, StreamExt};
 use tokio::time::sleep;
 
-use self::log::EtcdLog;
+use self::log::{EtcdLog, NO_SPACE, Scanner};
+use crate::health::Trouble;
 use crate::shared::{Framing, Handshake, Mail, Queue, Shared, Stage, queue};
 
 /// The most messages that are handled at once. They are split among several concurrent etcd
@@ -53,7 +55,7 @@ pub(crate) async fn keep_linked(shared: Arc<Shared>, etcd: Etcd) {
                 errors.clear();
                 tracing::info!("connected to etcd at {endpoint}");
                 let ours = *shared.own_link.borrow();
-                let error = link(&shared, &log, ours).await;
+                let error = link(&shared, &etcd, &log, ours).await;
                 // The event loop closes every link when the TM starts a new run.
                 if shared.own_link.borrow().peer != ours.peer {
                     continue;
@@ -65,6 +67,10 @@ pub(crate) async fn keep_linked(shared: Arc<Shared>, etcd: Etcd) {
         // The event loop closes the link when it ends, which is no fault of etcd.
         if *shared.stage.borrow() == Stage::Stopped {
             return;
+        }
+        // An etcd that does not answer may or may not be full, and has a graver fault either way.
+        if error != NO_SPACE {
+            shared.health.set(Trouble::EtcdFull, None);
         }
         if errors.get(endpoint) != Some(&error) {
             tracing::warn!(
@@ -81,7 +87,7 @@ pub(crate) async fn keep_linked(shared: Arc<Shared>, etcd: Etcd) {
 /// Links etcd to the core until a request to etcd fails, and returns the error. The failed request
 /// may have taken effect. The core gets no answer to it, just as if a message had been lost.
 /// `ours` is this TM's present run.
-async fn link(shared: &Shared, log: &EtcdLog, ours: Link) -> String {
+async fn link(shared: &Shared, etcd: &Etcd, log: &EtcdLog, ours: Link) -> String {
     let peer = Peer { name: shared.config.witnesses[0], incarnation: 0 };
     let birth = Some(log.birth());
     let theirs = Link { peer, role: Role::Etcd, store: 0, log: birth, birth, released: false };
@@ -93,6 +99,7 @@ async fn link(shared: &Shared, log: &EtcdLog, ours: Link) -> String {
     let error = tokio::select! {
         Err(error) = answer(shared, log, ours, peer, input, &queue) => error,
         Err(error) = scan_periodically(shared, log, peer) => error,
+        Err(error) = log.watch_space(etcd) => error,
         _ = view.wait_for(|view| log.is_released() && view.latest_birth > log.birth()) => SUPERSEDED.into(),
     };
     shared.etcd.send_modify(|view| view.unsettled = None);
@@ -145,8 +152,9 @@ async fn scan_periodically(
     peer: Peer,
 ) -> Result<Infallible, String> {
     let mut suspects = BTreeSet::<TxId>::new();
+    let mut scanner = Scanner::default();
     loop {
-        let unsettled = log.scan_and_forget().await?;
+        let unsettled = log.scan_and_forget(&mut scanner).await?;
         shared.etcd.send_modify(|view| view.unsettled = Some(unsettled.len()));
         // A busy cluster always has records that are about to be settled, so consider only those
         // that the previous scan found too.
@@ -164,6 +172,6 @@ async fn scan_periodically(
         };
         let reports = shared.inspect(orphans).await.unwrap_or_default();
         let _ = shared.mail.send(Mail::Messages(peer, reports)).await;
-        sleep(shared.config.timeouts.scan).await;
+        scanner.pause(shared.config.timeouts.scan, log).await;
     }
 }

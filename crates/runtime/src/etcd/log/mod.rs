@@ -11,7 +11,9 @@
 //! A value is one byte that gives the format, followed by a list of the records that a log on disk
 //! would have.
 
+mod live;
 mod meta;
+mod space;
 mod swap;
 mod upkeep;
 
@@ -19,19 +21,20 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
-use assent_cluster::read_text;
 use assent_cluster::settings::Etcd;
 use assent_cluster::text::root_cause;
 use assent_core::{Config, Message, Record, Run, Stamp};
 use etcd_client::CompareOp::{Equal, Greater};
-use etcd_client::{
-    Certificate, Client, Compare, ConnectOptions, Identity, KeyValue, KvClient, TlsOptions, Txn,
-    TxnOp, TxnOpResponse, TxnResponse,
-};
+use etcd_client::{Client, Compare, KeyValue, KvClient, Txn, TxnOp, TxnOpResponse, TxnResponse};
 
 use self::meta::{Meta, RELEASED_FORMAT};
+pub(super) use self::space::NO_SPACE;
+use self::space::Space;
 use self::upkeep::Revisions;
+pub(super) use self::upkeep::Scanner;
+use super::member::Member;
 use super::rules::Subject;
+use crate::health::Health;
 use crate::shared::Shared;
 use crate::telemetry::SyncTimer;
 use crate::wall_clock;
@@ -39,6 +42,9 @@ use crate::wall_clock;
 /// The most comparisons, and the most writes, in one [`Change`]. By default etcd allows 128 of each, and
 /// `meta` and `probe` need two.
 const COMPARISONS: usize = 126;
+
+/// The most bytes in one answer from etcd.
+const ANSWER_BYTES: usize = 64 << 20;
 
 /// What this TM last saw of one subject's keys. Another TM may have changed them since, so
 /// every write compares their revisions.
@@ -57,6 +63,7 @@ pub(super) struct Memory {
     /// The latest revision at which `probe` is known to have been written.
     probed: i64,
     revisions: Revisions,
+    space: Space,
 }
 
 /// Writes that take effect only if `meta` and some other keys are as expected.
@@ -67,17 +74,23 @@ struct Change {
     writes: Vec<TxnOp>,
     /// What to read if they are not.
     reads: Vec<TxnOp>,
+    /// Whether to write `probe` even if there is nothing else to write.
+    probes: bool,
 }
 
 impl Change {
     fn on(meta: Meta) -> Change {
-        Change { new_meta: meta.clone(), meta, compares: vec![], writes: vec![], reads: vec![] }
+        let new_meta = meta.clone();
+        Change { meta, new_meta, compares: vec![], writes: vec![], reads: vec![], probes: false }
     }
 }
 
 /// The log in etcd, reached through one of etcd's members.
 pub(super) struct EtcdLog {
+    member: Member,
+    client: Client,
     kv: KvClient,
+    health: Health,
     prefix: String,
     config: Arc<Config>,
     timer: SyncTimer,
@@ -107,21 +120,6 @@ fn describe(error: etcd_client::Error) -> String {
     }
 }
 
-fn options(shared: &Shared, etcd: &Etcd) -> Result<ConnectOptions, String> {
-    let read = |path| {
-        let path = shared.cluster.settings().base.join(path);
-        read_text(&path).map_err(|error| format!("cannot read {}: {error}", path.display()))
-    };
-    // A member that has no leader then fails at once, so the next endpoint is tried sooner.
-    let options = ConnectOptions::new().with_require_leader(true);
-    let Some(ca) = &etcd.ca_file else { return Ok(options) };
-    let mut tls = TlsOptions::new().ca_certificate(Certificate::from_pem(read(ca)?));
-    if let Some(own) = etcd.credential_file.as_ref().map(read).transpose()? {
-        tls = tls.identity(Identity::from_pem(&own, &own));
-    }
-    Ok(options.with_tls(tls))
-}
-
 impl EtcdLog {
     /// Connects to one member and reads the log's birth. If etcd has no log yet, this creates one.
     pub(super) async fn open(
@@ -130,11 +128,15 @@ impl EtcdLog {
         endpoint: &str,
         memory: Arc<Mutex<Memory>>,
     ) -> Result<EtcdLog, String> {
-        let client = Client::connect([endpoint], Some(options(shared, etcd)?)).await;
+        let member = Member::new(shared, etcd, endpoint)?;
+        let client = member.connect().await.map_err(describe)?;
         let new = Meta { birth: horizon(&shared.config), floor: Stamp::default(), cutover: None };
         let prefix = etcd.prefix.as_deref().unwrap_or("/assent").trim_end_matches('/');
         let log = EtcdLog {
-            kv: client.map_err(describe)?.kv_client().max_decoding_message_size(64 << 20),
+            member,
+            kv: client.kv_client().max_decoding_message_size(ANSWER_BYTES),
+            client,
+            health: shared.health.clone(),
             prefix: format!("{prefix}/{}/", shared.cluster.name()),
             config: shared.config.clone(),
             timer: shared.metrics.sync.clone(),
@@ -143,21 +145,26 @@ impl EtcdLog {
             memory,
         };
         let key = log.key("meta");
-        let txn = Txn::new()
-            .when([Compare::version(&*key, Equal, 0)])
-            .and_then([TxnOp::put(&*key, new.value(), None)])
-            .or_else([TxnOp::get(key, None)]);
-        match found(&log.txn(txn).await?).next() {
-            Some(pair) => *lock(&log.meta) = Meta::read(pair, &log.config)?,
+        // An etcd that is out of space refuses a transaction that might write, so this first only reads.
+        let read = || [TxnOp::get(&*key, None)];
+        let mut pair = found(&log.txn(Txn::new().and_then(read())).await?).next().flatten();
+        if pair.is_none() {
+            let create = Txn::new()
+                .when([Compare::version(&*key, Equal, 0)])
+                .and_then([TxnOp::put(&*key, new.value(), None)])
+                .or_else(read());
+            pair = found(&log.txn(create).await?).next().flatten();
+        }
+        match pair {
+            Some(_) => *lock(&log.meta) = Meta::read(pair, &log.config)?,
             None => tracing::info!("starting a new log in etcd, under {}", log.prefix),
         }
         let birth = log.birth();
         if lock(&log.memory).birth != birth {
             *lock(&log.memory) = Memory { birth, ..Memory::default() };
         }
-        // An etcd that is out of space still answers reads, and it must not be linked.
         log.refresh().await?;
-        log.txn(Txn::new().and_then([log.probe()])).await?;
+        log.try_to_write().await?;
         Ok(log)
     }
 
@@ -196,14 +203,16 @@ impl EtcdLog {
         TxnOp::put(self.key("probe"), [RELEASED_FORMAT], None)
     }
 
-    /// Waits for the answer to a request, for at most `timeouts.connect`.
+    /// Waits for the answer to a request, for at most `timeouts.connect`. If etcd has no space for it,
+    /// the error is [`NO_SPACE`].
     async fn ask<T>(
         &self,
         request: impl Future<Output = Result<T, etcd_client::Error>>,
     ) -> Result<T, String> {
         let limit = self.config.timeouts.connect;
         let answer = tokio::time::timeout(limit, request).await;
-        answer.map_err(|_| format!("no answer within {limit:?}"))?.map_err(describe)
+        let answer = answer.map_err(|_| format!("no answer within {limit:?}"))?;
+        answer.map_err(|error| self.note_refusal(describe(error)))
     }
 
     /// Runs an etcd transaction, and reports its duration as that of a sync.
@@ -215,14 +224,14 @@ impl EtcdLog {
     /// Makes a change, and returns its revision. If a comparison fails, it returns what it has read instead.
     /// No change takes effect in a log that is not the expected one, or that has gone back.
     async fn change(&self, change: Change) -> Result<Result<i64, Vec<Option<KeyValue>>>, String> {
-        let Change { meta, new_meta, mut compares, mut writes, reads } = change;
+        let Change { meta, new_meta, mut compares, mut writes, reads, probes } = change;
         let probed = lock(&self.memory).probed;
         compares.push(Compare::value(self.key("meta"), Equal, meta.value()));
         compares.push(Compare::mod_revision(self.key("probe"), Greater, probed - 1));
         if new_meta != meta {
             writes.push(TxnOp::put(self.key("meta"), new_meta.value(), None));
         }
-        let wrote = !writes.is_empty();
+        let wrote = probes || !writes.is_empty();
         writes.extend(wrote.then(|| self.probe()));
         let reads: Vec<TxnOp> = self.own_keys().into_iter().chain(reads).collect();
         let response = self.txn(Txn::new().when(compares).and_then(writes).or_else(reads)).await?;
@@ -255,11 +264,18 @@ impl EtcdLog {
 
     /// Checks that the log is still the same, and returns etcd's revision.
     async fn refresh(&self) -> Result<i64, String> {
+        Ok(self.read(Vec::new()).await?.0)
+    }
+
+    /// Reads some keys at one revision, if the log is still the same. Returns that revision too.
+    async fn read(&self, keys: Vec<String>) -> Result<(i64, Vec<Option<KeyValue>>), String> {
         let probed = lock(&self.memory).probed;
-        let response = self.ask(self.kv.clone().txn(Txn::new().and_then(self.own_keys()))).await?;
+        let reads = keys.into_iter().map(|key| TxnOp::get(key, None));
+        let reads: Vec<TxnOp> = self.own_keys().into_iter().chain(reads).collect();
+        let response = self.ask(self.kv.clone().txn(Txn::new().and_then(reads))).await?;
         let mut pairs = found(&response);
         self.check(pairs.next().flatten(), pairs.next().flatten(), probed).await?;
-        Ok(response.header().map_or(0, |header| header.revision()))
+        Ok((response.header().map_or(0, |header| header.revision()), pairs.collect()))
     }
 
     /// Takes in a newly read `meta` and `probe`. It fails if the log is gone, is a different one, or is

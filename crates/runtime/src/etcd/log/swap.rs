@@ -3,6 +3,9 @@
 //! The TM guesses what etcd holds, works out a witness's answers from that, and writes the new
 //! records on condition that the guess was right. If it was wrong, the same etcd transaction
 //! returns the true records, and the TM tries again with those.
+//!
+//! An etcd that is out of space can only be read. The messages whose answers need no new record are still
+//! answered, and the others count as lost.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,7 +15,7 @@ use etcd_client::{Compare, TxnOp};
 use futures_util::future::try_join_all;
 
 use super::meta::{Meta, records, value};
-use super::{COMPARISONS, Change, EtcdLog, Seen, lock};
+use super::{COMPARISONS, Change, EtcdLog, NO_SPACE, Seen, lock};
 use crate::etcd::rules::{self, Subject};
 
 /// The most bytes of values in one etcd transaction. By default etcd allows requests of 1.5 MiB.
@@ -80,12 +83,50 @@ impl EtcdLog {
         let mut answers = Vec::new();
         for groups in [general, by_id.into_values().collect()] {
             let batches = batches(groups);
-            answers.extend(try_join_all(batches.iter().map(|batch| self.swap(tm, batch))).await?);
+            answers.extend(try_join_all(batches.iter().map(|batch| self.handle(tm, batch))).await?);
         }
         Ok(answers.concat())
     }
 
-    /// Handles one batch, and splits it if its records are too large.
+    /// Handles one batch, as far as etcd's space allows.
+    async fn handle(&self, tm: Link, batch: &[Group]) -> Result<Vec<Message>, String> {
+        if !self.is_full() {
+            match self.swap(tm, batch).await {
+                Err(error) if error == NO_SPACE => {}
+                answers => return answers,
+            }
+        }
+        self.answer_by_reading(tm, batch).await
+    }
+
+    /// Reads the records of one batch, and answers the messages that would not change them.
+    async fn answer_by_reading(&self, tm: Link, batch: &[Group]) -> Result<Vec<Message>, String> {
+        let subjects: BTreeSet<Subject> =
+            batch.iter().filter_map(|group| group.first()).flat_map(rules::subjects).collect();
+        let keys = subjects.iter().flat_map(|subject| self.keys(*subject)).collect();
+        let mut pairs = self.read(keys).await?.1.into_iter();
+        let mut stored = BTreeMap::<Subject, Vec<Record>>::new();
+        for subject in subjects {
+            for pair in pairs.by_ref().take(subject.key_count()).flatten() {
+                stored.entry(subject).or_default().extend(records(&pair)?);
+            }
+        }
+        let meta = lock(&self.meta).records();
+        let mut answers = Vec::new();
+        // Each message gets a witness of its own, so that no answer rests on a record that is not stored.
+        for message in batch.iter().flatten() {
+            let own = rules::subjects(message).into_iter().filter_map(|s| stored.get(&s));
+            let known = meta.iter().chain(own.flatten()).cloned();
+            let (appended, own) =
+                rules::run(&self.config, tm, known, [message.clone()].into_iter());
+            if appended.is_empty() {
+                answers.extend(own);
+            }
+        }
+        Ok(answers)
+    }
+
+    /// Writes the records of one batch, and splits it if its records are too large.
     async fn swap(&self, tm: Link, batch: &[Group]) -> Result<Vec<Message>, String> {
         let subjects = batch.iter().filter_map(|group| group.first()).flat_map(rules::subjects);
         let guess =

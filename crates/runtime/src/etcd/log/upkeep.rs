@@ -11,12 +11,10 @@ use assent_core::{Record, Run, Stamp, TxId};
 use etcd_client::CompareOp::{Equal, Less};
 use etcd_client::{Compare, DeleteOptions, GetOptions, KeyValue, Txn, TxnOp};
 
+use super::live::Live;
 use super::meta::{records, value};
-use super::{COMPARISONS, Change, EtcdLog, found, lock};
+use super::{COMPARISONS, Change, EtcdLog, NO_SPACE, found, lock};
 use crate::etcd::rules::{self, Subject};
-
-/// The most keys in one page of a scan.
-const PAGE: i64 = 100;
 
 /// The most keys in one page of a search for outcomes to forget.
 const FORGET: i64 = 20_000;
@@ -40,6 +38,21 @@ impl Revisions {
     }
 }
 
+/// What one scan leaves for the next, so that it need not walk over the keys that are deleted.
+#[derive(Default)]
+pub(crate) struct Scanner {
+    live: Live,
+    /// The key at which to search `settled/`, and when a search last began at its very start.
+    settled: Option<(Vec<u8>, Instant)>,
+}
+
+impl Scanner {
+    /// Waits for `time`, and meanwhile takes in the changes that etcd reports.
+    pub(crate) async fn pause(&mut self, time: Duration, log: &EtcdLog) {
+        self.live.follow_for(time, log).await;
+    }
+}
+
 /// Keys to forget that have no other key between them.
 struct Stretch {
     first: Vec<u8>,
@@ -55,55 +68,63 @@ impl Stretch {
 }
 
 impl EtcdLog {
-    async fn range(&self, from: &[u8], options: GetOptions) -> Result<Vec<KeyValue>, String> {
+    pub(super) async fn range(
+        &self,
+        from: &[u8],
+        options: GetOptions,
+    ) -> Result<Vec<KeyValue>, String> {
         Ok(self.ask(self.kv.clone().get(from, Some(options))).await?.take_kvs())
     }
 
     /// Returns the unsettled transactions with their highest ballots, and forgets settled ones
     /// whose retention is over.
-    pub(crate) async fn scan_and_forget(&self) -> Result<Vec<(TxId, Stamp)>, String> {
+    pub(crate) async fn scan_and_forget(
+        &self,
+        scanner: &mut Scanner,
+    ) -> Result<Vec<(TxId, Stamp)>, String> {
         let revision = self.refresh().await?;
         let until = lock(&self.memory).revisions.note(revision, self.config.timeouts.retention);
-        let mut unsettled = Vec::new();
-        let mut expired = Vec::new();
-        let mut from = self.key("live/").into_bytes();
-        while unsettled.len() < self.config.limits.unsettled {
-            // `0` is the character after `/`, so the range ends after the last key in `live/`.
-            let page = GetOptions::new().with_range(self.key("live0")).with_limit(PAGE);
-            let page = self.range(&from, page).await?;
-            for pair in &page {
-                from = [pair.key(), b"\0"].concat();
-                match records(pair)?.last() {
-                    Some(Record::Settled { id, ballot, .. })
-                        if Some(pair.mod_revision()) <= until =>
-                    {
-                        expired.push(Stretch::of(pair.key(), id.run(), *ballot));
-                    }
-                    Some(Record::Promised { id, ballot } | Record::Accepted { id, ballot, .. }) => {
-                        unsettled.push((*id, *ballot));
-                    }
-                    _ => {}
-                }
-            }
-            if page.len() < PAGE as usize {
-                break;
+        scanner.live.update(self).await?;
+        // Forgetting raises floors, which takes space. A later scan makes up for this one.
+        if let Some(until) = until.filter(|_| !self.is_full()) {
+            match self.forget_until(until, scanner).await {
+                Err(error) if error != NO_SPACE => return Err(error),
+                _ => {}
             }
         }
-        if let Some(until) = until {
-            self.forget(&expired, until).await?;
-            self.forget_settled(until).await?;
-        }
-        Ok(unsettled)
+        Ok(scanner.live.unsettled().collect())
     }
 
-    /// Forgets the keys in `settled/` that were written no later than the revision `until`. They sort by
-    /// the time in their ids, so the search ends at the first page that has none.
-    async fn forget_settled(&self, until: i64) -> Result<(), String> {
+    /// Forgets the outcomes that were written no later than the revision `until`.
+    async fn forget_until(&self, until: i64, scanner: &mut Scanner) -> Result<(), String> {
+        let expired = scanner.live.settled_until(until);
+        let expired = expired.map(|(key, id, ballot)| Stretch::of(key, id.run(), ballot));
+        self.forget(&Vec::from_iter(expired), until).await?;
+        // A search goes on from the first key that the last one saw. A key that has since been written
+        // before that one is not due for a retention time, and by then a search has begun at the start.
+        let retention = self.config.timeouts.retention;
+        let last = scanner.settled.take().filter(|(_, began)| began.elapsed() < retention);
+        let (from, began) = last.unwrap_or_else(|| (self.key("settled/").into(), Instant::now()));
+        let first = self.forget_settled(from, until).await?;
+        scanner.settled = Some((first.unwrap_or_else(|| self.key("settled0").into()), began));
+        Ok(())
+    }
+
+    /// Forgets the keys in `settled/` from the key `from` on that were written no later than the revision
+    /// `until`. They sort by the time in their ids, so the search ends at the first page that has none.
+    /// Returns the first key that it saw.
+    async fn forget_settled(
+        &self,
+        mut from: Vec<u8>,
+        until: i64,
+    ) -> Result<Option<Vec<u8>>, String> {
         let start = self.key("settled/");
-        let mut from = start.clone().into_bytes();
+        let mut first = None;
         loop {
+            // `0` is the character after `/`, so the range ends after the last key in `settled/`.
             let page = GetOptions::new().with_range(self.key("settled0")).with_limit(FORGET);
             let page = self.range(&from, page.with_keys_only()).await?;
+            first = first.or_else(|| Some(page.first()?.key().to_vec()));
             let mut stretches: Vec<Stretch> = Vec::new();
             let mut follows = false;
             for pair in &page {
@@ -128,7 +149,7 @@ impl EtcdLog {
             self.forget(&stretches, until).await?;
             match page.last().filter(|_| page.len() == FORGET as usize && !stretches.is_empty()) {
                 Some(last) => from = [last.key(), b"\0"].concat(),
-                None => return Ok(()),
+                None => return Ok(first),
             }
         }
     }
