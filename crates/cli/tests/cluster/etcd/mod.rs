@@ -1,5 +1,7 @@
 //! Several coordinators, and the decision log in a real etcd.
 
+mod space;
+
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
@@ -202,42 +204,6 @@ async fn an_etcd_that_is_frozen_or_down_gives_unknown_or_a_refusal() {
 
 #[tokio::test]
 #[ignore = "needs the packages etcd-server, etcd-client, protobuf-compiler and libprotobuf-dev"]
-async fn an_etcd_that_is_out_of_space_refuses_until_it_has_room() {
-    let etcd = Etcd::start(1, &["--quota-backend-bytes=1000000"]).await.unwrap();
-    let mut local = start(two_coordinators(&etcd).with("timeouts.connect", "2s")).await;
-    // A TM begins nothing until etcd has stored its charter.
-    for tm in ["tm1", "tm2"] {
-        commits(&local, &client_of(&local, tm), TwoPhase).await;
-    }
-    local.wait_settled().await.unwrap();
-    wait_no_keys(&etcd, "live/").await;
-    let (ctl, ballast) = (etcd.endpoints(), "x".repeat(100_000));
-    let full = async || require(Etcd::ctl(&ctl, &["put", "ballast", &ballast]).await.is_err());
-    eventually("etcd to fill up", full).await.unwrap();
-    let mut ids = Vec::new();
-    for tm in ["tm1", "tm2"] {
-        let flight = Flight::start(&local, &client_of(&local, tm), TwoPhase).await;
-        wait_log(&local, tm, "database space exceeded").await;
-        holds(&local, &["a", "b"], flight.id).await;
-        ids.push(flight.abandon());
-    }
-    refuses_new_work(&local).await;
-
-    let deleted = Etcd::ctl(&ctl, &["del", "ballast", "-w", "json"]).await.unwrap();
-    let revision =
-        serde_json::from_str::<serde_json::Value>(&deleted).unwrap()["header"]["revision"]
-            .to_string();
-    for step in [&["compact", "--physical", &revision][..], &["defrag"], &["alarm", "disarm"]] {
-        Etcd::ctl(&ctl, step).await.unwrap();
-    }
-    for id in ids {
-        ends_as(&mut local, id, Committed).await;
-    }
-    checks_clean(&mut local).await;
-}
-
-#[tokio::test]
-#[ignore = "needs the packages etcd-server, etcd-client, protobuf-compiler and libprotobuf-dev"]
 async fn a_wiped_etcd_is_a_lost_disk() {
     let mut etcd = Etcd::start(3, &[]).await.unwrap();
     let mut local = start(two_coordinators(&etcd)).await;
@@ -291,13 +257,14 @@ async fn etcd_may_demand_tls_and_a_certificate() {
         two_coordinators(&etcd).with("etcd.ca_file", &ca).with("etcd.credential_file", &client);
     let local = start(shape).await;
     commits(&local, &local.client(), TwoPhase).await;
+    wait_log(&local, "tm1", "etcd's quota is 2048.0 MiB").await;
 }
 
 #[tokio::test]
 #[ignore = "needs the packages etcd-server, etcd-client, protobuf-compiler and libprotobuf-dev"]
 async fn keys_in_format_1_open_whole() {
     let etcd = Etcd::start(1, &[]).await.unwrap();
-    let keys = stored::put_keys(&etcd, include_str!("../fixtures/etcd-format-1.txt")).await;
+    let keys = stored::put_keys(&etcd, include_str!("../../fixtures/etcd-format-1.txt")).await;
     let ids: Vec<TxId> =
         keys.iter().filter_map(|key| key.rsplit('/').next()?.parse().ok()).collect();
     assert_eq!(ids.len(), 3);
