@@ -29,10 +29,10 @@ const DEFAULT_QUOTA: u64 = 2 << 30;
 const QUOTA_LIFETIME: Duration = Duration::from_secs(60);
 
 /// About how much of etcd one transaction's outcome takes while it is retained.
-const OUTCOME_BYTES: u64 = 200;
+const OUTCOME_BYTES: u64 = 300;
 
 /// About how much more it takes until its revisions are compacted.
-const HISTORY_BYTES: u64 = 400;
+const HISTORY_BYTES: u64 = 250;
 
 /// What a TM remembers of etcd's space.
 #[derive(Default)]
