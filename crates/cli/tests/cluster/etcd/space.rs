@@ -247,6 +247,13 @@ async fn a_full_etcd_says_so_serves_settled_outcomes_and_recovers() {
             assert!(said.contains("out of space"), "{command:?} says: {said}");
             assert!(!said.contains("start etcd"), "{command:?} says: {said}");
         }
+        // A resolution could not be stored, so a TM refuses it by itself too.
+        let fate = assent_proto::v1::Fate::from(assent_core::Outcome::Abort).into();
+        let ask =
+            assent_proto::v1::ResolveRequest { id: status[1].into(), fate, reason: "x".into() };
+        let tm = local.cluster().settings().expect_node("tm2").unwrap();
+        let refusal = assent_client::admin::resolve(local.cluster(), tm, ask).await.unwrap_err();
+        assert!(refusal.reason.contains("out of space"), "{refusal}");
         assent(&local, &["drain", "--all", "--cancel"]).await.says(0, &[]);
         holds(&local, &["a", "b"], in_doubt).await;
     }
