@@ -69,6 +69,7 @@ impl Member {
         };
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(certificates(ca));
+        #[allow(deprecated, reason = "the provider is the one that the nodes use")]
         let config = ClientConfig::builder_with_provider(crypto::ring::default_provider().into());
         let config =
             config.with_safe_default_protocol_versions().ok()?.with_root_certificates(roots);
