@@ -142,6 +142,7 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     };
     let state = State::from(outcome);
     let survey = Survey::take(cluster).await?;
+    survey.warn_of_troubles();
     let nodes = examine(cluster, &survey.worth_asking(), id, state).await?;
     if !yes {
         confirm(word)?;

@@ -151,12 +151,20 @@ impl Health {
 
     /// Adds that etcd is full to a reply that can only tell that a witness is missing.
     pub(crate) fn explain(&self, reply: &mut Reply) {
+        let full = || self.0.borrow().troubles.get(&Trouble::EtcdFull).cloned();
         if let Reply::Status(status) = reply
             && let Some(cause) = &mut status.cause
             && (cause.kind, status.id.protocol()) == (CauseKind::Unavailable, Protocol::TwoPhase)
-            && let Some(full) = self.0.borrow().troubles.get(&Trouble::EtcdFull)
+            && let Some(full) = full()
         {
             cause.reason = format!("{}; {full}", cause.reason);
+        }
+        // This Begin was already waiting for etcd to store the run's charter when the TM learned why it cannot.
+        if let Reply::Refused(refusal) = reply
+            && refusal.message.ends_with("start etcd")
+            && let Some(full) = full()
+        {
+            refusal.message = full;
         }
     }
 

@@ -12,6 +12,7 @@ use tonic::{Request, Response, Status};
 
 use super::Service;
 use super::transactions::expect_verdict;
+use crate::health::Trouble;
 use crate::resolutions::{self, Resolution};
 use crate::shared::{Mail, Stage};
 use crate::telemetry::Ages;
@@ -177,6 +178,11 @@ impl Admin for Service {
         if request.reason.trim().is_empty() || request.reason.len() > REASON_BYTES {
             let message = format!("give a reason of 1 to {REASON_BYTES} bytes");
             return Err(Status::invalid_argument(message));
+        }
+        // A full etcd is linked, but could not keep the resolution.
+        if self.shared.health.has(Trouble::EtcdFull) && id.protocol() == Protocol::TwoPhase {
+            let message = "etcd is out of space, and cannot keep a resolution: see `assent nodes`";
+            return Err(Status::failed_precondition(message));
         }
         if self.shared.lacks_etcd() && id.protocol() == Protocol::TwoPhase {
             let fix = "bring it back or, if its data is lost, start an empty one";
