@@ -14,6 +14,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} does not hear {{ $labels.peer }}"
+      - alert: AssentUnwell
+        expr: assent_trouble == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has the trouble {{ $labels.kind }}: see `assent nodes`"
       - alert: AssentNoMajority
         expr: assent_spare_witnesses < 0
         for: 30s

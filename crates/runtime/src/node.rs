@@ -132,8 +132,7 @@ impl Starting {
     /// Opens the log and starts the node's tasks. A participant passes its resource, and a TM
     /// passes `None`.
     pub async fn start(self, resource: Option<Hosted>) -> Result<Running, Error> {
-        let metrics =
-            Arc::new(Metrics::new(self.disks.timer.clone(), Ages::new(&self.config.timeouts)));
+        let metrics = Arc::new(Metrics::new(&self.disks.timer, Ages::new(&self.config.timeouts)));
         let Starting {
             cluster,
             config,

@@ -57,7 +57,8 @@ pub struct AbortRequest {
 pub struct StatusRequest {
     #[prost(string, tag = "1")]
     pub id: ::prost::alloc::string::String,
-    /// How long to wait for the outcome to be decided and applied everywhere.
+    /// How long to wait for the outcome to be decided and applied everywhere. A TM waits no longer than
+    /// its `timeouts.max_transaction`, so ask again to wait longer.
     #[prost(uint64, tag = "2")]
     pub wait_ms: u64,
 }

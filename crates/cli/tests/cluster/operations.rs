@@ -6,7 +6,7 @@ use assent_client::Protocol::{self, ThreePhase, TwoPhase};
 use assent_client::State::{Aborted, Committed};
 use assent_client::TxId;
 use assent_core::Point;
-use assent_harness::{LocalCluster, Shape};
+use assent_harness::{LocalCluster, Shape, eventually};
 use assent_participant::{Participant, Store};
 use tokio::io::AsyncWriteExt;
 
@@ -81,14 +81,25 @@ async fn the_steps_for_renewing_certificates() {
     let (authority, old) = (read("ca.pem"), read("tm1.pem"));
     follow(&mut local, "Renewing certificates", id).await;
     assert!(read("ca.pem") == authority && read("tm1.pem") != old);
-    local.wait_connected().await.unwrap();
+    wait_log(&local, "tm1", "credential has changed").await;
     commits(&local, &client, TwoPhase).await;
+
+    follow(&mut local, "Revoking a credential", id).await;
+    assent(&local, &["--credential", "keys/reports.client.pem", "begin"])
+        .await
+        .says(2, &["revoked"]);
 
     fs::write(keys.join("stolen.pem"), read("admin.operator.pem")).unwrap();
     follow(&mut local, "Replacing the authority", id).await;
     assert!(!read("ca.pem").contains(&authority));
-    local.wait_connected().await.unwrap();
-    commits(&local, &client, ThreePhase).await;
+    // The links that the old certificates opened close once the old authority is gone.
+    for name in local.names() {
+        wait_log(&local, &name, "lost ").await;
+    }
+    let committed = eventually("a commit", async || {
+        Ok(marking(&local, &client, ThreePhase).await.commit().await?)
+    });
+    committed.await.unwrap();
     assent(&local, &["--credential", "keys/stolen.pem", "nodes"])
         .await
         .says(2, &["does not vouch"]);

@@ -1,5 +1,6 @@
 //! Every call and page has a size limit, which applies before anything is decoded.
 
+use std::io::{Read, Write};
 use std::time::Duration;
 
 use assent_client::Protocol::TwoPhase;
@@ -16,7 +17,6 @@ use tonic::Code;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_client::HealthClient;
 
-use crate::http::fetch;
 use crate::support::*;
 
 async fn channel(local: &LocalCluster, node: &str) -> Channel {
@@ -128,8 +128,13 @@ async fn every_other_call_and_page_has_a_limit_too() {
         let is_final = matches!(refusal.code(), Code::InvalidArgument | Code::FailedPrecondition);
         assert!(is_final && refusal.message().contains(" bytes"), "{refusal}");
     }
-    let cookie = format!("cookie: {}\r\n", "x".repeat(33 << 10));
-    assert_eq!(fetch(&local, "a", false, "/healthz", &cookie).0, 431);
+    let cookie = format!("cookie: {}\r\n", "x".repeat(100 << 10));
+    let mut tcp = std::net::TcpStream::connect(address(&local, "a")).unwrap();
+    let mut response = String::new();
+    // The node may close the connection before it has read all of the request, and then its answer can be lost.
+    let _ = write!(tcp, "GET /healthz HTTP/1.1\r\n{cookie}\r\n")
+        .and_then(|()| tcp.read_to_string(&mut response));
+    assert!(response.is_empty() || response.contains(" 431 "), "{response}");
 
     // Each of these empty envelopes takes one byte, and there are far more than any work could give rise to.
     let crowded = v1::Envelope { kind: Some(envelope::Kind::Batch(vec![0; 2 << 20])) };

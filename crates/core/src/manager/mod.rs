@@ -384,9 +384,11 @@ impl Manager {
             count(Load::Branchless),
             "the count of branchless rounds is wrong"
         );
-        self.reported.check(self.rounds.values().filter_map(|round| round.started_by));
-        self.damaged_by.check(self.damaged.values().map(|report| report.participant));
         let limits = &cx.config.limits;
+        self.reported
+            .check(self.rounds.values().filter_map(|round| round.started_by), limits.unsettled);
+        self.damaged_by
+            .check(self.damaged.values().map(|report| report.participant), limits.unsettled);
         assert!(self.open + self.begins.len() <= limits.open, "too many ids are open");
         assert!(
             self.rounds.len() <= limits.unsettled.saturating_mul(2),

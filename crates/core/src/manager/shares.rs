@@ -28,10 +28,15 @@ impl Shares {
         }
     }
 
-    /// Panics unless these are the holders of the places, with one name for each place.
-    pub(super) fn check(&self, holders: impl Iterator<Item = Name>) {
+    /// Panics unless these are the holders of the places, with one name for each place, and none has
+    /// more than half of a table of this `size`.
+    pub(super) fn check(&self, holders: impl Iterator<Item = Name>, size: usize) {
         let mut counted = Shares::default();
         holders.for_each(|participant| _ = counted.add(participant, usize::MAX));
         assert_eq!(*self, counted, "the participants' shares are miscounted");
+        assert!(
+            self.0.values().all(|held| *held <= size.div_ceil(2)),
+            "a participant has more than its share"
+        );
     }
 }

@@ -98,6 +98,8 @@ pub(crate) struct Condition {
     /// Whether an operator has drained the node.
     is_draining: bool,
     detours: Detours,
+    /// How often this TM has lost its majority while there were other TMs to ask.
+    times_cut_off: u64,
 }
 
 /// The condition of one node.
@@ -173,11 +175,26 @@ impl Health {
         self.0.subscribe()
     }
 
-    /// Waits until the disk hangs, and returns the sentence about that.
-    pub(crate) async fn hung(&self) -> String {
+    /// Waits until the disk hangs.
+    pub(crate) async fn hung(&self) {
         let mut condition = self.0.subscribe();
-        let hung = condition.wait_for(|now| now.troubles.contains_key(&Trouble::HungDisk)).await;
-        hung.map(|now| now.troubles[&Trouble::HungDisk].clone()).unwrap_or_default()
+        let _ = condition.wait_for(|now| now.troubles.contains_key(&Trouble::HungDisk)).await;
+    }
+
+    /// Waits until the clients that are waiting for this TM should ask another, and says why. That is whenever its
+    /// disk hangs, and at the moment at which it finds itself cut off from other TMs.
+    pub(crate) fn dismissal(&self) -> impl Future<Output = String> + use<> {
+        let mut condition = self.0.subscribe();
+        let before = condition.borrow().times_cut_off;
+        async move {
+            let why = |now: &Condition| {
+                let cut_off =
+                    now.detours.two_phase.as_ref().filter(|_| now.times_cut_off != before);
+                now.troubles.get(&Trouble::HungDisk).or(cut_off).cloned()
+            };
+            let dismissed = condition.wait_for(|now| why(now).is_some()).await;
+            dismissed.ok().and_then(|now| why(&now)).unwrap_or_default()
+        }
     }
 
     /// Waits until the disk does not hang.

@@ -33,6 +33,8 @@ struct Heard {
 struct Table {
     /// By the number of the link's stream.
     heard: BTreeMap<u64, Heard>,
+    /// The TMs and the participants that have been heard at any time since the start.
+    ever: View,
     own: Fitness,
 }
 
@@ -46,7 +48,12 @@ impl Peers {
     }
 
     pub(crate) fn add(&self, stream: u64, name: Name, role: Role) {
-        self.lock().heard.insert(stream, Heard { name, role, fitness: Fitness::default() });
+        let Table { heard, ever, .. } = &mut *self.lock();
+        heard.insert(stream, Heard { name, role, fitness: Fitness::default() });
+        let names = if role.is_tm() { &mut ever.tms } else { &mut ever.participants };
+        if names.len() < PARTICIPANTS {
+            names.insert(name);
+        }
     }
 
     pub(crate) fn remove(&self, stream: u64) {
@@ -77,7 +84,8 @@ impl Peers {
     }
 }
 
-/// Whom a node hears at one moment.
+/// Whom a node hears.
+#[derive(Default)]
 struct View {
     tms: BTreeSet<Name>,
     participants: BTreeSet<Name>,
@@ -88,6 +96,24 @@ struct View {
 impl View {
     fn hears(&self, name: Name) -> bool {
         self.tms.contains(&name) || self.participants.contains(&name)
+    }
+
+    /// Whether the node hears nobody that it could work with.
+    fn is_alone(&self, shared: &Shared) -> bool {
+        let has_company =
+            !self.participants.is_empty() || shared.cluster.settings().nodes.len() == 1;
+        self.tms.is_empty() && !(shared.me.role.is_tm() && has_company)
+    }
+
+    /// The witnesses of 2PC that a TM does not hear, if the rest are no majority.
+    fn missing_majority(&self, shared: &Shared) -> Option<String> {
+        let witnesses = &shared.config.witnesses;
+        let is_missing = |name: &Name| match shared.cluster.settings().etcd {
+            Some(_) => shared.lacks_etcd(),
+            None => *name != shared.me.name && !self.hears(*name),
+        };
+        let missing: Vec<Name> = witnesses.iter().copied().filter(is_missing).collect();
+        (shared.me.role.is_tm() && 2 * missing.len() >= witnesses.len()).then(|| join(missing))
     }
 
     /// Finds a fit TM that hears every participant that this one does. Returns the one that hears the most
@@ -115,10 +141,9 @@ impl Lasting {
 /// The state of [`watch_peers`].
 #[derive(Default)]
 struct Watcher {
-    /// Whether the node has ever heard enough peers. Until then they may only be waiting for it to be ready.
+    /// Whether the node has ever heard enough peers.
     has_joined: bool,
-    /// The participants that it has ever heard. One that it has not may be on a cluster file without this TM.
-    known: BTreeSet<Name>,
+    lacks_majority: bool,
     no_majority: Lasting,
     alone: Lasting,
     shunned: Lasting,
@@ -135,17 +160,6 @@ pub(crate) async fn watch_peers(shared: Arc<Shared>) {
     }
 }
 
-/// The witnesses of 2PC that a TM does not hear, if the rest are no majority.
-fn missing_majority(shared: &Shared, view: &View) -> Option<String> {
-    let witnesses = &shared.config.witnesses;
-    let is_missing = |name: &Name| match shared.cluster.settings().etcd {
-        Some(_) => shared.lacks_etcd(),
-        None => *name != shared.me.name && !view.hears(*name),
-    };
-    let missing: Vec<Name> = witnesses.iter().copied().filter(is_missing).collect();
-    (shared.me.role.is_tm() && 2 * missing.len() >= witnesses.len()).then(|| join(missing))
-}
-
 /// Whether a node that this one should be linked to is running, although there is no link.
 async fn is_shunned(shared: &Shared, view: &View) -> bool {
     let settings = shared.cluster.settings();
@@ -159,18 +173,15 @@ async fn is_shunned(shared: &Shared, view: &View) -> bool {
     join_all(probes).await.contains(&true)
 }
 
+/// What a node that is cut off advises.
+const FIX: &str = "check those nodes and the network with `assent nodes`";
+
 impl Watcher {
     async fn look(&mut self, shared: &Shared) {
         let settings = shared.cluster.settings();
         let me = shared.me.name;
         let view = shared.peers.view();
-        let room = PARTICIPANTS.saturating_sub(self.known.len());
-        self.known.extend(view.participants.iter().take(room));
-
-        let missing = missing_majority(shared, &view);
-        let is_alone = view.tms.is_empty()
-            && (!shared.me.role.is_tm()
-                || (view.participants.is_empty() && settings.nodes.len() > 1));
+        let missing = view.missing_majority(shared);
         let is_crawling =
             shared.disks.pace(settings.timeouts.stall) >= Pace::Crawling(Default::default());
         let is_open =
@@ -184,60 +195,80 @@ impl Watcher {
                 .map(|name| name.number())
                 .collect(),
         };
-        // A hung node has closed its links itself. A full etcd has its own, better explanation.
-        let is_excused = shared.health.has(Trouble::HungDisk);
-        let missing = missing.filter(|_| !is_excused && !shared.health.has(Trouble::EtcdFull));
-        self.has_joined |= missing.is_none() && !is_alone;
 
-        let fix = "check those nodes and the network with `assent nodes`";
+        // A hung node has closed its links itself, and a full etcd has a better explanation of its own.
+        let is_hung = shared.health.has(Trouble::HungDisk);
+        let missing = missing.filter(|_| !is_hung && !shared.health.has(Trouble::EtcdFull));
         let no_majority = self.no_majority.filter(missing, shared).map(|missing| {
-            format!("{me} cannot reach a majority of the witnesses, for it does not hear {missing}: {fix}")
+            format!("{me} cannot reach a majority of the witnesses, for it does not hear {missing}: {FIX}")
         });
         let whom = if shared.me.role.is_tm() { "other node" } else { "TM" };
-        let alone = self.alone.filter((is_alone && !is_excused).then_some(()), shared);
-        let alone = alone.map(|()| format!("{me} hears no {whom}: {fix}"));
-        let (detour, aside) = self.step_aside(shared, &view, is_crawling);
-        let has_other_tms = settings.tms().any(|tm| tm.name != me);
-        let detours = Detours {
-            two_phase: no_majority.clone().filter(|_| has_other_tms).or(detour.clone()),
-            three_phase: alone.clone().filter(|_| has_other_tms).or(detour),
-        };
-        shared.health.0.send_if_modified(|condition| {
-            condition.detours = detours;
-            false
-        });
-        shared.health.set(Trouble::Aside, aside);
-
-        let mut cut_off = no_majority.or(alone);
-        if !self.has_joined {
-            let shunned = cut_off.is_some() && is_shunned(shared, &view).await;
-            cut_off = self.shunned.filter(cut_off.filter(|_| shunned), shared);
+        let alone =
+            (view.is_alone(shared) && !is_hung).then(|| format!("{me} hears no {whom}: {FIX}"));
+        let alone = self.alone.filter(alone, shared);
+        let detour = self.step_aside(shared, &view, is_crawling);
+        if settings.tms().any(|tm| tm.name != me) {
+            let three_phase = alone.clone().or(detour.clone());
+            self.steer(
+                shared,
+                Detours { two_phase: no_majority.clone().or(detour), three_phase },
+                no_majority.is_some(),
+            );
         }
-        shared.health.set(Trouble::CutOff, cut_off);
+        self.report_cut_off(shared, &view, no_majority.or(alone)).await;
     }
 
-    /// Returns why clients should use another TM, and then the same again if that is a trouble of this one.
-    fn step_aside(
-        &mut self,
-        shared: &Shared,
-        view: &View,
-        is_crawling: bool,
-    ) -> (Option<String>, Option<String>) {
+    /// Returns why clients should use another TM, and notes it if that is a trouble of this one.
+    fn step_aside(&mut self, shared: &Shared, view: &View, is_crawling: bool) -> Option<String> {
         let me = shared.me.name;
         let rival = view.best_rival().filter(|_| shared.me.role.is_tm());
         let outdone =
             self.outdone.filter(rival.clone().filter(|(_, more)| !more.is_empty()), shared);
-        if let Some((rival, _)) = rival.filter(|_| is_crawling) {
-            let text = format!(
+        let mut is_trouble = true;
+        let why = if let Some((rival, _)) = rival.filter(|_| is_crawling) {
+            Some(format!(
                 "the disk of {me} is very slow, and that of {rival} is not: check that disk"
-            );
-            return (Some(text.clone()), Some(text));
+            ))
+        } else {
+            outdone.map(|(rival, more)| {
+                let ever = &shared.peers.lock().ever;
+                let lost = join(
+                    ever.participants.iter().copied().filter(|name| more.contains(&name.number())),
+                );
+                // A participant that has never been heard may only be on a cluster file without this TM.
+                is_trouble = !lost.is_empty();
+                let whom = if is_trouble { &lost } else { "some participants" };
+                format!(
+                    "{me} does not hear {whom}, and {rival} does: check the network between them"
+                )
+            })
+        };
+        shared.health.set(Trouble::Aside, why.clone().filter(|_| is_trouble));
+        why
+    }
+
+    /// Sends new clients elsewhere, and the waiting ones too at the moment at which the majority is lost.
+    fn steer(&mut self, shared: &Shared, detours: Detours, lacks_majority: bool) {
+        let has_lost_it =
+            !std::mem::replace(&mut self.lacks_majority, lacks_majority) && lacks_majority;
+        shared.health.0.send_if_modified(|condition| {
+            condition.detours = detours;
+            condition.times_cut_off += u64::from(has_lost_it);
+            has_lost_it
+        });
+    }
+
+    /// Notes that the node is cut off, unless its peers may only be waiting for it to be ready before they start.
+    async fn report_cut_off(&mut self, shared: &Shared, view: &View, mut why: Option<String>) {
+        if !self.has_joined {
+            let ever = &shared.peers.lock().ever;
+            self.has_joined = !ever.is_alone(shared) && ever.missing_majority(shared).is_none();
         }
-        let Some((rival, more)) = outdone else { return (None, None) };
-        let lost = join(self.known.iter().copied().filter(|name| more.contains(&name.number())));
-        let whom = if lost.is_empty() { "some participants" } else { &lost };
-        let text =
-            format!("{me} does not hear {whom}, and {rival} does: check the network between them");
-        (Some(text.clone()), (!lost.is_empty()).then_some(text))
+        if !self.has_joined && why.is_some() {
+            tokio::time::sleep(shared.config.timeouts.retry).await;
+            let is_shunned = is_shunned(shared, view).await;
+            why = self.shunned.filter(why.filter(|_| is_shunned), shared);
+        }
+        shared.health.set(Trouble::CutOff, why);
     }
 }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use assent_cluster::text::{printable, root_cause};
-use assent_core::Link;
+use assent_core::{Link, Message, RefusalKind, Reply, Request};
 use assent_proto::v1::envelope::Kind;
 use assent_proto::v1::{Envelope, Fitness, Mark, Ping, Rival};
 use futures_util::StreamExt;
@@ -67,7 +67,7 @@ pub(crate) async fn run(
     let reason = tokio::select! {
         biased;
         reason = queue.closed() => reason.into(),
-        _ = shared.health.hung() => "this node's disk hangs".into(),
+        () = shared.health.hung() => "this node's disk hangs".into(),
         reason = beat(&shared, &greeting.link, &intake, &queue, &is_held_up) => reason,
         reason = read(&shared, &greeting, input, &queue, &is_held_up) => reason,
     };
@@ -169,6 +169,7 @@ async fn read(
                 break;
             }
         }
+        messages.retain(|message| !decline_begin(shared, message, queue));
         // Keep reading even if the mailbox is closed. A stopping node takes no more mail, but it
         // still waits for the Pongs which show that its last messages have arrived.
         if !messages.is_empty() {
@@ -187,6 +188,18 @@ async fn read(
             queue.send_one(Kind::Pong(Ping { token: ping, ..Ping::default() }));
         }
     }
+}
+
+/// Refuses a Begin that a backup has passed on, if this TM sends its own clients elsewhere. The backup then serves
+/// it itself. Returns whether it did.
+fn decline_begin(shared: &Shared, message: &Message, queue: &Queue) -> bool {
+    let Message::Relay { token, request: Request::Begin { protocol, .. } } = *message else {
+        return false;
+    };
+    let Some(why) = shared.health.refusal(protocol, false) else { return false };
+    let refusal = assent_proto::encode_reply(token, Reply::refused(RefusalKind::Unavailable, why));
+    queue.send_one(Kind::Relayed(refusal));
+    true
 }
 
 /// Handles a peer's word that two processes run as this node. The second one stops, so that it cannot be

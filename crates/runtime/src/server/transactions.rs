@@ -128,7 +128,7 @@ impl Service {
         };
         let reply = tokio::select! {
             biased;
-            why = self.shared.health.hung() => return Err(Status::unavailable(why)),
+            why = self.shared.health.dismissal() => return Err(Status::unavailable(why)),
             reply = reply => reply?,
         };
         let reply::Kind::Refusal(refusal) = reply else { return Ok(reply) };
@@ -210,8 +210,7 @@ impl Transactions for Service {
         &self,
         request: Request<Streaming<v1::Request>>,
     ) -> Result<Response<Self::SessionStream>, Status> {
-        let health = self.shared.health.clone();
-        if let Some(why) = health.hung().now_or_never() {
+        if let Some(why) = self.shared.health.dismissal().now_or_never() {
             return Err(Status::unavailable(why));
         }
         let service = self.clone();
@@ -227,12 +226,14 @@ impl Transactions for Service {
                 () = service.shared.reached(Stage::Stopped) => {}
             }
         });
-        // The requests that came before a bad one are answered first. A hung disk ends the stream at once, so
+        // The requests that came before a bad one are answered first. A dismissal ends the stream at once, so
         // that the client repeats its requests at another TM.
         let failure = stream::once(failure).filter_map(async |failure| failure.ok().map(Err));
-        let hung = async move { Some(Err(Status::unavailable(health.hung().await))) };
+        let dismissal =
+            self.shared.health.dismissal().map(|why| Some(Err(Status::unavailable(why))));
         let output = output.chain(failure).map(Some).chain(stream::iter([None]));
-        let output = stream::select(output, stream::once(hung)).scan((), |(), item| async { item });
+        let output =
+            stream::select(output, stream::once(dismissal)).scan((), |(), item| async { item });
         Ok(Response::new(output.boxed()))
     }
 }

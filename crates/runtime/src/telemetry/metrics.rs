@@ -73,14 +73,13 @@ pub(crate) struct Metrics {
     pub(crate) resolutions: Counter,
     /// One histogram for each [`Phase`].
     pub(super) phases: [Histogram; 3],
-    pub(crate) sync: SyncTimer,
     pub(crate) ages: Ages,
     /// Recent results of [`Metrics::totals`], oldest first.
     samples: Mutex<VecDeque<(Instant, [u64; 3])>>,
 }
 
 impl Metrics {
-    pub(crate) fn new(sync: SyncTimer, ages: Ages) -> Metrics {
+    pub(crate) fn new(sync: &SyncTimer, ages: Ages) -> Metrics {
         let mut registry = Registry::with_prefix("assent");
         let outcomes = Family::<Labels<2>, Counter>::default();
         let refusals = Family::<Labels<1>, Counter>::default();
@@ -115,7 +114,6 @@ impl Metrics {
             commits,
             takeovers,
             resolutions,
-            sync,
             ages,
         }
     }

@@ -31,6 +31,7 @@ async fn phase_two_outlasts_the_server(engine: Engine) -> Result<()> {
     local.start_rest().await?;
     listed(&local, id, &["no connection"]).await?;
     assert!(adding(&local, 1, 2).await?.commit().await.is_err_and(|error| error.is_retryable()));
+    wait_log(&local, "db", "this node is unable to use its resource").await;
     // The program waits for a database that is down.
     local.kill("db")?;
     local.start("db", &[])?;

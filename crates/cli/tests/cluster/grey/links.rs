@@ -18,32 +18,39 @@ fn watchful(backups: usize) -> Shape {
     shape.with("timeouts.suspect", "1500ms").with("timeouts.connect", "2s")
 }
 
-/// Writes a cluster file with which `caller` reaches the coordinator through the network, and returns its path.
+/// Writes a cluster file with which `caller` reaches every other node through the network, and returns its path.
 async fn routed_file(local: &LocalCluster, network: &mut Network, caller: &str) -> String {
-    let real = address(local, "tm1");
-    network.place("tm1", &real);
-    let proxy = network.route(caller, "tm1").await.unwrap();
+    let mut file = fs::read_to_string(local.config()).unwrap();
+    for name in local.names().iter().filter(|name| *name != caller) {
+        let real = address(local, name);
+        network.place(name, &real);
+        file = file.replace(
+            &format!("{real:?}"),
+            &format!("{:?}", network.route(caller, name).await.unwrap()),
+        );
+    }
     let path = local.dir().join(format!("{caller}.toml"));
-    fs::write(&path, fs::read_to_string(local.config()).unwrap().replace(&real, &proxy)).unwrap();
+    fs::write(&path, file).unwrap();
     path.display().to_string()
 }
 
-/// Starts every node, so that all others reach the coordinator through the network. Clients reach it directly.
+/// Starts every node, so that they reach each other through the network. Clients reach them directly.
 async fn behind_network(shape: Shape) -> (LocalCluster, Network) {
     let mut local = LocalCluster::new(ASSENT, shape).unwrap();
     let mut network = Network::default();
-    for name in local.names().iter().filter(|name| *name != "tm1") {
-        let file = routed_file(&local, &mut network, name).await;
-        local.start(name, &["--config", &file]).unwrap();
+    for name in local.names() {
+        let file = routed_file(&local, &mut network, &name).await;
+        local.start(&name, &["--config", &file]).unwrap();
     }
-    local.start_rest().await.unwrap();
+    local.wait_connected().await.unwrap();
     (local, network)
 }
 
 async fn steps_aside_when(cut: impl Fn(&Network), says: &str) -> (LocalCluster, Network) {
-    let (local, network) = behind_network(watchful(2)).await;
+    let (mut local, network) = behind_network(watchful(2)).await;
     let client = local.client();
     wait_served(&local, &client, TwoPhase, true).await;
+    local.wait_settled().await.unwrap();
     cut(&network);
     wait_probe(&local, "tm1", "/readyz", 503, says).await;
     wait_probe(&local, "tm1", "/healthz", 200, "alive").await;
@@ -72,10 +79,30 @@ const OTHERS: [&str; 4] = ["tm2", "tm3", "a", "b"];
 async fn a_deaf_coordinator_steps_aside_even_after_a_restart() {
     let deafen = |network: &Network| network.cut_between(&OTHERS, &["tm1"], Cut::OneWay);
     let (mut local, network) = steps_aside_when(deafen, "cut off").await;
+    // On the plain file it can see that the others are running, and they still cannot reach it. It has no
+    // unfinished transaction, for which it would open links of its own.
     local.kill("tm1").unwrap();
     local.start("tm1", &[]).unwrap();
     wait_probe(&local, "tm1", "/readyz", 503, "cut off").await;
     returns((local, network)).await;
+}
+
+#[tokio::test]
+async fn a_client_that_waits_at_a_coordinator_hears_from_another_once_that_is_cut_off() {
+    // Without the dismissal, the client would wait for the coordinator for an hour.
+    let shape =
+        watchful(2).with("timeouts.transaction", "1h").with("timeouts.max_transaction", "1h");
+    let (mut local, network) = behind_network(shape.with("timeouts.retention", "2h")).await;
+    let client = local.client();
+    wait_served(&local, &client, TwoPhase, true).await;
+    local.wait_settled().await.unwrap();
+    let tx = marking(&local, &client, TwoPhase).await;
+    let id = tx.id();
+    // The coordinator gets the votes, and its proposal is lost. It cannot dial the backups either.
+    network.cut_between(&["tm1"], &["tm2", "tm3"], Cut::Silent);
+    let heard = state_of(&tokio::time::timeout(LONG, tx.commit()).await.unwrap());
+    network.heal();
+    ends_as(&mut local, id, heard).await;
 }
 
 #[tokio::test]

@@ -139,7 +139,7 @@ impl EtcdLog {
             health: shared.health.clone(),
             prefix: format!("{prefix}/{}/", shared.cluster.name()),
             config: shared.config.clone(),
-            timer: shared.metrics.sync.clone(),
+            timer: shared.disks.timer.clone(),
             meta: Mutex::new(new.clone()),
             seen: Mutex::default(),
             memory,
