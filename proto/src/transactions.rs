@@ -16,7 +16,6 @@ pub fn encode_request(token: u64, request: Request) -> v1::Request {
                 protocol: v1::Protocol::from(protocol).into(),
                 timeout_ms: timeout.map_or(0, millis),
                 participants: texts(&participants),
-                insist: false,
             })
         }
         Request::Commit { id, work, timeout } => {

@@ -167,12 +167,8 @@ impl Client {
                     return begun(id);
                 }
                 let participants = participants.clone();
-                let mut request =
+                let request =
                     wire(Request::Begin { protocol, timeout: Some(wanted.timeout), participants });
-                // A TM may have sent this client to one that it cannot reach.
-                if let Kind::Begin(begin) = &mut request {
-                    begin.insist = tries > 0;
-                }
                 match ask(&tm, request, 2 * self.timeouts().connect).await {
                     Ok(Reply::Begun(id)) => return begun(id),
                     Ok(Reply::Refused(refusal)) if refusal.kind == RefusalKind::Invalid => {

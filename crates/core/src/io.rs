@@ -46,6 +46,8 @@ pub enum Input {
     Drain,
     /// Take new work again.
     Resume,
+    /// Pass clients' Begins on to this other TM while it is linked, or with `None` stop doing so.
+    DeferTo(Option<Name>),
     /// An operator gives the outcome of a transaction whose witnesses are lost. It is ignored while
     /// this node is linked to a majority of them.
     Resolve { id: TxId, outcome: Outcome },

@@ -336,11 +336,10 @@ impl EventLoop {
                     appended = true;
                     sync |= urgent;
                 }
-                Effect::Reply { token, reply } => {
-                    if let Some(mut replier) = state.repliers.remove(&token) {
-                        let mut reply = replier.adapt(reply);
-                        self.observer.reply(&reply);
-                        self.health.explain(&mut reply);
+                Effect::Reply { token, mut reply } => {
+                    self.observer.reply(&reply);
+                    self.health.explain(&mut reply);
+                    if let Some(replier) = state.repliers.remove(&token) {
                         let reply = assent_proto::encode_reply(replier.token, reply);
                         state.replies.push((replier, reply));
                     }

@@ -10,10 +10,6 @@ pub struct BeginRequest {
     /// starting.
     #[prost(string, repeated, tag = "3")]
     pub participants: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
-    /// A TM refuses a Begin as unavailable while another TM is better placed to serve it. Set this once
-    /// every TM that you can reach has refused, and it issues the id all the same.
-    #[prost(bool, tag = "4")]
-    pub insist: bool,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct BeginResponse {

@@ -178,20 +178,21 @@ async fn the_authority_is_replaced_with_no_restart() {
         reason_code,
         invalidity_date,
     };
-    let list = rcgen::CertificateRevocationListParams {
-        this_update: now,
-        next_update: now + DAY,
-        crl_number: 1.into(),
-        issuing_distribution_point: None,
-        revoked_certs: vec![revoked],
-        key_identifier_method: rcgen::KeyIdMethod::Sha256,
+    let list = |revoked_certs| {
+        let list = rcgen::CertificateRevocationListParams {
+            this_update: now,
+            next_update: now + DAY,
+            crl_number: 1.into(),
+            issuing_distribution_point: None,
+            revoked_certs,
+            key_identifier_method: rcgen::KeyIdMethod::Sha256,
+        };
+        list.signed_by(&middle.issuer).unwrap().pem().unwrap()
     };
-    put_key(
-        &local,
-        "ca.pem",
-        &(root.pem.clone() + &list.signed_by(&middle.issuer).unwrap().pem().unwrap()),
-    );
+    put_key(&local, "ca.pem", &[root.pem.clone(), list(vec![]), list(vec![revoked])].concat());
     wait_log(&local, "tm1", "node:b: a list in `security.ca_file` revokes").await;
+    put_key(&local, "ca.pem", &(root.pem.clone() + &list(vec![])[..100]));
+    wait_log(&local, "tm1", "a revocation list that is damaged").await;
 }
 
 #[tokio::test]

@@ -1,7 +1,6 @@
 //! Every call and page has a size limit, which applies before anything is decoded.
 
 use std::io::{Read, Write};
-use std::time::Duration;
 
 use assent_client::Protocol::TwoPhase;
 use assent_client::{Error, Options, State};
@@ -145,7 +144,8 @@ async fn every_other_call_and_page_has_a_limit_too() {
 
 #[tokio::test]
 async fn one_caller_s_large_work_is_bounded_while_it_waits() {
-    let mut local = launch(shape(0, 1)).await;
+    let mut local =
+        launch(shape(0, 1).with("timeouts.connect", "1m").with("timeouts.transaction", "1m")).await;
     local.kill("a").unwrap();
     let client = local.client();
     let mut tm = TransactionsClient::new(channel(&local, "tm1").await);
@@ -156,18 +156,12 @@ async fn one_caller_s_large_work_is_bounded_while_it_waits() {
         requests.push(v1::Request { token, kind: Some(request::Kind::Commit(commit)) });
     }
     let mut replies = tm.session(stream::iter(requests)).await.unwrap().into_inner();
-    // The limit is met either while a request arrives, which ends the stream, or once it is whole.
-    let mut refusals = Vec::new();
-    let small = tokio::spawn(async move { client.begin().await.unwrap().commit().await });
-    while refusals.is_empty() {
-        match tokio::time::timeout(Duration::from_secs(120), replies.message()).await.unwrap() {
-            Ok(Some(v1::Reply { kind: Some(reply::Kind::Refusal(no)), .. })) => {
-                refusals.push(no.message)
-            }
-            Ok(reply) => assert!(reply.is_some(), "nothing was refused"),
-            Err(status) => refusals.push(status.message().into()),
-        }
-    }
-    assert!(refusals[0].contains("too much large work"), "{refusals:?}");
-    assert_eq!(state_of(&small.await.unwrap()), State::Committed);
+    let Some(reply::Kind::Refusal(busy)) = replies.message().await.unwrap().unwrap().kind else {
+        panic!("nothing was refused")
+    };
+    assert!(
+        busy.kind() == refusal::Kind::Busy && busy.message.contains("too much large work"),
+        "{busy:?}"
+    );
+    assert_eq!(state_of(&client.begin().await.unwrap().commit().await), State::Committed);
 }

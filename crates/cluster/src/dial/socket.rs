@@ -27,6 +27,8 @@ pub(super) struct Socket {
     /// therefore does not blame the node afterwards.
     beats: Interval,
     silent_beats: u32,
+    /// Whether the last write had to wait.
+    is_blocked: bool,
     suspect: std::time::Duration,
     /// The node's certificate, and what this process trusts now.
     node: Option<(Presented, watch::Receiver<Keyring>)>,
@@ -40,7 +42,38 @@ impl Socket {
     ) -> Socket {
         let mut beats = interval_at(Instant::now() + timeouts.heartbeat, timeouts.heartbeat);
         beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        Socket { stream, beats, silent_beats: 0, suspect: timeouts.suspect, node }
+        Socket {
+            stream,
+            beats,
+            silent_beats: 0,
+            is_blocked: false,
+            suspect: timeouts.suspect,
+            node,
+        }
+    }
+
+    /// Counts the heartbeats that have passed while a read or a write waits.
+    fn wait<T>(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<T>> {
+        while self.beats.poll_tick(cx).is_ready() {
+            self.on_beat()?;
+        }
+        Poll::Pending
+    }
+
+    /// HTTP/2 stops reading while it cannot write, so a write that waits must notice silence too. One that goes on
+    /// after a wait shows that the other end is taking bytes.
+    fn watch_write<T>(
+        &mut self,
+        written: Poll<io::Result<T>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<T>> {
+        let was_blocked = std::mem::replace(&mut self.is_blocked, written.is_pending());
+        if written.is_pending() {
+            return self.wait(cx);
+        } else if was_blocked {
+            self.silent_beats = 0;
+        }
+        written
     }
 
     fn on_beat(&mut self) -> io::Result<()> {
@@ -64,10 +97,7 @@ impl AsyncRead for Socket {
             self.silent_beats = 0;
             return read;
         }
-        while self.beats.poll_tick(cx).is_ready() {
-            self.on_beat()?;
-        }
-        Poll::Pending
+        self.wait(cx)
     }
 }
 
@@ -77,7 +107,8 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, bytes)
+        let written = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        self.watch_write(written, cx)
     }
 
     fn poll_write_vectored(
@@ -85,7 +116,8 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
+        self.watch_write(written, cx)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -93,10 +125,39 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+        // A flush that has nothing to do shows nothing about the other end.
+        match Pin::new(&mut self.stream).poll_flush(cx) {
+            Poll::Pending => self.watch_write(Poll::Pending, cx),
+            flushed => flushed,
+        }
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn silence_ends_a_read_and_also_a_write_that_nobody_takes() {
+        let heartbeat = Duration::from_millis(1);
+        let timeouts = Timeouts { heartbeat, suspect: 5 * heartbeat, ..Timeouts::default() };
+        for writes in [false, true] {
+            let (near, _far) = tokio::io::duplex(16);
+            let mut socket = Socket::new(Box::new(near), &timeouts, None);
+            let ended = if writes {
+                socket.write_all(&[0; 64]).await
+            } else {
+                socket.read_u8().await.map(drop)
+            };
+            assert_eq!(ended.unwrap_err().to_string(), "silent for 5ms");
+        }
     }
 }

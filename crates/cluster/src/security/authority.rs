@@ -105,11 +105,16 @@ impl Authority {
         if roots.is_empty() {
             return Err(bad("it holds no certificate in PEM form".into()));
         }
-        let lists = CertificateRevocationListDer::pem_slice_iter(pem.as_bytes()).flatten();
-        let lists = lists.map(|der| OwnedCertRevocationList::from_der(&der).map(Into::into));
-        let lists = lists.collect::<Result<_, _>>().map_err(|error| {
-            bad(format!("it holds a revocation list that is not in version 2 of X.509 ({error})"))
-        })?;
+        let list = |der: Result<CertificateRevocationListDer<'_>, _>| {
+            OwnedCertRevocationList::from_der(&der.ok()?).ok().map(Into::into)
+        };
+        let lists: Vec<_> =
+            CertificateRevocationListDer::pem_slice_iter(pem.as_bytes()).filter_map(list).collect();
+        if lists.len() != pem.matches("-----BEGIN X509 CRL").count() {
+            return Err(bad(
+                "it holds a revocation list that is damaged, or not of version 2".into()
+            ));
+        }
         let revoked = Revoked::load(settings)?;
         Ok(Some(Authority { cluster: settings.name, pem, roots, root_ends, lists, revoked }))
     }
@@ -128,14 +133,18 @@ impl Authority {
             End::Caller => KeyUsage::client_auth(),
             End::Callee => KeyUsage::server_auth(),
         };
-        let lists: Vec<_> = self.lists.iter().collect();
-        let revocation = RevocationOptionsBuilder::new(&lists).ok();
-        let revocation =
-            revocation.map(|r| r.with_status_policy(UnknownStatusPolicy::Allow).build());
         let now = UnixTime::since_unix_epoch(at.duration_since(UNIX_EPOCH).unwrap_or_default());
-        let path = leaf
-            .verify_for_usage(algorithms().all, &self.roots, issuers, now, usage, revocation, None)
-            .map_err(explain)?;
+        let algorithms = algorithms().all;
+        let path = leaf.verify_for_usage(algorithms, &self.roots, issuers, now, usage, None, None);
+        let path = path.map_err(explain)?;
+        // The verifier reads only the first list of each issuer, so it is given one at a time.
+        for list in &self.lists {
+            let list = [list];
+            let options = RevocationOptionsBuilder::new(&list).ok();
+            let options = options.map(|o| o.with_status_policy(UnknownStatusPolicy::Allow).build());
+            leaf.verify_for_usage(algorithms, &self.roots, issuers, now, usage, options, None)
+                .map_err(explain)?;
+        }
         self.revoked.check(&key_hash(&leaf), Identity::from_certificate(der, self.cluster))?;
         // An authority that was renewed with the same key may stand in the file twice.
         let roots =

@@ -83,6 +83,8 @@ pub(crate) struct Manager {
     begins: VecDeque<WaitingBegin>,
     /// Requests that were passed on to another TM, by token.
     relays: BTreeMap<u64, Relay>,
+    /// The TM that is better placed to serve new transactions, if there is one.
+    pub(crate) defer_to: Option<Name>,
     /// The causes of recent aborts, each with its time. No log keeps them.
     aborts: BTreeMap<TxId, (Cause, Duration)>,
     damaged: BTreeMap<TxId, DamageReport>,
@@ -224,8 +226,9 @@ impl Manager {
                 .get(from)
                 .is_some_and(|link| !link.role.is_tm() && link.role != Role::Etcd);
             let started_by = (is_participant && from != cx.me).then_some(from.name);
-            // A later report can give a branchless round a branch, so the room for those counts too.
-            let room = self.room(load, cx).min(self.room(Load::Other, cx));
+            // A round can gain branches later, so the branchless ones that participants started count too.
+            let unreported = cx.config.limits.unsettled.saturating_sub(self.reported.total());
+            let room = self.room(load, cx).min(unreported);
             if started_by.is_some_and(|participant| !self.reported.add(participant, room)) {
                 return;
             }

@@ -1,7 +1,8 @@
 //! Passing a client's request on to the TM that should serve it, so that a client can use any TM.
 //!
-//! A request about an id goes to the id's owner, and a backup passes Begin on to a coordinator. This only
-//! avoids needless takeovers. If the other TM does not answer, the request is served here, which is safe
+//! A request about an id goes to the id's owner, a backup passes Begin on to a coordinator, and a TM that
+//! has stepped aside passes it on to a better one. This only avoids needless takeovers and aborts.
+//! If the other TM does not answer, the request is served here, which is safe
 //! even if that TM has served it too: only the owner can run a transaction's work, and only once.
 
 use std::time::Duration;
@@ -28,9 +29,11 @@ impl Manager {
         request: Request,
         cx: &mut Context,
     ) -> Option<Request> {
+        let better = self.defer_to.and_then(|tm| cx.links.named(tm));
         let to = match request.id() {
             Some(id) if self.rounds.contains_key(&id) => None,
             Some(id) => cx.links.author(id.stamp),
+            None if better.is_some() => better.map(|link| link.peer),
             None if cx.config.role == Role::Backup => {
                 let listed = cx.links.iter().filter(|link| cx.config.tms.contains(&link.peer.name));
                 listed.filter(|link| link.role == Role::Coordinator).map(|link| link.peer).next()

@@ -21,6 +21,11 @@ impl Shares {
         held < free
     }
 
+    /// How many places all the participants hold together.
+    pub(super) fn total(&self) -> usize {
+        self.0.values().sum()
+    }
+
     pub(super) fn remove(&mut self, participant: Name) {
         let held = self.0.remove(&participant).expect("a place is counted before it is freed");
         if held > 1 {

@@ -179,6 +179,7 @@ impl Node {
             (Input::Durable(position), _) => cx.on_durable(position),
             (Input::Drain, _) => cx.draining = true,
             (Input::Resume, _) => cx.draining = false,
+            (Input::DeferTo(tm), _) => self.manager.defer_to = tm,
             (Input::Resolve { id, outcome }, _) => self.resolve(id, outcome),
             (Input::Answer(answer), Some(participant)) => {
                 for id in participant.on_answer(answer, cx) {

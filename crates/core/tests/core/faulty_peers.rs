@@ -312,6 +312,7 @@ impl Fuzzer {
             1..=3 => Input::Linked(self.link()),
             4..=7 => Input::Durable(self.appended),
             8..=10 => Input::Request { token: self.rng.u64(..), request: self.request() },
+            18 => Input::DeferTo(self.maybe(|f| f.link().peer.name)),
             11 => Input::Enlist { token: self.rng.u64(..2), id: self.id() },
             12 => Input::Release { branch: BranchId::new(self.id(), 0), failure: None },
             13..=15 => self.answer().map_or(Input::Tick, Input::Answer),

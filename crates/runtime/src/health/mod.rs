@@ -25,7 +25,7 @@ pub(crate) enum Trouble {
     NoResource,
     /// The node hears too few others to commit anything.
     CutOff,
-    /// Another TM is better placed, so this one sends clients there.
+    /// Another TM is better placed, so this one passes new transactions on to it.
     Aside,
     /// Writes take long, but they do return.
     SlowDisk,
@@ -84,9 +84,9 @@ impl Trouble {
 /// A node's present troubles, each with a sentence that gives its cause and what to do.
 pub(crate) type Troubles = BTreeMap<Trouble, String>;
 
-/// Why a TM sends a Begin elsewhere unless its client insists, for each protocol.
-#[derive(Default, PartialEq)]
-struct Detours {
+/// Why a TM that is cut off refuses a Begin at once, for each protocol, so that its client tries another.
+#[derive(Default)]
+struct Refusals {
     two_phase: Option<String>,
     three_phase: Option<String>,
 }
@@ -97,7 +97,9 @@ pub(crate) struct Condition {
     troubles: Troubles,
     /// Whether an operator has drained the node.
     is_draining: bool,
-    detours: Detours,
+    refusals: Refusals,
+    /// Whether this TM passes new transactions on to a better one.
+    is_deferring: bool,
     /// How often this TM has lost its majority while there were other TMs to ask.
     times_cut_off: u64,
 }
@@ -142,13 +144,18 @@ impl Health {
     }
 
     /// Why this TM issues no id of this protocol now, if it does not.
-    pub(crate) fn refusal(&self, protocol: Protocol, client_insists: bool) -> Option<String> {
-        let Condition { troubles, detours, .. } = &*self.0.borrow();
-        let (full, detour) = match protocol {
-            Protocol::TwoPhase => (troubles.get(&Trouble::EtcdFull), &detours.two_phase),
-            _ => (None, &detours.three_phase),
-        };
-        full.or(detour.as_ref().filter(|_| !client_insists)).cloned()
+    pub(crate) fn refusal(&self, protocol: Protocol) -> Option<String> {
+        let Condition { troubles, refusals, .. } = &*self.0.borrow();
+        match protocol {
+            Protocol::TwoPhase => {
+                troubles.get(&Trouble::EtcdFull).or(refusals.two_phase.as_ref()).cloned()
+            }
+            _ => refusals.three_phase.clone(),
+        }
+    }
+
+    pub(crate) fn is_deferring(&self) -> bool {
+        self.0.borrow().is_deferring
     }
 
     /// Adds that etcd is full to a reply that can only tell that a witness is missing.
@@ -189,7 +196,7 @@ impl Health {
         async move {
             let why = |now: &Condition| {
                 let cut_off =
-                    now.detours.two_phase.as_ref().filter(|_| now.times_cut_off != before);
+                    now.refusals.two_phase.as_ref().filter(|_| now.times_cut_off != before);
                 now.troubles.get(&Trouble::HungDisk).or(cut_off).cloned()
             };
             let dismissed = condition.wait_for(|now| why(now).is_some()).await;

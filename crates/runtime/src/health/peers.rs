@@ -5,18 +5,20 @@
 //! it only decides which TM issues an id, and what the probes say.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use assent_cluster::settings::join;
-use assent_core::{Name, Role};
+use assent_core::{Input, Name, Role};
 use assent_proto::v1::Fitness;
 use futures_util::future::join_all;
+use tokio::time::sleep;
 
 use super::disks::Pace;
-use super::{Detours, Trouble};
+use super::{Refusals, Trouble};
 use crate::link;
-use crate::shared::{Shared, Stage};
+use crate::shared::{Mail, Shared, Stage};
 
 /// The most participants that one TM tells another of, and that it remembers having heard.
 const PARTICIPANTS: usize = 4096;
@@ -35,6 +37,7 @@ struct Table {
     heard: BTreeMap<u64, Heard>,
     /// The TMs and the participants that have been heard at any time since the start.
     ever: View,
+    has_joined: bool,
     own: Fitness,
 }
 
@@ -71,6 +74,14 @@ impl Peers {
     /// What this TM says of itself, unless that is what it has `told` already.
     pub(crate) fn news(&self, told: &Fitness) -> Option<Fitness> {
         Some(&self.lock().own).filter(|own| *own != told).cloned()
+    }
+
+    /// Whether the node has heard enough peers to do its job, at some time since its start.
+    fn has_joined(&self, shared: &Shared) -> bool {
+        let table = &mut *self.lock();
+        table.has_joined |=
+            !table.ever.is_alone(shared) && table.ever.missing_majority(shared).is_none();
+        table.has_joined
     }
 
     fn view(&self) -> View {
@@ -141,9 +152,8 @@ impl Lasting {
 /// The state of [`watch_peers`].
 #[derive(Default)]
 struct Watcher {
-    /// Whether the node has ever heard enough peers.
-    has_joined: bool,
     lacks_majority: bool,
+    defers_to: Option<Name>,
     no_majority: Lasting,
     alone: Lasting,
     shunned: Lasting,
@@ -153,39 +163,45 @@ struct Watcher {
 /// Keeps the troubles `CutOff` and `Aside` up to date, for as long as this task runs.
 pub(crate) async fn watch_peers(shared: Arc<Shared>) {
     shared.reached(Stage::Ready).await;
-    let mut watcher = Watcher::default();
-    loop {
-        watcher.look(&shared).await;
-        tokio::time::sleep(shared.cluster.settings().timeouts.heartbeat).await;
-    }
+    let timeouts = &shared.cluster.settings().timeouts;
+    let others_run = AtomicBool::new(false);
+    let probe = async {
+        sleep(timeouts.connect).await;
+        while !shared.peers.has_joined(&shared) {
+            others_run.store(unlinked_peer_runs(&shared).await, Relaxed);
+            sleep(timeouts.retry).await;
+        }
+    };
+    let watch = async {
+        let mut watcher = Watcher::default();
+        loop {
+            watcher.look(&shared, others_run.load(Relaxed)).await;
+            sleep(timeouts.heartbeat).await;
+        }
+    };
+    tokio::join!(probe, watch);
 }
 
 /// Whether a node that this one should be linked to is running, although there is no link.
-async fn is_shunned(shared: &Shared, view: &View) -> bool {
-    let settings = shared.cluster.settings();
-    let others = settings.nodes.iter().filter(|node| {
-        node.name != shared.me.name
-            && !view.hears(node.name)
-            && (shared.me.role.is_tm() || node.role.is_tm())
-    });
-    let probes = others
+async fn unlinked_peer_runs(shared: &Shared) -> bool {
+    let (me, view) = (shared.me, shared.peers.view());
+    let nodes = shared.cluster.settings().nodes.iter();
+    let peers = nodes.filter(|node| node.name != me.name && (me.role.is_tm() || node.role.is_tm()));
+    let unlinked = peers.filter(|node| !view.hears(node.name));
+    let probes = unlinked
         .filter_map(|node| Some(link::takes_links(shared, node.name, node.address.as_ref()?)));
     join_all(probes).await.contains(&true)
 }
 
-/// What a node that is cut off advises.
-const FIX: &str = "check those nodes and the network with `assent nodes`";
-
 impl Watcher {
-    async fn look(&mut self, shared: &Shared) {
-        let settings = shared.cluster.settings();
-        let me = shared.me.name;
+    async fn look(&mut self, shared: &Shared, others_run: bool) {
         let view = shared.peers.view();
         let missing = view.missing_majority(shared);
-        let is_crawling =
-            shared.disks.pace(settings.timeouts.stall) >= Pace::Crawling(Default::default());
-        let is_open =
-            *shared.stage.borrow() == Stage::Ready && !shared.health.0.borrow().is_draining;
+        let has_joined = shared.peers.has_joined(shared);
+        let stall = shared.cluster.settings().timeouts.stall;
+        let is_crawling = shared.disks.pace(stall) >= Pace::Crawling(Default::default());
+        let is_draining = shared.health.0.borrow().is_draining;
+        let is_open = *shared.stage.borrow() == Stage::Ready && !is_draining;
         shared.peers.lock().own = Fitness {
             fit: is_open && missing.is_none() && !is_crawling,
             participants: view
@@ -196,79 +212,79 @@ impl Watcher {
                 .collect(),
         };
 
+        let cut_off = self.refuse_if_cut_off(shared, &view, missing);
+        // Peers that have never been heard may be waiting for this node to be ready before they start.
+        let is_shunned = self.shunned.filter(others_run.then_some(()), shared).is_some();
+        shared.health.set(Trouble::CutOff, cut_off.filter(|_| is_shunned || has_joined));
+
+        let better = self.find_better_tm(shared, &view, is_crawling);
+        if std::mem::replace(&mut self.defers_to, better.as_ref().map(|(tm, _)| *tm))
+            != self.defers_to
+        {
+            shared
+                .health
+                .0
+                .send_modify(|condition| condition.is_deferring = self.defers_to.is_some());
+            let _ = shared.mail.send(Mail::Operator(Input::DeferTo(self.defers_to))).await;
+        }
+        shared.health.set(Trouble::Aside, better.and_then(|(_, trouble)| trouble));
+    }
+
+    /// Returns why the node is cut off, if it is. A TM then sends new clients to the other TMs, and the waiting
+    /// ones too at the moment at which it loses its majority.
+    fn refuse_if_cut_off(
+        &mut self,
+        shared: &Shared,
+        view: &View,
+        missing: Option<String>,
+    ) -> Option<String> {
+        let me = shared.me.name;
         // A hung node has closed its links itself, and a full etcd has a better explanation of its own.
         let is_hung = shared.health.has(Trouble::HungDisk);
         let missing = missing.filter(|_| !is_hung && !shared.health.has(Trouble::EtcdFull));
         let no_majority = self.no_majority.filter(missing, shared).map(|missing| {
-            format!("{me} cannot reach a majority of the witnesses, for it does not hear {missing}: {FIX}")
+            format!("{me} cannot reach a majority of the witnesses: start {missing}, or mend the network")
         });
         let whom = if shared.me.role.is_tm() { "other node" } else { "TM" };
-        let alone =
-            (view.is_alone(shared) && !is_hung).then(|| format!("{me} hears no {whom}: {FIX}"));
-        let alone = self.alone.filter(alone, shared);
-        let detour = self.step_aside(shared, &view, is_crawling);
-        if settings.tms().any(|tm| tm.name != me) {
-            let three_phase = alone.clone().or(detour.clone());
-            self.steer(
-                shared,
-                Detours { two_phase: no_majority.clone().or(detour), three_phase },
-                no_majority.is_some(),
-            );
+        let alone = self.alone.filter((view.is_alone(shared) && !is_hung).then_some(()), shared);
+        let alone = alone.map(|()| format!("{me} hears no {whom}: start one, or mend the network"));
+        if shared.cluster.settings().tms().any(|tm| tm.name != me) {
+            let has_lost_it = !std::mem::replace(&mut self.lacks_majority, no_majority.is_some())
+                && self.lacks_majority;
+            shared.health.0.send_if_modified(|condition| {
+                condition.refusals =
+                    Refusals { two_phase: no_majority.clone(), three_phase: alone.clone() };
+                condition.times_cut_off += u64::from(has_lost_it);
+                has_lost_it
+            });
         }
-        self.report_cut_off(shared, &view, no_majority.or(alone)).await;
+        no_majority.or(alone)
     }
 
-    /// Returns why clients should use another TM, and notes it if that is a trouble of this one.
-    fn step_aside(&mut self, shared: &Shared, view: &View, is_crawling: bool) -> Option<String> {
+    /// Returns the TM that should serve new transactions in this one's place, and why if that is a trouble.
+    fn find_better_tm(
+        &mut self,
+        shared: &Shared,
+        view: &View,
+        is_crawling: bool,
+    ) -> Option<(Name, Option<String>)> {
         let me = shared.me.name;
         let rival = view.best_rival().filter(|_| shared.me.role.is_tm());
         let outdone =
             self.outdone.filter(rival.clone().filter(|(_, more)| !more.is_empty()), shared);
-        let mut is_trouble = true;
-        let why = if let Some((rival, _)) = rival.filter(|_| is_crawling) {
-            Some(format!(
+        if let Some((rival, _)) = rival.filter(|_| is_crawling) {
+            let why = format!(
                 "the disk of {me} is very slow, and that of {rival} is not: check that disk"
-            ))
-        } else {
-            outdone.map(|(rival, more)| {
-                let ever = &shared.peers.lock().ever;
-                let lost = join(
-                    ever.participants.iter().copied().filter(|name| more.contains(&name.number())),
-                );
-                // A participant that has never been heard may only be on a cluster file without this TM.
-                is_trouble = !lost.is_empty();
-                let whom = if is_trouble { &lost } else { "some participants" };
-                format!(
-                    "{me} does not hear {whom}, and {rival} does: check the network between them"
-                )
-            })
-        };
-        shared.health.set(Trouble::Aside, why.clone().filter(|_| is_trouble));
-        why
-    }
-
-    /// Sends new clients elsewhere, and the waiting ones too at the moment at which the majority is lost.
-    fn steer(&mut self, shared: &Shared, detours: Detours, lacks_majority: bool) {
-        let has_lost_it =
-            !std::mem::replace(&mut self.lacks_majority, lacks_majority) && lacks_majority;
-        shared.health.0.send_if_modified(|condition| {
-            condition.detours = detours;
-            condition.times_cut_off += u64::from(has_lost_it);
-            has_lost_it
-        });
-    }
-
-    /// Notes that the node is cut off, unless its peers may only be waiting for it to be ready before they start.
-    async fn report_cut_off(&mut self, shared: &Shared, view: &View, mut why: Option<String>) {
-        if !self.has_joined {
-            let ever = &shared.peers.lock().ever;
-            self.has_joined = !ever.is_alone(shared) && ever.missing_majority(shared).is_none();
+            );
+            return Some((rival, Some(why)));
         }
-        if !self.has_joined && why.is_some() {
-            tokio::time::sleep(shared.config.timeouts.retry).await;
-            let is_shunned = is_shunned(shared, view).await;
-            why = self.shunned.filter(why.filter(|_| is_shunned), shared);
-        }
-        shared.health.set(Trouble::CutOff, why);
+        let (rival, more) = outdone?;
+        // A participant that has never been heard may only be on a cluster file without this TM.
+        let ever = &shared.peers.lock().ever;
+        let lost =
+            join(ever.participants.iter().copied().filter(|name| more.contains(&name.number())));
+        let why =
+            format!("{me} does not hear {lost}, and {rival} does: check the network between them");
+        Some((rival, (!lost.is_empty()).then_some(why)))
     }
 }

@@ -4,8 +4,8 @@
 //! message also takes from its sender's [`Budget`] while it arrives.
 
 mod items;
-mod oversize;
 mod sieve;
+mod stand_in;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -14,10 +14,9 @@ use assent_cluster::settings::Limits;
 use assent_core::Role;
 use assent_proto::{MAX_MESSAGE, MAX_WORK};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tonic::Status;
 
-pub(crate) use self::oversize::oversize_id;
 pub(crate) use self::sieve::Sieve;
+pub(crate) use self::stand_in::{Unread, unread};
 
 /// A message of up to this size costs too little to count its items, or to charge it to a budget.
 pub(crate) const SMALL: usize = 4 << 10;
@@ -78,20 +77,24 @@ impl Limit {
         message.len() > SMALL && items::count(self.message, message) > most
     }
 
-    fn refusal(&self) -> Status {
-        Status::invalid_argument(match self.setting {
-            Some(setting) => too_large(self.bytes - SMALL, setting),
+    fn refusal(&self) -> String {
+        match self.setting {
+            Some(setting) => {
+                format!(
+                    "the request is over the limit of {} bytes ({setting}): split it",
+                    self.bytes - SMALL
+                )
+            }
             None => {
                 format!("a message of this call may have at most {} bytes: send less", self.bytes)
             }
-        })
+        }
     }
 }
 
-/// The reason for refusing a request that is over the `limit` that `setting` gives.
-pub(crate) fn too_large(limit: usize, setting: &str) -> String {
-    format!("the request is over the limit of {limit} bytes ({setting}): split it")
-}
+/// The reason for refusing a request whose sender's budget is used up.
+pub(crate) const OVER_BUDGET: &str =
+    "this caller has too much large work under way (limits.queue_bytes): try again later";
 
 /// How many bytes of large messages one caller may have in a node at once.
 #[derive(Clone)]
@@ -107,12 +110,9 @@ impl Budget {
         Arc::strong_count(&self.0) > 1
     }
 
-    /// Takes `bytes` until the result is dropped. The error says that there are not that many left.
-    pub(crate) fn take(&self, bytes: usize) -> Result<OwnedSemaphorePermit, String> {
-        let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
-        self.0.clone().try_acquire_many_owned(bytes).map_err(|_| {
-            "this caller has too much large work under way (limits.queue_bytes): try again later".into()
-        })
+    /// Takes `bytes` until the result is dropped, if there are that many left.
+    pub(crate) fn take(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.0.clone().try_acquire_many_owned(u32::try_from(bytes).ok()?).ok()
     }
 }
 

@@ -10,8 +10,8 @@ use prost::bytes::{Buf, Bytes};
 use tokio::sync::OwnedSemaphorePermit;
 use tonic::Status;
 
-use super::oversize::{HEAD, stand_in};
-use super::{Intake, Limit, SMALL};
+use super::stand_in::{HEAD, Unread, stand_in};
+use super::{Intake, Limit, OVER_BUDGET, SMALL};
 
 /// A gRPC message begins with a byte of flags and its length in four bytes.
 const PREFIX: usize = 5;
@@ -58,42 +58,58 @@ impl Sieve {
         if whole > 0 {
             return Ok(Some(self.unread.split_to(whole)));
         }
-        self.collect(PREFIX)?;
+        self.collect(PREFIX);
         let Some(size) = size_of_first(&self.partial) else { return Ok(None) };
-        let is_too_long = size - PREFIX > limit.bytes;
-        let wanted = if is_too_long { PREFIX + HEAD } else { size };
-        self.collect(wanted)?;
-        if self.partial.len() < wanted {
+        let head = size.min(PREFIX + HEAD);
+        self.collect(head);
+        if self.partial.len() < head {
             return Ok(None);
+        } else if size - PREFIX > limit.bytes {
+            return self.replace(Unread::TooLarge, limit, size).map(Some);
+        } else if size > SMALL && !self.pay_for((size - self.partial.len()).min(self.unread.len()))
+        {
+            return self.replace(Unread::OverBudget, limit, size).map(Some);
+        }
+        self.collect(size);
+        if self.partial.len() < size {
+            return Ok(None);
+        } else if limit.has_too_many_items(&self.partial[PREFIX..]) {
+            return self.replace(Unread::TooLarge, limit, size).map(Some);
         }
         self.charge = None;
-        let message = std::mem::take(&mut self.partial);
-        if is_too_long || limit.has_too_many_items(&message[PREFIX..]) {
-            self.to_skip = size - message.len();
-            return replace(limit, &message[PREFIX..], size - PREFIX).map(Some);
-        }
-        Ok(Some(message.into()))
+        Ok(Some(std::mem::take(&mut self.partial).into()))
     }
 
     /// Moves what has arrived to `partial`, until that has `wanted` bytes.
-    fn collect(&mut self, wanted: usize) -> Result<(), Status> {
+    fn collect(&mut self, wanted: usize) {
         let count = wanted.saturating_sub(self.partial.len()).min(self.unread.len());
-        if wanted > SMALL {
-            let more = self.intake.budget.take(count).map_err(Status::resource_exhausted)?;
-            match &mut self.charge {
-                Some(charge) => charge.merge(more),
-                None => self.charge = Some(more),
-            }
-        }
         self.partial.extend_from_slice(&self.unread.split_to(count));
-        Ok(())
     }
-}
 
-/// Returns what to pass on in place of a message that is over the limit, or the error that ends the call.
-fn replace(limit: Limit, head: &[u8], length: usize) -> Result<Bytes, Status> {
-    let message = stand_in(limit.message, head, length).ok_or_else(|| limit.refusal())?;
-    Ok([&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat().into())
+    /// Takes `bytes` more from the budget, and returns whether it had them.
+    fn pay_for(&mut self, bytes: usize) -> bool {
+        match (self.intake.budget.take(bytes), &mut self.charge) {
+            (None, _) => return false,
+            (Some(more), Some(charge)) => charge.merge(more),
+            (first, None) => self.charge = first,
+        }
+        true
+    }
+
+    /// Gives up the present message, which has `size` bytes. Returns what to pass on in its place, or the error
+    /// that ends the call.
+    fn replace(&mut self, why: Unread, limit: Limit, size: usize) -> Result<Bytes, Status> {
+        let head = std::mem::take(&mut self.partial);
+        self.charge = None;
+        self.to_skip = size - head.len();
+        let message = stand_in(why, limit.message, &head[PREFIX..], size - PREFIX).ok_or_else(
+            || match why {
+                Unread::TooLarge => Status::invalid_argument(limit.refusal()),
+                Unread::OverBudget => Status::resource_exhausted(OVER_BUDGET),
+            },
+        )?;
+        Ok([&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat().into())
+    }
 }
 
 impl Body for Sieve {
@@ -131,7 +147,7 @@ mod tests {
     use prost::Message;
 
     use super::*;
-    use crate::intake::{Budget, oversize_id};
+    use crate::intake::{Budget, unread};
 
     fn commit(token: u64, args: Vec<Vec<u8>>) -> Vec<u8> {
         let command = Some(v1::Command { name: "put".into(), args });
@@ -149,8 +165,8 @@ mod tests {
         let all = budget.0.available_permits();
         let intake =
             Intake::new(Limit::of_call("/assent.v1.Transactions/Session", &limits), budget.clone());
-        let (body, unread, partial) = Default::default();
-        let mut sieve = Sieve { body, intake, unread, partial, charge: None, to_skip: 0 };
+        let (body, nothing, partial) = Default::default();
+        let mut sieve = Sieve { body, intake, unread: nothing, partial, charge: None, to_skip: 0 };
         let mut passed = Vec::new();
         for piece in stream.chunks(step) {
             sieve.unread = Bytes::copy_from_slice(piece);
@@ -164,7 +180,7 @@ mod tests {
         while let Some(size) = size_of_first(rest) {
             let v1::Request { token, kind } = Message::decode(&rest[PREFIX..size]).unwrap();
             let Some(request::Kind::Commit(commit)) = kind else { panic!("{kind:?}") };
-            found.push((token, oversize_id(&commit).map(String::from)));
+            found.push((token, unread(&commit).map(|(_, id)| id.to_owned())));
             rest = &rest[size..];
         }
         Ok(found)

@@ -29,6 +29,7 @@ use self::hello::Greeting;
 pub(crate) use self::hello::{hello, read_hello};
 pub(crate) use self::marks::Marks;
 pub(crate) use self::rivals::Holders;
+use crate::health::Trouble;
 use crate::intake::{Intake, Limit};
 use crate::shared::{Handshake, Mail, Queue, Shared};
 use crate::{Error, wall_clock};
@@ -190,13 +191,14 @@ async fn read(
     }
 }
 
-/// Refuses a Begin that a backup has passed on, if this TM sends its own clients elsewhere. The backup then serves
+/// Refuses a Begin that a backup has passed on, if this TM does not serve its own clients either. The backup then serves
 /// it itself. Returns whether it did.
 fn decline_begin(shared: &Shared, message: &Message, queue: &Queue) -> bool {
     let Message::Relay { token, request: Request::Begin { protocol, .. } } = *message else {
         return false;
     };
-    let Some(why) = shared.health.refusal(protocol, false) else { return false };
+    let aside = || shared.health.is_deferring().then(|| Trouble::Aside.summary().into());
+    let Some(why) = shared.health.refusal(protocol).or_else(aside) else { return false };
     let refusal = assent_proto::encode_reply(token, Reply::refused(RefusalKind::Unavailable, why));
     queue.send_one(Kind::Relayed(refusal));
     true

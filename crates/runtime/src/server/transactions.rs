@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use assent_core::{Refusal, RefusalKind, Reply};
+use assent_core::{Command, Refusal, RefusalKind, Reply, Work};
 use assent_proto::v1::transactions_server::Transactions;
 use assent_proto::v1::{self, refusal, reply, request};
 use assent_proto::{decode_request, encode_reply};
@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::Service;
-use crate::intake::{Budget, Intake, SMALL, oversize_id, too_large};
+use crate::intake::{Budget, Intake, OVER_BUDGET, SMALL, Unread, unread};
 use crate::shared::{Mail, Replier, Replies, Stage, replies};
 
 /// How many requests of one stream may be unanswered, or have replies that its client has not
@@ -37,43 +37,52 @@ fn budget<T>(request: &Request<T>) -> Result<Budget, Status> {
 }
 
 impl Service {
-    /// Turns what a client has sent into a request for the core, or refuses it. `replier` takes with it whatever
-    /// must last until the reply.
+    /// Turns what a client has sent into a request for the core, or refuses it. A large one is charged to the
+    /// budget until `replier` has its reply.
     fn examine(
         &self,
         kind: Option<request::Kind>,
         budget: &Budget,
         replier: &mut Replier,
     ) -> Result<assent_core::Request, Refusal> {
-        let refusal = |kind, message| Refusal { kind, message };
-        let mut insists = false;
-        match &kind {
-            Some(request::Kind::Begin(begin)) => insists = begin.insist,
-            Some(request::Kind::Commit(commit)) if oversize_id(commit).is_some() => {
-                let limit = self.shared.cluster.settings().limits.work_bytes;
-                let reason = too_large(limit, "limits.work_bytes");
-                let Some(id) = oversize_id(commit).and_then(|id| id.parse().ok()) else {
-                    return Err(refusal(RefusalKind::Invalid, reason));
-                };
-                // A refused Commit closes its id, and a repeated one is told the outcome of the first.
-                replier.refusal_if_aborted = Some(reason);
-                return Ok(assent_core::Request::Abort { id });
-            }
-            Some(kind) if kind.encoded_len() > SMALL => {
-                let charge = budget.take(kind.encoded_len());
-                replier.charge = Some(charge.map_err(|why| refusal(RefusalKind::Busy, why))?);
-            }
-            _ => {}
+        let refusal = |kind, message: &str| Refusal { kind, message: message.into() };
+        let mut charge = |bytes| {
+            replier.charge = budget.take(bytes);
+            replier.charge.as_ref().map(drop).ok_or_else(|| refusal(RefusalKind::Busy, OVER_BUDGET))
+        };
+        if let Some(request::Kind::Commit(commit)) = &kind
+            && let Some((why, id)) = unread(commit)
+        {
+            let limit = self.shared.cluster.settings().limits.work_bytes;
+            return match (why, id.parse()) {
+                (Unread::OverBudget, _) => Err(refusal(RefusalKind::Busy, OVER_BUDGET)),
+                (Unread::TooLarge, Err(_)) => {
+                    let message = format!(
+                        "the request is over the limit of {limit} bytes (limits.work_bytes): split it"
+                    );
+                    Err(refusal(RefusalKind::Invalid, &message))
+                }
+                // The core must still close the id, or tell a repeated Commit the outcome of the first. So it gets
+                // blank work that is just too large. That names a TM, which an owner with a higher limit refuses.
+                (Unread::TooLarge, Ok(id)) => charge(limit).map(|()| {
+                    let command = Command::new("", vec![vec![0; limit]]);
+                    let work = vec![Work { participant: self.shared.me.name, command }];
+                    assent_core::Request::Commit { id, work, timeout: None }
+                }),
+            };
+        }
+        let size = kind.as_ref().map_or(0, request::Kind::encoded_len);
+        if size > SMALL {
+            charge(size)?;
         }
         let request =
-            decode_request(kind).map_err(|error| refusal(RefusalKind::Invalid, error.0))?;
-        match &request {
-            assent_core::Request::Begin { protocol, .. } => {
-                self.shared.health.refusal(*protocol, insists)
-            }
-            _ => None,
+            decode_request(kind).map_err(|error| refusal(RefusalKind::Invalid, &error.0))?;
+        if let assent_core::Request::Begin { protocol, .. } = request
+            && let Some(why) = self.shared.health.refusal(protocol)
+        {
+            return Err(refusal(RefusalKind::Unavailable, &why));
         }
-        .map_or(Ok(request), |why| Err(refusal(RefusalKind::Unavailable, why)))
+        Ok(request)
     }
 
     /// Returns the request with its replier if the core is to serve it, and otherwise answers it.

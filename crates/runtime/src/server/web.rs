@@ -130,11 +130,12 @@ impl Service {
             tx.known_state() == Some(UnsettledState::Damaged)
                 || u128::from(tx.age_ms) >= STUCK.as_millis()
         };
+        let stage = *self.shared.stage.borrow();
         let page = Page {
             cluster: self.shared.cluster.name().to_owned(),
             name: self.shared.me.name,
             role: role_name(self.shared.me.role),
-            state: match *self.shared.stage.borrow() {
+            state: match stage {
                 Stage::Recovering => "starting",
                 Stage::Ready if draining => "draining",
                 Stage::Ready if self.shared.why_not_ready().is_some() => "unwell",

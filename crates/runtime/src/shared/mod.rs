@@ -35,7 +35,8 @@ pub(crate) enum Mail {
     Requests(Vec<(Request, Replier)>),
     /// A task wants to read the core's state.
     Inspect(Box<dyn FnOnce(&Node) + Send>),
-    /// An operator drains the node, cancels the drain, or resolves a transaction by hand.
+    /// An operator drains the node, cancels the drain, or resolves a transaction by hand. The node also
+    /// steps aside by this means.
     Operator(Input),
     /// A task waits until every urgent record so far is durable. The sender is then used or dropped.
     Sync(oneshot::Sender<()>),
@@ -129,7 +130,8 @@ impl Shared {
 
     /// Why the node is not ready for new work, in words that complete "the node is ...".
     pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
-        match *self.stage.borrow() {
+        let stage = *self.stage.borrow();
+        match stage {
             Stage::Recovering => Some("starting"),
             Stage::Ready => self.health.why_not_ready(),
             Stage::Draining | Stage::Stopped => Some("stopping"),

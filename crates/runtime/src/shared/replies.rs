@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Poll, ready};
 
-use assent_core::{RefusalKind, Reply, State};
 use assent_proto::v1;
 use futures_util::Stream;
 use prost::Message;
@@ -39,9 +38,6 @@ pub(crate) struct Replier {
     pub(crate) token: u64,
     /// What the request has taken from its sender's budget.
     pub(crate) charge: Option<OwnedSemaphorePermit>,
-    /// If the reply is that the transaction has aborted, the client is told instead that its request was
-    /// invalid, for this reason.
-    pub(crate) refusal_if_aborted: Option<String>,
     slot: mpsc::OwnedPermit<(v1::Reply, usize)>,
     backlog: Arc<Backlog>,
 }
@@ -72,13 +68,7 @@ impl Replies {
     /// Waits for a free slot. Returns `None` if the client has gone.
     pub(crate) async fn reserve(&self, token: u64) -> Option<Replier> {
         let slot = self.sender.clone().reserve_owned().await.ok()?;
-        Some(Replier {
-            token,
-            charge: None,
-            refusal_if_aborted: None,
-            slot,
-            backlog: self.backlog.clone(),
-        })
+        Some(Replier { token, charge: None, slot, backlog: self.backlog.clone() })
     }
 
     /// Waits until a reply has been dropped because the client left too much unread.
@@ -88,16 +78,6 @@ impl Replies {
 }
 
 impl Replier {
-    /// What the client is to be told, given the core's reply.
-    pub(crate) fn adapt(&mut self, reply: Reply) -> Reply {
-        match (reply, self.refusal_if_aborted.take()) {
-            (Reply::Status(status), Some(reason)) if status.state == State::Aborted => {
-                Reply::refused(RefusalKind::Invalid, reason)
-            }
-            (reply, _) => reply,
-        }
-    }
-
     /// Queues the reply. If too much is unread, it ends the client's stream instead.
     pub(crate) fn send(self, reply: v1::Reply) {
         let Backlog { bytes, limit, overflow } = &*self.backlog;

@@ -71,7 +71,7 @@ async fn a_participant_whose_disk_hangs_fails_its_transactions_and_no_others() {
 }
 
 #[tokio::test]
-async fn a_very_slow_disk_sends_clients_away_unless_they_have_nowhere_to_go() {
+async fn a_coordinator_with_a_very_slow_disk_passes_new_transactions_on() {
     let mut local = launch(Shape { disks: true, ..shape(2, 1) }).await;
     let client = local.client();
     wait_served(&local, &client, TwoPhase, true).await;
@@ -81,7 +81,9 @@ async fn a_very_slow_disk_sends_clients_away_unless_they_have_nowhere_to_go() {
     wait_metric(&local, "tm1", r#"assent_trouble{kind="slow_disk"}"#, |slow| slow == 1.0).await;
     wait_probe(&local, "tm1", "/readyz", 503, "standing aside").await;
     wait_probe(&local, "tm1", "/healthz", 200, "alive").await;
-    assert!(is_from(commits(&local, &client_of(&local, "tm1"), TwoPhase).await, "tm1"));
+    for tm in ["tm1", "tm2"] {
+        assert!(!is_from(commits(&local, &client_of(&local, tm), TwoPhase).await, "tm1"));
+    }
 
     local.delay_disk("tm1", Duration::ZERO).unwrap();
     wait_served(&local, &client, TwoPhase, true).await;
