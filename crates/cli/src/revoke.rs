@@ -36,7 +36,7 @@ fn entry(what: &str, settings: &Settings) -> Result<(String, String)> {
     ensure!(
         holder.is_some() || !text.contains("-----BEGIN"),
         "the certificate in {what} names nobody in this cluster. To distrust an authority, take it out of \
-         `security.ca_file`"
+         `security.ca_file`, or add its issuer's revocation list there"
     );
     Ok((hash, holder.map_or("a token".into(), |holder| format!("a credential of {holder}"))))
 }
@@ -68,7 +68,8 @@ pub fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
         text =
             read_text(&path).map_err(|error| anyhow!("cannot read {}: {error}", path.display()))?;
     }
-    let mut lines: Vec<String> = text.lines().map(String::from).collect();
+    let mut lines: Vec<String> =
+        text.replace("\r\n", "\n").split_terminator(['\n', '\r']).map(String::from).collect();
     for (entry, description) in &entries {
         if lines.iter().all(|line| line.split('#').next().map(str::trim) != Some(entry)) {
             lines.push(format!("{entry}  # {description}"));

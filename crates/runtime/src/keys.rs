@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use assent_cluster::Cluster;
 use assent_cluster::dial::Caller;
-use assent_cluster::security::{Authority, Credential, End, Keyring};
+use assent_cluster::security::{Authority, Credential, End, Keyring, revoked_file};
 use assent_core::Name;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
@@ -27,7 +27,14 @@ impl Reading {
     /// If the authorities cannot be read, the credential is checked against those that are `in_use`.
     fn take(cluster: &Cluster, name: Name, in_use: Option<&Authority>) -> Option<Reading> {
         let settings = cluster.settings();
-        let authority = Authority::load(settings).transpose()?.map(Arc::new);
+        let mut authority = Authority::load(settings).transpose()?.map(Arc::new);
+        // A list that was never there is empty, but one that has gone may have been lost by a slip.
+        let list = revoked_file(settings);
+        if in_use.is_some_and(Authority::revokes_any) && !list.exists() {
+            let fix = "put it back, or leave an empty file to take every revocation back";
+            authority =
+                Err(format!("the list of revoked credentials {} is gone: {fix}", list.display()));
+        }
         let credential = match authority.as_deref().ok().or(in_use) {
             Some(authority) => Credential::of_node(settings, authority, name).map(Arc::new),
             None => Err(String::new()),
@@ -113,6 +120,11 @@ impl Keys {
                 health.set(Trouble::BadKeys, self.apply(reading).err().map(text));
             }
             last = reading;
+            let has_ended = self.expiry().is_some_and(|end| end <= SystemTime::now());
+            let fix = format!(
+                "it has expired or is revoked: replace it, as with `assent issue --force {name}`"
+            );
+            health.set(Trouble::NoCertificate, has_ended.then_some(fix));
         }
     }
 

@@ -1,11 +1,12 @@
-//! A wrapper around a [`Disk`] that adds the operation and the file's path to each error.
+//! A wrapper around a [`Disk`] that adds the operation and the file's path to each error, and notes
+//! each sync as progress.
 
 use std::io;
 use std::path::PathBuf;
 
-use crate::{Disk, Error};
+use crate::{Disk, Error, Progress};
 
-pub(crate) struct Dir<D>(pub D);
+pub(crate) struct Dir<D>(pub D, pub Progress);
 
 pub(crate) struct File<D: Disk> {
     pub name: String,
@@ -13,6 +14,10 @@ pub(crate) struct File<D: Disk> {
 }
 
 impl<D: Disk> Dir<D> {
+    pub fn new(disk: D) -> Dir<D> {
+        Dir(disk, Progress::default())
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
@@ -63,7 +68,7 @@ impl<D: Disk> Dir<D> {
     }
 
     pub fn sync(&self, file: &File<D>) -> Result<(), Error> {
-        self.named("sync", &file.name, self.0.sync(&file.handle))
+        self.named("sync", &file.name, self.0.sync(&file.handle)).inspect(|()| self.1.note_sync())
     }
 
     pub fn rename(&self, from: &str, to: &str) -> Result<(), Error> {
@@ -75,6 +80,6 @@ impl<D: Disk> Dir<D> {
     }
 
     pub fn sync_dir(&self) -> Result<(), Error> {
-        self.named("sync", "", self.0.sync_dir())
+        self.named("sync", "", self.0.sync_dir()).inspect(|()| self.1.note_sync())
     }
 }

@@ -37,6 +37,7 @@ mod log;
 mod manifest;
 mod mem;
 mod options;
+mod progress;
 mod read;
 mod writer;
 
@@ -46,8 +47,9 @@ pub use error::Error;
 pub use log::Log;
 pub use mem::{MemDisk, MemFile};
 pub use options::{CrashPoint, Faults, Options};
+pub use progress::Progress;
 pub use read::{Position, Summary, TornTail, inspect};
-pub use writer::{Progress, Writer};
+pub use writer::Writer;
 
 /// The version of the stored format that this build writes.
 pub const FORMAT: u8 = 1;

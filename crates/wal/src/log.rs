@@ -6,7 +6,7 @@ use crate::copy;
 use crate::dir::{Dir, File};
 use crate::manifest::{self, Entry, Role};
 use crate::read::{self, STEP, Summary};
-use crate::{Batch, CrashPoint, Disk, Error, Options};
+use crate::{Batch, CrashPoint, Disk, Error, Options, Progress};
 
 /// The size of the first segment after a start, in blocks: 64 KiB.
 const FIRST_SEGMENT: u64 = 128;
@@ -90,7 +90,7 @@ impl<D: Disk> Log<D> {
         options: Options,
         mut replay: impl FnMut(&[u8]) -> Result<(), String>,
     ) -> Result<Self, Error> {
-        let dir = Dir(disk);
+        let dir = Dir::new(disk);
         let names = dir.list()?;
         let mut closed = match manifest::load(&dir, &names)? {
             Some(entries) => entries,
@@ -166,6 +166,10 @@ impl<D: Disk> Log<D> {
         let mut compaction = self.begin_compaction()?;
         while !self.step_compaction(&mut compaction, snapshot)? {}
         Ok(())
+    }
+
+    pub(crate) fn progress(&self) -> Progress {
+        self.dir.1.clone()
     }
 
     /// Whether the disk used since the snapshot exceeds both the snapshot's size and

@@ -68,7 +68,7 @@ pub struct Summary {
 ///
 /// Fails on the same damage that recovery does, and with [`Error::Locked`] if the log is running.
 pub fn inspect(dir: &Path, mut each: impl FnMut(&Position, &[u8])) -> Result<Summary, Error> {
-    let disk = Dir(FsDisk::read_only(dir)?);
+    let disk = Dir::new(FsDisk::read_only(dir)?);
     let names = disk.list()?;
     let entries = manifest::load(&disk, &names)?.ok_or_else(|| Error::NoLog { dir: dir.into() })?;
     let walked = walk(&disk, &entries, &names, &mut |position, record| {

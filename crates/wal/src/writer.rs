@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle, ThreadId};
 use std::time::{Duration, Instant};
 
 use crate::log::{Compaction, CrashPoints};
-use crate::{Batch, Disk, Error, Log};
+use crate::{Batch, Disk, Error, Log, Progress};
 
 /// How long the log must be idle before it is sealed. A busy log needs no seal, because each group
 /// shows that the one before it was synced.
@@ -40,19 +40,7 @@ struct Shared {
     /// `false` that [`Writer::snapshot`] stores.
     wants_snapshot: AtomicBool,
     timer: OnceLock<Box<dyn Fn(Duration) + Send + Sync>>,
-    /// When the thread began its present step on the disk. It is `None` while the thread is idle.
-    busy_since: Mutex<Option<Instant>>,
-}
-
-/// Shows from another thread whether a [`Writer`] is held up by its disk.
-#[derive(Clone)]
-pub struct Progress(Arc<Shared>);
-
-impl Progress {
-    /// How long the writer has been at its present step, which is one group or one part of a snapshot.
-    pub fn busy_for(&self) -> Duration {
-        lock(&self.0.busy_since).map_or(Duration::ZERO, |since| since.elapsed())
-    }
+    progress: Progress,
 }
 
 /// The work that waits for the thread.
@@ -98,13 +86,14 @@ impl Writer {
         lazy: Duration,
         mut synced: impl FnMut(Result<u64, Error>) + Send + 'static,
     ) -> Result<Writer, Error> {
+        let wants_snapshot = log.wants_compaction().into();
         let shared =
-            Arc::new(Shared { wants_snapshot: log.wants_compaction().into(), ..Shared::default() });
+            Arc::new(Shared { wants_snapshot, progress: log.progress(), ..Shared::default() });
         let for_thread = shared.clone();
         let body = move || {
             let worker = Worker { log, shared: &for_thread, synced: &mut synced, compaction: None };
             let ending = catch_unwind(AssertUnwindSafe(|| worker.run()));
-            for_thread.end_step();
+            for_thread.progress.end_work();
             ending.unwrap_or_else(|_| Err(panicked())).inspect_err(|error| {
                 for_thread.stop();
                 synced(Err(error.clone()));
@@ -127,7 +116,7 @@ impl Writer {
 
     /// Returns a handle that shows whether the thread is held up.
     pub fn progress(&self) -> Progress {
-        Progress(self.shared.clone())
+        self.shared.progress.clone()
     }
 
     /// Queues a record and returns its number, counting from 1. The record is written by the next
@@ -226,14 +215,6 @@ impl Shared {
         }
     }
 
-    fn begin_step(&self) {
-        *lock(&self.busy_since) = Some(Instant::now());
-    }
-
-    fn end_step(&self) {
-        *lock(&self.busy_since) = None;
-    }
-
     fn stop(&self) {
         let mut queue = lock(&self.queue);
         queue.stopped = true;
@@ -266,9 +247,9 @@ impl<D: Disk> Worker<'_, D> {
     fn run(mut self) -> Ending {
         let mut records = Batch::default();
         loop {
-            self.shared.end_step();
+            self.shared.progress.end_work();
             let turn = self.next_turn(&mut records);
-            self.shared.begin_step();
+            self.shared.progress.begin_work();
             let crash_points = if turn.urgent { CrashPoints::Check } else { CrashPoints::Skip };
             if let Some(Snapshot { state, earlier, through }) = turn.snapshot {
                 // Unlike below, `wants_snapshot` stays false, since this snapshot comes next.
@@ -355,7 +336,7 @@ impl<D: Disk> Worker<'_, D> {
     fn finish_compaction(&mut self) -> Ending {
         if let Some((mut compaction, state)) = self.compaction.take() {
             while !self.log.step_compaction(&mut compaction, &state)? {
-                self.shared.begin_step();
+                self.shared.progress.begin_work();
             }
         }
         Ok(())

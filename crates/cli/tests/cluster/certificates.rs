@@ -19,7 +19,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, HandshakeKind, RootCertStore, StreamOwned};
 use tonic::Streaming;
 
-use crate::http::fetch;
+use crate::http::{fetch, wait_probe};
 use crate::security::{cluster_as, key, secured, with};
 use crate::support::*;
 
@@ -257,19 +257,27 @@ async fn a_revoked_credential_loses_its_rights_at_once_and_others_keep_theirs() 
     // A node is shut out too, until it has a new certificate.
     assent(&local, &["revoke", "keys/b.pem"]).await.says(0, &[]);
     wait_log(&local, "tm1", "lost b").await;
+    wait_probe(&local, "b", "/readyz", 503, "without a valid certificate").await;
     with(&local, "app.client.pem", &["get", "b", "n"])
         .await
         .says(2, &["invalid peer certificate", "revoked"]);
     assent(&local, &["issue", "--force", "b"]).await.says(0, &[]);
     wait_says(&local, "app.client.pem", TX, 0, "committed").await;
 
-    // A list that cannot be read takes nothing back.
+    // A list that has gone, or that cannot be read, takes nothing back.
     let cluster = cluster_as(&local, "app.client.token");
     let tm = connect(&cluster, cluster.settings().expect_node("tm1").unwrap(), Caller::Client)
         .await
         .unwrap();
+    fs::remove_file(local.dir().join("keys/revoked.txt")).unwrap();
+    wait_log(&local, "tm1", "is gone: put it back").await;
     put_key(&local, "revoked.txt", "a slip of the hand");
-    wait_log(&local, "tm1", "line 1 is neither").await;
+    let bearer = format!("authorization: Bearer {}\r\n", key(&local, "ops.operator.token"));
+    let shown = eventually("the page to name the bad line", async || {
+        ensure!(fetch(&local, "tm1", true, "/", &bearer).1.contains("line 1 is neither"));
+        Ok(())
+    });
+    shown.await.unwrap();
     let refusal = TransactionsClient::new(tm).begin(v1::BeginRequest::default()).await.unwrap_err();
     assert!(refusal.message().contains("revoked"), "{refusal}");
 }

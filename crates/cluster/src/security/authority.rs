@@ -163,6 +163,11 @@ impl Authority {
         self.verify(&Certificate::parse(pem)?.chain, End::Caller, at).map(drop)
     }
 
+    /// Whether the list of revoked credentials has any entry.
+    pub fn revokes_any(&self) -> bool {
+        !self.revoked.is_empty()
+    }
+
     /// Refuses a holder whose every credential is revoked.
     pub fn check_holder(&self, holder: Identity) -> Result<(), String> {
         self.revoked.check("", Some(holder))

@@ -60,7 +60,7 @@ impl Revoked {
     /// An error does not quote its line, which may be a token that was pasted in place of its hash.
     fn parse(text: &str) -> Result<Revoked, String> {
         let mut entries = BTreeSet::new();
-        for (at, line) in text.lines().enumerate() {
+        for (at, line) in text.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
             let entry = line.split('#').next().unwrap_or_default().trim().to_ascii_lowercase();
             let is_hash = entry.len() == 64 && entry.bytes().all(|byte| byte.is_ascii_hexdigit());
             if is_hash || (entry.contains(':') && entry.parse::<Identity>().is_ok()) {
@@ -76,8 +76,12 @@ impl Revoked {
         Ok(Revoked(entries))
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(super) fn check(&self, hash: &str, holder: Option<Identity>) -> Result<(), String> {
-        if self.0.is_empty() {
+        if self.is_empty() {
             return Ok(());
         }
         match holder.filter(|holder| self.0.contains(&holder.to_string().to_ascii_lowercase())) {
@@ -99,7 +103,7 @@ mod tests {
     #[test]
     fn a_list_may_have_comments_capitals_and_any_line_ends() {
         let hash = "aB".repeat(32);
-        let list = Revoked::parse(&format!("# Lost.\r\n\r\n {hash} # one\r\nclient:app")).unwrap();
+        let list = Revoked::parse(&format!("# Lost.\r\n\r\n {hash} # one\rclient:app")).unwrap();
         let holder = |text: &str| Some(text.parse().unwrap());
         assert!(list.check(&hash.to_lowercase(), holder("client:other")).is_err());
         assert!(list.check("", holder("client:app")).is_err());

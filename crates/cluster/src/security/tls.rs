@@ -69,7 +69,7 @@ impl Keyring {
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(Arc::new(OfCaller(self.authority.names())))
             .with_single_cert(own.chain.clone(), own.key.clone_key())?;
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
         Ok(config)
     }
 }

@@ -166,7 +166,8 @@ impl Round {
         let limit = cx.config.limits.work_bytes;
         if bytes > limit {
             return Some(format!(
-                "the work is over the limit of {limit} bytes (limits.work_bytes): split it"
+                "the work is over the limit of {limit} bytes (limits.work_bytes), in which each command and \
+                 argument counts for a few more: split it"
             ));
         }
         let is_participant = |link: &Link| link.role == Role::Participant;

@@ -21,6 +21,8 @@ pub(crate) enum Trouble {
     HungDisk,
     /// etcd has reached its quota, and takes no more records.
     EtcdFull,
+    /// The certificate that the node serves is one that callers refuse.
+    NoCertificate,
     /// A participant's resource keeps failing its scans.
     NoResource,
     /// The node hears too few others to commit anything.
@@ -34,9 +36,10 @@ pub(crate) enum Trouble {
 }
 
 impl Trouble {
-    pub(crate) const ALL: [Trouble; 7] = [
+    pub(crate) const ALL: [Trouble; 8] = [
         Trouble::HungDisk,
         Trouble::EtcdFull,
+        Trouble::NoCertificate,
         Trouble::NoResource,
         Trouble::CutOff,
         Trouble::Aside,
@@ -49,6 +52,7 @@ impl Trouble {
         match self {
             Trouble::HungDisk => "hung_disk",
             Trouble::EtcdFull => "etcd_full",
+            Trouble::NoCertificate => "no_certificate",
             Trouble::NoResource => "no_resource",
             Trouble::CutOff => "cut_off",
             Trouble::Aside => "aside",
@@ -62,6 +66,7 @@ impl Trouble {
         match self {
             Trouble::HungDisk => "stalled by its disk",
             Trouble::EtcdFull => "refusing 2PC, because etcd is out of space",
+            Trouble::NoCertificate => "without a valid certificate",
             Trouble::NoResource => "unable to use its resource",
             Trouble::CutOff => "cut off from the other nodes",
             Trouble::Aside => "standing aside for another TM",

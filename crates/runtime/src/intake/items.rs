@@ -48,9 +48,18 @@ struct Field {
 /// The full name and the fields of each message of the contract. None contains itself.
 static SCHEMA: LazyLock<Vec<(String, Vec<Field>)>> = LazyLock::new(|| {
     let files = FileDescriptorSet::decode(assent_proto::DESCRIPTORS).unwrap_or_default().file;
-    let messages = files.iter().flat_map(|file| file.message_type.iter().map(move |m| (file, m)));
-    let messages: Vec<(String, &DescriptorProto)> =
-        messages.map(|(file, m)| (format!(".{}.{}", file.package(), m.name()), m)).collect();
+    let mut messages: Vec<(String, &DescriptorProto)> = Vec::new();
+    for file in &files {
+        messages.extend(
+            file.message_type.iter().map(|m| (format!(".{}.{}", file.package(), m.name()), m)),
+        );
+    }
+    // A message may be declared inside another.
+    let mut at = 0;
+    while let Some((outer, message)) = messages.get(at).cloned() {
+        messages.extend(message.nested_type.iter().map(|m| (format!("{outer}.{}", m.name()), m)));
+        at += 1;
+    }
     let fields = |message: &DescriptorProto| {
         let fields = message.field.iter().map(|field| Field {
             number: field.number() as u32,
@@ -115,6 +124,14 @@ mod tests {
         let batch = one.encode_length_delimited_to_vec().repeat(2);
         let batch = v1::Envelope { kind: Some(envelope::Kind::Batch(batch)) };
         assert_eq!(count(ENVELOPE, &batch.encode_to_vec()), 38);
+    }
+
+    #[test]
+    fn the_items_of_a_message_that_is_declared_inside_another_count_too() {
+        let yes = v1::vote::Yes { outputs: vec![v1::Output::default(); 7], ..Default::default() };
+        let vote = v1::Vote { answer: Some(v1::vote::Answer::Yes(yes)), ..Default::default() };
+        let vote = v1::Envelope { kind: Some(envelope::Kind::Vote(vote)) };
+        assert_eq!(count(ENVELOPE, &vote.encode_to_vec()), 7);
     }
 
     #[test]

@@ -86,7 +86,10 @@ impl Limit {
                 )
             }
             None => {
-                format!("a message of this call may have at most {} bytes: send less", self.bytes)
+                format!(
+                    "a message of this call may have at most {} bytes, and items in proportion: send less",
+                    self.bytes
+                )
             }
         }
     }
