@@ -88,7 +88,10 @@ pub(crate) async fn ask(
             Err(refusal.message)
         }
         Ok(Some(reply)) => Ok(reply),
-        Ok(None) => Err(format!("the stream to {name} broke")),
+        Ok(None) => {
+            let reason = session.why_closed().unwrap_or("it takes no more requests".into());
+            Err(format!("the stream to {name} broke: {reason}"))
+        }
         Err(_) => Err(format!("{name} did not answer")),
     }
 }

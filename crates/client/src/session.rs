@@ -69,7 +69,8 @@ enum Waiter {
 /// The state that callers share with the task that reads replies.
 #[derive(Default)]
 struct Table {
-    closed: bool,
+    /// Why the stream has ended, once it has.
+    closed: Option<String>,
     last_token: u64,
     /// The requests that have no reply yet, by token.
     waiters: HashMap<u64, Waiter>,
@@ -103,7 +104,7 @@ impl Session {
     fn send(&self, slot: mpsc::Permit<'_, v1::Request>, kind: v1::request::Kind, waiter: Waiter) {
         let mut table = self.table();
         // A closed session gets no more replies. Dropping the waiter wakes its caller at once.
-        if !table.closed {
+        if table.closed.is_none() {
             table.last_token += 1;
             let token = table.last_token;
             table.waiters.insert(token, waiter);
@@ -172,7 +173,12 @@ impl Session {
     }
 
     /// Fails every request that is still waiting, and discards the prefetched ids.
-    pub(crate) fn close(&self) {
-        *self.table() = Table { closed: true, ..Table::default() };
+    pub(crate) fn close(&self, reason: String) {
+        *self.table() = Table { closed: Some(reason), ..Table::default() };
+    }
+
+    /// Why the stream has ended, if it has.
+    pub(crate) fn why_closed(&self) -> Option<String> {
+        self.table().closed.clone()
     }
 }

@@ -124,9 +124,9 @@ async fn keep_connected(
             Ok((session, replies)) => {
                 failures = 0;
                 tms.send_modify(|tms| tms[at].session = Ok(session.clone()));
-                let reason = Failure::transient(session.read(replies).await);
-                tms.send_modify(|tms| tms[at].session = Err(reason));
-                session.close();
+                let reason = session.read(replies).await;
+                tms.send_modify(|tms| tms[at].session = Err(Failure::transient(&reason)));
+                session.close(reason);
             }
             Err(reason) => {
                 failures = failures.saturating_add(1);

@@ -117,7 +117,9 @@ async fn history_never_fills_a_small_etcd_and_present_keys_bring_a_warning() {
         if local.log("tm1").contains("etcd is nearly full") {
             break;
         }
-        put_ballast(&etcd, &format!("ballast/{count}")).await.expect("no warning came in time");
+        // A write copies its neighbours too, so larger ones could leap from below the warning to the quota.
+        let put = ["put", &format!("ballast/{count}"), &"x".repeat(25_000)];
+        ctl(&etcd, &put).await.expect("no warning came in time");
         wait_looks(&etcd, 2).await;
     }
     assert_eq!(ctl(&etcd, &["alarm", "list"]).await.unwrap(), "");
