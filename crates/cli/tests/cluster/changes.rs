@@ -229,6 +229,7 @@ async fn the_coordinator_is_replaced_by_one_of_another_name() {
     for backups in [0, 2] {
         let mut local = cluster(backups).await;
         let load = Load::start(&local).await;
+        let on_old_file = local.client();
         let _port = add_node(&mut local, "tm9", "coordinator");
         drop_nodes(&mut local, &["tm1"]);
         local.start("tm9", &[]).unwrap();
@@ -243,7 +244,10 @@ async fn the_coordinator_is_replaced_by_one_of_another_name() {
         load.follow(&local);
         load.goes_on().await;
         let early = load.heard.borrow()[0];
-        assert_eq!(local.client().wait(early.0, LONG).await.unwrap().state, early.1);
+        // If the files share no TM, tm1 accepts tm9 only if a participant has had reason to tell it of tm9.
+        let knows = if backups > 0 { local.client() } else { on_old_file };
+        assert_eq!(knows.wait(early.0, LONG).await.unwrap().state, early.1);
+        assert!([early.1, Unknown].contains(&local.client().status(early.0).await.unwrap().state));
         remove(&mut local, &["tm1"]).await;
         let outcomes = load.ends_whole(&mut local).await;
         if backups > 0 {
