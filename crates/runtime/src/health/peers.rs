@@ -251,9 +251,13 @@ impl Watcher {
         if shared.cluster.settings().tms().any(|tm| tm.name != me) {
             let has_lost_it = !std::mem::replace(&mut self.lacks_majority, no_majority.is_some())
                 && self.lacks_majority;
+            // 3PC needs no witness but its own participants.
+            let has_nobody = no_majority.clone().filter(|_| view.participants.is_empty());
             shared.health.0.send_if_modified(|condition| {
-                condition.refusals =
-                    Refusals { two_phase: no_majority.clone(), three_phase: alone.clone() };
+                condition.refusals = Refusals {
+                    two_phase: no_majority.clone(),
+                    three_phase: alone.clone().or(has_nobody),
+                };
                 condition.times_cut_off += u64::from(has_lost_it);
                 has_lost_it
             });
