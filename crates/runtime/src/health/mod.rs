@@ -1,6 +1,6 @@
 //! Whether a node can do its job, and if not, why.
 //!
-//! Any task may note a [`Trouble`]. The node's log, its probes, its metrics and `assent nodes` all show
+//! Any task may note a trouble. The node's log, its probes, its metrics and `assent nodes` all show
 //! what is noted here.
 
 pub mod disks;
