@@ -195,7 +195,8 @@ async fn a_pooler_in_session_mode_gets_its_sessions_back_clean(engine: Engine) -
     bank.url = server.read().await.url_at(&pooler.address(), &bank.name);
     let mut local = bank.launch("allow_raw_sql = true").await;
     strand(&mut local, "coordinator.after-decision").await?;
-    local.kill("db")?;
+    // A participant that is killed in the middle of a call cannot clean up, so only a pooler could.
+    assert!(local.stop("db").await?.success());
     local.start_rest().await?;
     for _ in 0..3 {
         adding(&local, 1, 2).await?.commit().await?;
