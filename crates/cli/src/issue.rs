@@ -1,9 +1,9 @@
 //! `assent issue`: makes tokens, and certificates signed by the cluster's own certificate
 //! authority.
 
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, Permissions};
 use std::io::Write;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -38,18 +38,29 @@ pub struct Args {
     force: bool,
 }
 
-/// Atomically writes a file that only the current user can read.
-fn write_secret(path: &Path, text: &str) -> Result<()> {
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."))
+}
+
+/// Replaces a file in one step, so that no node reads half of it. `mode` gives its permissions.
+pub fn replace_file(path: &Path, text: &str, mode: u32) -> Result<()> {
     let write = || {
-        let dir = path.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
-        DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
-        let mut file = tempfile::NamedTempFile::new_in(dir)?;
+        let dir = folder_of(path);
+        let mut file =
+            tempfile::Builder::new().permissions(Permissions::from_mode(mode)).tempfile_in(dir)?;
         file.write_all(text.as_bytes())?;
         file.as_file().sync_all()?;
         file.persist(path)?;
         fs::File::open(dir)?.sync_all()
     };
     write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Writes a file that only the current user can read, in a folder that is made if need be.
+fn write_secret(path: &Path, text: &str) -> Result<()> {
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder_of(path));
+    made.with_context(|| format!("cannot write {}", path.display()))?;
+    replace_file(path, text, 0o600)
 }
 
 fn params(

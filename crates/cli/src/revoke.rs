@@ -1,6 +1,5 @@
 //! `assent revoke`: adds credentials to the list that every node refuses.
 
-use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -10,6 +9,7 @@ use assent_cluster::security::{Authority, Identity, credential_hash, revoked_fil
 use assent_cluster::settings::Settings;
 use serde_json::json;
 
+use crate::issue::replace_file;
 use crate::output::{Exit, Output, note};
 
 #[derive(clap::Args)]
@@ -41,17 +41,6 @@ fn entry(what: &str, settings: &Settings) -> Result<(String, String)> {
     Ok((hash, holder.map_or("a token".into(), |holder| format!("a credential of {holder}"))))
 }
 
-/// Replaces the list in one step, so that no node reads half of it.
-fn write(path: &Path, text: &str) -> std::io::Result<()> {
-    let dir = path.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
-    let readable = std::os::unix::fs::PermissionsExt::from_mode(0o644);
-    let mut file = tempfile::Builder::new().permissions(readable).tempfile_in(dir)?;
-    file.write_all(text.as_bytes())?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    std::fs::File::open(dir)?.sync_all()
-}
-
 pub fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
     let settings = cluster.settings();
     ensure!(
@@ -75,8 +64,7 @@ pub fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
             lines.push(format!("{entry}  # {description}"));
         }
     }
-    write(&path, &(lines.join("\n") + "\n"))
-        .with_context(|| format!("cannot write {}", path.display()))?;
+    replace_file(&path, &(lines.join("\n") + "\n"), 0o644)?;
     entries.iter().for_each(|(_, description)| out.line(format!("revoked {description}")));
     let entries: Vec<_> = entries.into_iter().map(|(entry, _)| entry).collect();
     out.value(&json!({"file": path.display().to_string(), "entries": entries}));

@@ -27,6 +27,8 @@ pub mod storage;
 mod telemetry;
 pub mod witness_log;
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
 pub use clock::wall_clock;
 pub use health::disks::Disks;
 pub use host::{Host, Hosted, Reader};
@@ -47,6 +49,11 @@ impl From<assent_wal::Error> for Error {
     fn from(error: assent_wal::Error) -> Self {
         Error(error.to_string())
     }
+}
+
+/// Locks a mutex, even if another thread has panicked while it held it.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Returns a random number from the operating system, for an incarnation number or a store id.

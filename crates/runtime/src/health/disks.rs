@@ -1,15 +1,15 @@
 //! Watches how long a node's logs take to write, and lets a test slow them down with `--disk-delay-file`.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use assent_wal::{Progress, Writer};
 
 use super::Trouble;
-use crate::Error;
 use crate::shared::Shared;
 use crate::telemetry::SyncTimer;
+use crate::{Error, lock};
 
 /// A disk is slow if its last three syncs have taken this long together.
 const SLOW: Duration = Duration::from_millis(500);
@@ -75,10 +75,6 @@ impl std::fmt::Debug for Disks {
 struct WatchedLog {
     progress: Progress,
     recent: Arc<Mutex<Recent>>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Disks {

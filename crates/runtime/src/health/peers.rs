@@ -152,7 +152,6 @@ impl Lasting {
 /// The state of [`watch_peers`].
 #[derive(Default)]
 struct Watcher {
-    lacks_majority: bool,
     defers_to: Option<Name>,
     no_majority: Lasting,
     alone: Lasting,
@@ -249,11 +248,10 @@ impl Watcher {
         let alone = self.alone.filter((view.is_alone(shared) && !is_hung).then_some(()), shared);
         let alone = alone.map(|()| format!("{me} hears no {whom}: start one, or mend the network"));
         if shared.cluster.settings().tms().any(|tm| tm.name != me) {
-            let has_lost_it = !std::mem::replace(&mut self.lacks_majority, no_majority.is_some())
-                && self.lacks_majority;
             // 3PC needs no witness but its own participants.
             let has_nobody = no_majority.clone().filter(|_| view.participants.is_empty());
             shared.health.0.send_if_modified(|condition| {
+                let has_lost_it = condition.refusals.two_phase.is_none() && no_majority.is_some();
                 condition.refusals = Refusals {
                     two_phase: no_majority.clone(),
                     three_phase: alone.clone().or(has_nobody),

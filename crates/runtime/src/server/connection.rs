@@ -1,7 +1,7 @@
 //! Serves one connection, from its TLS handshake until it closes or loses the right to stay open.
 
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use assent_cluster::dial::{CONNECTION_WINDOW, Stream, WINDOW};
@@ -18,6 +18,7 @@ use tower::ServiceExt;
 use super::pending::Admission;
 use super::port::Accepted;
 use crate::keys::Keys;
+use crate::lock;
 use crate::shared::{Shared, Stage};
 
 /// The first byte of a TLS handshake.
@@ -54,10 +55,6 @@ pub(super) struct Origin {
     pub(super) open_calls: Arc<Semaphore>,
     credentials: Mutex<Credentials>,
     admission: Arc<Mutex<Admission>>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Origin {

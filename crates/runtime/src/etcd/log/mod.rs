@@ -18,7 +18,7 @@ mod swap;
 mod upkeep;
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use assent_cluster::settings::Etcd;
@@ -37,7 +37,7 @@ use super::rules::Subject;
 use crate::health::Health;
 use crate::shared::Shared;
 use crate::telemetry::SyncTimer;
-use crate::wall_clock;
+use crate::{lock, wall_clock};
 
 /// The most comparisons, and the most writes, in one [`Change`]. By default etcd allows 128 of each, and
 /// `meta` and `probe` need two.
@@ -99,10 +99,6 @@ pub(super) struct EtcdLog {
     /// The charters and unsettled records that this TM has used.
     seen: Mutex<HashMap<Subject, Seen>>,
     memory: Arc<Mutex<Memory>>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Returns, for each `get` in an etcd transaction, the first key that it found.
