@@ -42,6 +42,7 @@ pub fn encode_message(message: Message) -> v1::Envelope {
             age: at(prepare.age),
             timeout_ms: millis(prepare.timeout),
             commands: all(prepare.commands),
+            joined: prepare.joined,
         }),
         Message::Canvass { branch, roster } => Kind::Canvass(v1::Canvass {
             id: tx(branch.tx),
@@ -206,6 +207,7 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
             age: stamp(m.age)?,
             timeout: Duration::from_millis(m.timeout_ms),
             commands: all(m.commands),
+            joined: m.joined,
         }),
         Kind::Canvass(m) => Message::Canvass {
             branch: branch(m.id, m.branch)?,

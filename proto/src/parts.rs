@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use assent_core::{
     CauseKind, Command, Decision, Member, Name, Outcome, Output, PreparedBranch, Protocol, Role,
-    Roster, Stamp, TxId, UnsettledState,
+    Roster, Stamp, Templates, TxId, UnsettledState,
 };
 
 use crate::{Malformed, Result, v1};
@@ -219,6 +219,18 @@ impl From<v1::Output> for Output {
     fn from(output: v1::Output) -> Self {
         let row = |row: v1::Row| row.values.into_iter().map(|value| value.data).collect();
         Output::from_rows(output.rows.into_iter().map(row).collect())
+    }
+}
+
+impl From<Templates> for v1::Templates {
+    fn from(Templates { before, after, close }: Templates) -> Self {
+        v1::Templates { before, after, close }
+    }
+}
+
+impl From<v1::Templates> for Templates {
+    fn from(v1::Templates { before, after, close }: v1::Templates) -> Self {
+        Templates { before, after, close }
     }
 }
 

@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use assent_core::{Cause, Protocol, Refusal, RefusalKind, Reply, Request, State, TxStatus, Work};
+use assent_core::{
+    Cause, JoinedBranch, Protocol, Refusal, RefusalKind, Reply, Request, State, TxStatus, Work,
+};
 
-use crate::parts::{self, all, millis, names, parse, required, texts};
+use crate::parts::{self, all, millis, names, parse, reason, required, texts};
 use crate::v1::{refusal, reply, request};
 use crate::{Result, v1};
 
@@ -29,7 +31,14 @@ pub fn encode_request(token: u64, request: Request) -> v1::Request {
                 timeout_ms: timeout.map_or(0, millis),
             })
         }
-        Request::Abort { id } => request::Kind::Abort(v1::AbortRequest { id: id.to_string() }),
+        Request::Join { id, participant, key } => request::Kind::Join(v1::JoinRequest {
+            id: id.to_string(),
+            participant: participant.to_string(),
+            key,
+        }),
+        Request::Abort { id, reason } => {
+            request::Kind::Abort(v1::AbortRequest { id: id.to_string(), reason })
+        }
         Request::Status { id, wait } => {
             request::Kind::Status(v1::StatusRequest { id: id.to_string(), wait_ms: millis(wait) })
         }
@@ -63,7 +72,14 @@ pub fn decode_request(kind: Option<request::Kind>) -> Result<Request> {
                 timeout: timeout(commit.timeout_ms),
             }
         }
-        request::Kind::Abort(abort) => Request::Abort { id: parse(&abort.id)? },
+        request::Kind::Join(join) => Request::Join {
+            id: parse(&join.id)?,
+            participant: parse(&join.participant)?,
+            key: join.key,
+        },
+        request::Kind::Abort(abort) => {
+            Request::Abort { id: parse(&abort.id)?, reason: reason(abort.reason) }
+        }
         request::Kind::Status(status) => {
             Request::Status { id: parse(&status.id)?, wait: Duration::from_millis(status.wait_ms) }
         }
@@ -74,6 +90,14 @@ pub fn decode_request(kind: Option<request::Kind>) -> Result<Request> {
 pub fn encode_reply(token: u64, reply: Reply) -> v1::Reply {
     let kind = match reply {
         Reply::Begun(id) => reply::Kind::Begun(v1::BeginResponse { id: id.to_string() }),
+        Reply::Joined(JoinedBranch { before, after, close, timeout, .. }) => {
+            reply::Kind::Joined(v1::JoinResponse {
+                before,
+                after,
+                close,
+                timeout_ms: millis(timeout),
+            })
+        }
         Reply::Status(verdict) => reply::Kind::Verdict(v1::Verdict {
             id: verdict.id.to_string(),
             state: i32::from(match verdict.state {
@@ -96,6 +120,7 @@ pub fn encode_reply(token: u64, reply: Reply) -> v1::Reply {
             let kind = match kind {
                 RefusalKind::Invalid => refusal::Kind::Invalid,
                 RefusalKind::Busy => refusal::Kind::Busy,
+                RefusalKind::Closed => refusal::Kind::Closed,
                 RefusalKind::Unavailable => refusal::Kind::Unavailable,
             };
             reply::Kind::Refusal(v1::Refusal { kind: kind.into(), message })
@@ -108,6 +133,14 @@ pub fn encode_reply(token: u64, reply: Reply) -> v1::Reply {
 pub fn decode_reply(kind: Option<reply::Kind>) -> Result<Reply> {
     Ok(match required(kind, "kind")? {
         reply::Kind::Begun(begun) => Reply::Begun(parse(&begun.id)?),
+        reply::Kind::Joined(v1::JoinResponse { before, after, close, timeout_ms }) => {
+            Reply::Joined(JoinedBranch::new(
+                before,
+                after,
+                close,
+                Duration::from_millis(timeout_ms),
+            ))
+        }
         reply::Kind::Verdict(verdict) => {
             let cause = |cause: v1::Cause| {
                 Ok(Cause::new(parse(&cause.by)?, parts::cause_kind(cause.kind), cause.reason))
@@ -131,6 +164,7 @@ pub fn decode_reply(kind: Option<reply::Kind>) -> Result<Reply> {
             let kind = match refusal.kind() {
                 refusal::Kind::Invalid => RefusalKind::Invalid,
                 refusal::Kind::Busy => RefusalKind::Busy,
+                refusal::Kind::Closed => RefusalKind::Closed,
                 refusal::Kind::Unavailable | refusal::Kind::Unspecified => RefusalKind::Unavailable,
             };
             Reply::refused(kind, refusal.message)

@@ -38,6 +38,7 @@ fn every_kind_of_message_survives_the_wire() {
             age: ballot,
             timeout,
             commands: vec![command.clone()],
+            joined: true,
         }),
         Message::Canvass { branch, roster: full.clone() },
         Message::Vote { branch, vote: Vote::No(CauseKind::Conflict, "locked".into()) },
@@ -95,7 +96,8 @@ fn every_kind_of_message_survives_the_wire() {
             work: vec![Work { participant: name, command }],
             timeout: Some(timeout),
         },
-        Request::Abort { id },
+        Request::Join { id, participant: name, key: "second".into() },
+        Request::Abort { id, reason: "out of stock".into() },
         Request::Status { id, wait: timeout },
     ];
     messages.extend(requests.map(|request| Message::Relay { token, request }));
@@ -105,7 +107,13 @@ fn every_kind_of_message_survives_the_wire() {
         let (cause, outputs) = (cause.clone(), outputs.clone());
         Reply::Status(TxStatus { id, state, cause, pending: vec![name], outputs, open: true })
     });
-    let replies = [Reply::Begun(id), Reply::refused(RefusalKind::Busy, "later")];
+    let joined = assent_core::JoinedBranch::new(vec!["a".into()], vec!["b".into()], true, timeout);
+    let replies = [
+        Reply::Begun(id),
+        Reply::Joined(joined),
+        Reply::refused(RefusalKind::Busy, "later"),
+        Reply::refused(RefusalKind::Closed, "over"),
+    ];
     messages
         .extend(verdicts.into_iter().chain(replies).map(|reply| Message::Relayed { token, reply }));
 

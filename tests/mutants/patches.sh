@@ -183,3 +183,46 @@ swap node/reports.rs 'attempts < PATIENCE' true
 
 mutant rival script # Every pause after a refusal is long.
 edit manager/ballots.rs 'let is_short =' 'let is_short = !on!(rival) &&'
+
+mutant J1 script # The owner takes a joined branch's no for one, and aborts without the witnesses.
+swap manager/owner.rs 'self.targets.iter().any(is_joined)' false
+
+mutant J1_vote outcome # A joined branch that is not prepared votes no, and the owner believes it.
+edit manager/owner.rs 'target.number == number && target.is_joined()' \
+    'target.number == number && target.is_joined() && !on!(J1_vote)'
+edit participant/mod.rs 'self.on_voted(branch, vote, cx);' 'let vote = match vote {
+    Vote::Unsure(why) if on!(J1_vote) && why == "it is not prepared" => Vote::No(crate::CauseKind::Rejected, why),
+    vote => vote,
+}; self.on_voted(branch, vote, cx);'
+
+mutant J2 outcome # A joined branch that a scan has found is rolled back when its time is over.
+insert participant/mod.rs 'self.retry_endings(cx);' '
+    for (id, branch) in self.branches.clone() {
+        let is_found = matches!(branch.state, State::InDoubt(_)) && cx.config.templates.is_some();
+        if is_found && branch.deadline <= cx.now {
+            self.finish(None, id, Outcome::Abort, None, cx);
+        }
+    }'
+
+mutant J3 outcome # A repeated Join gets another branch.
+swap manager/join.rs 'self.targets.iter().any(is_same)' false
+
+mutant J4 outcome # A takeover counts a branch that the participant cannot finish.
+edit participant/scan.rs '(id, State::InDoubt(Vote::Unsure(reason)), None)' '(id, State::InDoubt(
+    if on!(J4) { Vote::Yes { receipt: Some(vec![]), outputs: vec![] } } else { Vote::Unsure(reason) }), None)'
+
+mutant J5 script # A branch that a scan has found is overdue while its transaction is open.
+swap participant/scan.rs 'cx.config.templates.is_some()' false
+
+mutant J6 script # Prepare for a branch that a scan has found repeats the scan's yes, and keeps no roster.
+edit participant/join.rs 'if branch.roster.is_some()' 'if branch.roster.is_some() || on!(J6)'
+
+mutant J8 outcome # A joined branch that is prepared after its commit has settled is committed.
+swap participant/finish.rs 'branch.suspect_rerun(true)' 'branch.suspect_rerun(false)'
+
+mutant J8_resolution script # A resolution does not commit a joined branch.
+edit node/mod.rs 'participant.on_kept(id, outcome, cx);' \
+    'if on!(J8_resolution) { participant.on_settled(id, outcome, cx) } else { participant.on_kept(id, outcome, cx) }'
+
+mutant join_charter script # Under 3PC a Join does not wait until the participant has logged the charter.
+swap manager/join.rs '!cx.can_rely_on(participant, id)' false

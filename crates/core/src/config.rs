@@ -4,9 +4,10 @@
 //! round takes its witnesses from them (C3). Of the timeouts, only `clock_skew` matters for safety, and only
 //! under the released rule (`cutover.rs`).
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Charter, LogId, Name, Seat, StoreId};
+use crate::{Charter, LogId, Name, Seat, StoreId, Templates};
 
 /// What a node is for. TMs sort first, and coordinators before backups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,6 +38,8 @@ pub struct Config {
     pub role: Role,
     /// The store id of a participant's resource. A TM does not use it.
     pub store: StoreId,
+    /// What a service must run to join a participant's resource, if it can be joined.
+    pub templates: Option<Arc<Templates>>,
     /// The TMs in the cluster file.
     pub tms: Vec<Name>,
     /// The address of each node that has one.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::{
     BranchId, Bytes, Cause, CauseKind, Command, Link, LogId, Message, Name, Outcome, Peer, Point,
-    Record, Reply, Request, Roster, Stamp, TxId, Vote,
+    Record, Reply, Request, Roster, Stamp, Templates, TxId, Vote,
 };
 
 /// The time, by both clocks.
@@ -28,6 +28,8 @@ pub enum Input {
     Tick,
     /// A link to a peer has opened.
     Linked(Link),
+    /// The participant whose `Linked` comes next can be joined, with these templates.
+    Joinable(Peer, Arc<Templates>),
     /// The link to a peer has broken or gone silent.
     Unlinked(Peer),
     /// A linked peer has sent a message.
@@ -90,10 +92,16 @@ pub enum Call {
     Run { branch: BranchId, age: Stamp, timeout: Duration, commands: Vec<Command> },
     /// Prepare an enlisted branch. Answered by [`Answer::Voted`].
     Prepare(BranchId),
+    /// See whether a service has prepared a joined branch, and whether this participant can finish it (J4).
+    /// Answered by [`Answer::Voted`], with a yes or with unsure.
+    LookUp { branch: BranchId, timeout: Duration },
     /// Drop an enlisted branch that was never prepared. Not answered.
     Discard(BranchId),
     /// Commit a prepared branch, or show that it has committed. Answered by [`Answer::Ended`].
     Commit { branch: BranchId, receipt: Bytes },
+    /// Like `Commit`, where nothing says that what is prepared now is what voted. A joined branch that is
+    /// prepared must be left so, and is damaged (J8).
+    Confirm { branch: BranchId, receipt: Bytes },
     /// Roll back a branch that may be prepared. Answered by [`Answer::Ended`].
     Abort(BranchId),
     /// Wait until all that was [`Ending::Applied`] is durable. Answered by [`Answer::Synced`].
@@ -141,6 +149,9 @@ pub enum Found {
     Prepared(BranchId, Bytes),
     /// It is durably committed, and the resource still keeps the evidence.
     Committed(BranchId),
+    /// It is prepared, but must not count as a yes, for this reason. It can only be rolled back.
+    #[doc(hidden)]
+    Unfit(BranchId, String),
 }
 
 /// A step in a transaction's life, for histories, logs and metrics.

@@ -56,6 +56,7 @@ mod registry;
 mod request;
 mod run;
 mod stamp;
+mod templates;
 mod unsettled;
 mod witness;
 
@@ -74,5 +75,6 @@ pub use node::{Lookup, Node, Tables};
 pub use record::{Record, Replayed};
 pub use request::{Cause, CauseKind, Refusal, RefusalKind, Reply, Request, State, TxStatus, Work};
 pub use stamp::{BadId, Protocol, Stamp, TxId};
+pub use templates::{JoinedBranch, Templates};
 pub use unsettled::{Unsettled, UnsettledState};
 pub use witness::Witness;

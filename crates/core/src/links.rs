@@ -3,7 +3,9 @@
 //! A link shows only that a peer was alive a moment ago, and a missing link does not show that it is dead.
 //! The protocol uses links to choose whom to ask and when to give up, never to conclude an outcome.
 
-use crate::{LogId, Member, Name, Role, Stamp, StoreId};
+use std::sync::Arc;
+
+use crate::{LogId, Member, Name, Role, Stamp, StoreId, Templates};
 
 /// One run of one node. Replicas of a participant share the name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -44,41 +46,61 @@ impl Link {
 
 /// The open links, oldest first. A node is always linked to itself.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Links(Vec<Link>);
+pub(crate) struct Links {
+    open: Vec<Link>,
+    /// The templates of the linked participants that can be joined.
+    templates: Vec<(Peer, Arc<Templates>)>,
+}
 
 impl Links {
     pub(crate) fn new(me: Link) -> Links {
-        Links(vec![me])
+        Links { open: vec![me], templates: Vec::new() }
     }
 
     /// This node's link to itself.
     pub(crate) fn own(&self) -> &Link {
-        &self.0[0]
+        &self.open[0]
     }
 
     pub(crate) fn own_mut(&mut self) -> &mut Link {
-        &mut self.0[0]
+        &mut self.open[0]
     }
 
     pub(crate) fn insert(&mut self, link: Link) {
-        self.remove(link.peer);
-        self.0.push(link);
+        self.open.retain(|other| other.peer != link.peer);
+        self.open.push(link);
     }
 
     pub(crate) fn remove(&mut self, peer: Peer) {
-        self.0.retain(|link| link.peer != peer);
+        self.open.retain(|link| link.peer != peer);
+        self.templates.retain(|(other, _)| *other != peer);
+    }
+
+    /// Keeps a participant's templates until its link closes.
+    pub(crate) fn set_templates(&mut self, peer: Peer, templates: Arc<Templates>) {
+        self.templates.retain(|(other, _)| *other != peer);
+        self.templates.push((peer, templates));
+    }
+
+    /// The newest `wanted` link to a participant that can be joined, with its templates.
+    pub(crate) fn joinable(&self, wanted: impl Fn(&Link) -> bool) -> Option<(&Link, &Templates)> {
+        let links = self.open.iter().rev().filter(|link| link.role == Role::Participant);
+        links.filter(|link| wanted(link)).find_map(|link| {
+            let (_, templates) = self.templates.iter().find(|(peer, _)| *peer == link.peer)?;
+            Some((link, &**templates))
+        })
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Link> {
-        self.0.iter()
+        self.open.iter()
     }
 
     pub(crate) fn get(&self, peer: Peer) -> Option<&Link> {
-        self.0.iter().find(|link| link.peer == peer)
+        self.open.iter().find(|link| link.peer == peer)
     }
 
     pub(crate) fn get_mut(&mut self, peer: Peer) -> Option<&mut Link> {
-        self.0.iter_mut().find(|link| link.peer == peer)
+        self.open.iter_mut().find(|link| link.peer == peer)
     }
 
     pub(crate) fn has(&self, peer: Peer) -> bool {
@@ -87,22 +109,22 @@ impl Links {
 
     /// The newest link to this name; an older one may be a dead run that has yet to time out.
     pub(crate) fn named(&self, name: Name) -> Option<&Link> {
-        self.0.iter().rfind(|link| link.peer.name == name)
+        self.open.iter().rfind(|link| link.peer.name == name)
     }
 
     /// A process that can speak for `member`'s branches.
     pub(crate) fn replica(&self, member: Member) -> Option<Peer> {
-        self.0.iter().rfind(|link| link.member() == member).map(|link| link.peer)
+        self.open.iter().rfind(|link| link.member() == member).map(|link| link.peer)
     }
 
     /// The run that issued `stamp`, if it is linked.
     pub(crate) fn author(&self, stamp: Stamp) -> Option<Peer> {
-        self.0.iter().map(|link| link.peer).find(|peer| stamp.is_from(*peer))
+        self.open.iter().map(|link| link.peer).find(|peer| stamp.is_from(*peer))
     }
 
     /// The linked TMs, in the order in which they take over. Every node sorts them alike.
     pub(crate) fn tms(&self) -> Vec<Peer> {
-        let mut tms: Vec<&Link> = self.0.iter().filter(|link| link.role.is_tm()).collect();
+        let mut tms: Vec<&Link> = self.open.iter().filter(|link| link.role.is_tm()).collect();
         tms.sort_by_key(|link| (link.role, link.peer));
         tms.into_iter().map(|link| link.peer).collect()
     }

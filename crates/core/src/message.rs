@@ -151,6 +151,8 @@ pub struct Prepare {
     pub timeout: Duration,
     /// The work. Empty for a branch that enlisted and has done its own.
     pub commands: Vec<Command>,
+    /// Whether a service has joined the branch, and should have prepared it on its own connection.
+    pub joined: bool,
 }
 
 /// A branch's answer to Prepare, or to a takeover's question.

@@ -6,7 +6,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::{Command, Name, Output, Protocol, TxId};
+use crate::{Command, JoinedBranch, Name, Output, Protocol, TxId};
 
 /// One command for one participant.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -26,8 +26,10 @@ pub enum Request {
     Begin { protocol: Protocol, timeout: Option<Duration>, participants: Vec<Name> },
     /// Commits the enlisted branches and `work`. For an id that is not open it starts nothing.
     Commit { id: TxId, work: Vec<Work>, timeout: Option<Duration> },
-    /// Aborts the transaction, unless it is too late.
-    Abort { id: TxId },
+    /// Adds a branch of `participant` for a service to run itself. Each `key` gets one branch, once (J3).
+    Join { id: TxId, participant: Name, key: String },
+    /// Aborts the transaction, unless it is too late. The `reason` may be empty.
+    Abort { id: TxId, reason: String },
     /// Asks for the outcome, waiting up to `wait` for it to be decided and applied.
     Status { id: TxId, wait: Duration },
     /// Stops waiting for branches that are damaged, or whose resource has been replaced. It changes no
@@ -36,12 +38,18 @@ pub enum Request {
 }
 
 impl Request {
+    /// An Abort that gives no reason.
+    pub fn abort(id: TxId) -> Request {
+        Request::Abort { id, reason: String::new() }
+    }
+
     /// The transaction that the request is about.
     pub fn id(&self) -> Option<TxId> {
         match self {
             Request::Begin { .. } => None,
             Request::Commit { id, .. }
-            | Request::Abort { id }
+            | Request::Join { id, .. }
+            | Request::Abort { id, .. }
             | Request::Status { id, .. }
             | Request::Clear { id } => Some(*id),
         }
@@ -53,6 +61,8 @@ impl Request {
 pub enum Reply {
     /// A new, open id.
     Begun(TxId),
+    /// A new branch, for the service to run.
+    Joined(JoinedBranch),
     /// Where the transaction stands.
     Status(TxStatus),
     /// The request started nothing.
@@ -204,6 +214,8 @@ pub enum RefusalKind {
     Busy,
     /// This TM cannot serve it now. Try another.
     Unavailable,
+    /// The transaction is not open, so it takes no more branches. Only a Join gets this.
+    Closed,
 }
 
 impl Reply {

@@ -18,6 +18,33 @@ pub struct BeginResponse {
     #[prost(string, tag = "1")]
     pub id: ::prost::alloc::string::String,
 }
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct JoinRequest {
+    #[prost(string, tag = "1")]
+    pub id: ::prost::alloc::string::String,
+    /// The participant whose database the caller is connected to.
+    #[prost(string, tag = "2")]
+    pub participant: ::prost::alloc::string::String,
+    /// Optional, and at most 128 bytes. A second Join of one participant is refused unless its key
+    /// differs.
+    #[prost(string, tag = "3")]
+    pub key: ::prost::alloc::string::String,
+}
+/// A joined branch. Run `before`, then the work, and then `after`, and stop at the first error.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct JoinResponse {
+    #[prost(string, repeated, tag = "1")]
+    pub before: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    /// These prepare the branch. From then on only the transaction's outcome may end it.
+    #[prost(string, repeated, tag = "2")]
+    pub after: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    /// True if the connection must be closed afterwards.
+    #[prost(bool, tag = "3")]
+    pub close: bool,
+    /// How much longer the transaction stays open.
+    #[prost(uint64, tag = "4")]
+    pub timeout_ms: u64,
+}
 /// One step of work, for a participant to run. A TM passes it on without interpreting it.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Command {
@@ -48,6 +75,9 @@ pub struct CommitRequest {
 pub struct AbortRequest {
     #[prost(string, tag = "1")]
     pub id: ::prost::alloc::string::String,
+    /// Optional. It becomes part of the abort's cause, and is cut after 1,024 bytes.
+    #[prost(string, tag = "2")]
+    pub reason: ::prost::alloc::string::String,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct StatusRequest {
@@ -111,7 +141,7 @@ pub struct Request {
     /// Chosen by the client. The Reply to this request carries the same token.
     #[prost(uint64, tag = "1")]
     pub token: u64,
-    #[prost(oneof = "request::Kind", tags = "2, 3, 4, 5")]
+    #[prost(oneof = "request::Kind", tags = "2, 3, 4, 5, 6")]
     pub kind: ::core::option::Option<request::Kind>,
 }
 /// Nested message and enum types in `Request`.
@@ -126,10 +156,12 @@ pub mod request {
         Abort(super::AbortRequest),
         #[prost(message, tag = "5")]
         Status(super::StatusRequest),
+        #[prost(message, tag = "6")]
+        Join(super::JoinRequest),
     }
 }
-/// The TM refused the request, and started nothing. The unary calls return the three kinds as the
-/// gRPC codes INVALID_ARGUMENT, RESOURCE_EXHAUSTED and UNAVAILABLE.
+/// The TM refused the request, and started nothing. The unary calls return the kinds as the gRPC
+/// codes INVALID_ARGUMENT, RESOURCE_EXHAUSTED, UNAVAILABLE and FAILED_PRECONDITION.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct Refusal {
     #[prost(enumeration = "refusal::Kind", tag = "1")]
@@ -159,6 +191,8 @@ pub mod refusal {
         Busy = 2,
         /// This TM cannot serve the request now. Try another TM.
         Unavailable = 3,
+        /// Only for a Join: the transaction is not open. Ask for its status.
+        Closed = 4,
     }
     impl Kind {
         /// String value of the enum field names used in the ProtoBuf definition.
@@ -171,6 +205,7 @@ pub mod refusal {
                 Self::Invalid => "KIND_INVALID",
                 Self::Busy => "KIND_BUSY",
                 Self::Unavailable => "KIND_UNAVAILABLE",
+                Self::Closed => "KIND_CLOSED",
             }
         }
         /// Creates an enum from field names used in the ProtoBuf definition.
@@ -180,6 +215,7 @@ pub mod refusal {
                 "KIND_INVALID" => Some(Self::Invalid),
                 "KIND_BUSY" => Some(Self::Busy),
                 "KIND_UNAVAILABLE" => Some(Self::Unavailable),
+                "KIND_CLOSED" => Some(Self::Closed),
                 _ => None,
             }
         }
@@ -189,7 +225,7 @@ pub mod refusal {
 pub struct Reply {
     #[prost(uint64, tag = "1")]
     pub token: u64,
-    #[prost(oneof = "reply::Kind", tags = "2, 3, 4")]
+    #[prost(oneof = "reply::Kind", tags = "2, 3, 4, 5")]
     pub kind: ::core::option::Option<reply::Kind>,
 }
 /// Nested message and enum types in `Reply`.
@@ -202,6 +238,8 @@ pub mod reply {
         Verdict(super::Verdict),
         #[prost(message, tag = "4")]
         Refusal(super::Refusal),
+        #[prost(message, tag = "5")]
+        Joined(super::JoinResponse),
     }
 }
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ::prost::Enumeration)]
@@ -445,7 +483,30 @@ pub mod transactions_client {
                 .insert(GrpcMethod::new("assent.v1.Transactions", "Begin"));
             self.inner.unary(req, path, codec).await
         }
-        /// Commits the enlisted branches and the given work. Only the first Commit for an id starts
+        /// Adds a branch that the caller runs on a database connection of its own, as docs/join.md describes.
+        /// Never repeat this call. If its answer is lost, abort the transaction.
+        pub async fn join(
+            &mut self,
+            request: impl tonic::IntoRequest<super::JoinRequest>,
+        ) -> std::result::Result<tonic::Response<super::JoinResponse>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static(
+                "/assent.v1.Transactions/Join",
+            );
+            let mut req = request.into_request();
+            req.extensions_mut()
+                .insert(GrpcMethod::new("assent.v1.Transactions", "Join"));
+            self.inner.unary(req, path, codec).await
+        }
+        /// Commits the enlisted and joined branches, and the given work. Only the first Commit for an id starts
         /// anything. A repeated Commit ignores its work, and returns the transaction's status.
         pub async fn commit(
             &mut self,
@@ -513,7 +574,7 @@ pub mod transactions_client {
                 .insert(GrpcMethod::new("assent.v1.Transactions", "Status"));
             self.inner.unary(req, path, codec).await
         }
-        /// Carries the four calls above on one stream, which costs far less for each call. Replies may
+        /// Carries the calls above on one stream, which costs far less for each call. Replies may
         /// come in any order.
         pub async fn session(
             &mut self,
@@ -561,7 +622,13 @@ pub mod transactions_server {
             &self,
             request: tonic::Request<super::BeginRequest>,
         ) -> std::result::Result<tonic::Response<super::BeginResponse>, tonic::Status>;
-        /// Commits the enlisted branches and the given work. Only the first Commit for an id starts
+        /// Adds a branch that the caller runs on a database connection of its own, as docs/join.md describes.
+        /// Never repeat this call. If its answer is lost, abort the transaction.
+        async fn join(
+            &self,
+            request: tonic::Request<super::JoinRequest>,
+        ) -> std::result::Result<tonic::Response<super::JoinResponse>, tonic::Status>;
+        /// Commits the enlisted and joined branches, and the given work. Only the first Commit for an id starts
         /// anything. A repeated Commit ignores its work, and returns the transaction's status.
         async fn commit(
             &self,
@@ -584,7 +651,7 @@ pub mod transactions_server {
             >
             + std::marker::Send
             + 'static;
-        /// Carries the four calls above on one stream, which costs far less for each call. Replies may
+        /// Carries the calls above on one stream, which costs far less for each call. Replies may
         /// come in any order.
         async fn session(
             &self,
@@ -702,6 +769,49 @@ pub mod transactions_server {
                     let inner = self.inner.clone();
                     let fut = async move {
                         let method = BeginSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/assent.v1.Transactions/Join" => {
+                    #[allow(non_camel_case_types)]
+                    struct JoinSvc<T: Transactions>(pub Arc<T>);
+                    impl<T: Transactions> tonic::server::UnaryService<super::JoinRequest>
+                    for JoinSvc<T> {
+                        type Response = super::JoinResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::JoinRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Transactions>::join(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = JoinSvc(inner);
                         let codec = tonic_prost::ProstCodec::default();
                         let mut grpc = tonic::server::Grpc::new(codec)
                             .apply_compression_config(
@@ -1077,6 +1187,27 @@ pub struct Hello {
     /// The furthest that the sender has known the receiver's log to be (E2).
     #[prost(message, optional, tag = "13")]
     pub your_log: ::core::option::Option<Mark>,
+    /// From a participant that services may join. It must then vote on a Prepare that sets `joined`.
+    #[prost(message, optional, tag = "14")]
+    pub templates: ::core::option::Option<Templates>,
+}
+/// The statements of a JoinResponse. The owner replaces these placeholders in them:
+///
+/// {id}           the transaction's id
+/// {branch}       the branch's number
+/// {stamp}        the time in the id, in decimal
+/// {token}        the 64-bit FNV-1a hash of "{id}:{branch}", in decimal
+/// {timeout_ms}   how much longer the transaction stays open, and at least 1
+/// {timeout_s}    the same in seconds, rounded up
+/// {{             one opening brace
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Templates {
+    #[prost(string, repeated, tag = "1")]
+    pub before: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    #[prost(string, repeated, tag = "2")]
+    pub after: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    #[prost(bool, tag = "3")]
+    pub close: bool,
 }
 /// From one TM to another, whenever it changes: how well the sender could serve a new transaction. It only
 /// decides which TM a client is sent to.
@@ -1187,9 +1318,13 @@ pub struct Prepare {
     /// How long the owner will wait for the vote.
     #[prost(uint64, tag = "6")]
     pub timeout_ms: u64,
-    /// Empty for a branch that enlisted.
+    /// Empty for a branch that enlisted or was joined.
     #[prost(message, repeated, tag = "7")]
     pub commands: ::prost::alloc::vec::Vec<Command>,
+    /// True if a service has joined the branch. The participant looks it up in its resource, and votes
+    /// `yes` or `unsure`, never `no` (J1).
+    #[prost(bool, tag = "8")]
+    pub joined: bool,
 }
 /// From a takeover: asks whether the branch is prepared. The answer is a Vote of `yes` or `unsure`,
 /// never `no` (R3).

@@ -195,9 +195,14 @@ impl Cluster {
     }
 
     pub(crate) fn call_store(&mut self, at: usize, call: &Call) -> Option<Answer> {
+        self.change_store(at, |store| store.call(call))
+    }
+
+    /// Changes a host's store, and shows the oracle what has changed.
+    pub(crate) fn change_store<T>(&mut self, at: usize, change: impl FnOnce(&mut Store) -> T) -> T {
         let store = &mut self.stores[self.hosts[at].config.store as usize];
         let before = store.clone();
-        let answer = store.call(call);
+        let answer = change(store);
         for (id, held) in store.0.iter().filter(|(id, held)| before.0.get(id) != Some(held)) {
             self.oracle.on_store(*id, *held);
         }
@@ -273,6 +278,9 @@ impl Cluster {
             };
             let link = Link { released: link.released || self.hosts[at].released, ..link };
             if !node.links().any(|known| *known == link) {
+                if let Some(templates) = self.hosts[other].config.templates.clone() {
+                    self.step(at, Input::Joinable(link.peer, templates));
+                }
                 self.step(at, Input::Linked(link));
             }
         }

@@ -1,6 +1,8 @@
 //! What a cluster file would say.
 
-use assent_core::{Config, Limits, Name, Role, Timeouts};
+use std::sync::Arc;
+
+use assent_core::{Config, Limits, Name, Role, Templates, Timeouts};
 
 /// The nodes of a cluster, their settings, and how they start.
 #[derive(Clone, Debug, Default)]
@@ -9,6 +11,8 @@ pub struct Layout {
     pub nodes: Vec<Name>,
     /// The participants that have no address, and so no log.
     pub plain: Vec<Name>,
+    /// The participants that services can join.
+    pub joinable: Vec<Name>,
     /// The nodes that have yet to start for the first time.
     pub absent: Vec<Name>,
     /// The nodes that run the first release.
@@ -41,11 +45,14 @@ impl Layout {
         if witnesses.len() % 2 == 0 {
             witnesses.extend(participant_witnesses.first());
         }
+        // The one statement tells a service its branch.
+        let templates = Templates { before: vec!["{branch}".into()], ..Templates::default() };
         Config {
             trusts_any_roster: !self.tls,
             name,
             role: role(name),
             store: 0,
+            templates: self.joinable.contains(&name).then(|| Arc::new(templates)),
             addresses: tms
                 .iter()
                 .chain(&participant_witnesses)

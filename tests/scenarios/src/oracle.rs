@@ -85,7 +85,7 @@ impl Oracle {
                 facts.behind.remove(&branch.number);
             }
             Held::Aborted => facts.aborted = true,
-            Held::RolledBack => {}
+            Held::RolledBack | Held::Unfit | Held::Rerun | Held::Doubled => {}
         }
     }
 

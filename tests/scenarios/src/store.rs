@@ -23,6 +23,12 @@ pub(crate) enum Held {
     Aborted,
     /// By an operator, behind the participant's back.
     RolledBack,
+    /// Prepared by a service, in a way that must not count as a yes.
+    Unfit,
+    /// Committed, and then prepared again by its service.
+    Rerun,
+    /// Committed, and committed again.
+    Doubled,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -33,7 +39,13 @@ impl Store {
         Some(match *call {
             Call::Run { branch, ref commands, .. } => self.prepare(branch, &commands[0].name),
             Call::Prepare(branch) => self.prepare(branch, "write"),
-            Call::Commit { branch, .. } => Answer::Ended(branch, Ok(self.commit(branch))),
+            Call::LookUp { branch, .. } => Answer::Voted(branch, self.look_up(branch)),
+            Call::Confirm { branch, .. } if self.0.get(&branch) == Some(&Held::Rerun) => {
+                Answer::Ended(branch, Ok(Ending::Damaged("it was prepared again".into())))
+            }
+            Call::Commit { branch, .. } | Call::Confirm { branch, .. } => {
+                Answer::Ended(branch, Ok(self.commit(branch)))
+            }
             Call::Abort(branch) => Answer::Ended(branch, Ok(self.abort(branch))),
             Call::Discard(branch) => {
                 self.0.entry(branch).or_insert(Held::Aborted);
@@ -49,7 +61,8 @@ impl Store {
             }
             Call::Scan => {
                 let found = self.0.iter().filter_map(|(id, held)| match held {
-                    Held::Prepared => Some(Found::Prepared(*id, Vec::new())),
+                    Held::Prepared | Held::Rerun => Some(Found::Prepared(*id, Vec::new())),
+                    Held::Unfit => Some(Found::Unfit(*id, "another role owns it".into())),
                     Held::Committed => Some(Found::Committed(*id)),
                     _ => None,
                 });
@@ -62,10 +75,10 @@ impl Store {
     pub(crate) fn failure(call: &Call) -> Option<Answer> {
         let error = String::from("the store is out of order");
         match *call {
-            Call::Run { branch, .. } | Call::Prepare(branch) => {
+            Call::Run { branch, .. } | Call::Prepare(branch) | Call::LookUp { branch, .. } => {
                 Some(Answer::Voted(branch, Vote::Unsure(error)))
             }
-            Call::Commit { branch, .. } | Call::Abort(branch) => {
+            Call::Commit { branch, .. } | Call::Confirm { branch, .. } | Call::Abort(branch) => {
                 Some(Answer::Ended(branch, Err(error)))
             }
             Call::Sync => Some(Answer::Synced(Err(error))),
@@ -87,11 +100,26 @@ impl Store {
         Answer::Voted(branch, vote)
     }
 
+    /// A service prepares a joined branch on its own connection, as `held`.
+    pub(crate) fn prepare_joined(&mut self, branch: BranchId, held: Held) {
+        let has_committed = matches!(self.0.get(&branch), Some(Held::Committed | Held::Forgotten));
+        self.0.insert(branch, if has_committed { Held::Rerun } else { held });
+    }
+
+    fn look_up(&self, branch: BranchId) -> Vote {
+        match self.0.get(&branch) {
+            Some(Held::Prepared) => Vote::Yes { receipt: Some(Vec::new()), outputs: Vec::new() },
+            Some(Held::Unfit) => Vote::Unsure("another role owns it".into()),
+            _ => Vote::Unsure("it is not prepared".into()),
+        }
+    }
+
     fn commit(&mut self, branch: BranchId) -> Ending {
+        self.change(|id| id == branch, Held::Rerun, Held::Doubled);
         self.change(|id| id == branch, Held::Prepared, Held::Applied);
         match self.0.get(&branch) {
             Some(Held::Applied) => Ending::Applied,
-            Some(Held::Committed) => Ending::Done,
+            Some(Held::Committed | Held::Doubled) => Ending::Done,
             Some(Held::Forgotten) => Ending::Gone,
             _ => Ending::Damaged("it was rolled back".into()),
         }
@@ -99,7 +127,7 @@ impl Store {
 
     fn abort(&mut self, branch: BranchId) -> Ending {
         match self.0.get(&branch) {
-            Some(Held::Prepared) => {
+            Some(Held::Prepared | Held::Unfit) => {
                 self.0.insert(branch, Held::Aborted);
                 Ending::Done
             }
@@ -114,6 +142,7 @@ impl Store {
 
     pub(crate) fn roll_back(&mut self, tx: TxId) {
         self.change(|id| id.tx == tx, Held::Prepared, Held::RolledBack);
+        self.change(|id| id.tx == tx, Held::Rerun, Held::Forgotten);
     }
 
     fn change(&mut self, wanted: impl Fn(BranchId) -> bool, from: Held, to: Held) {
@@ -132,6 +161,9 @@ impl Store {
             Some(Held::Committed | Held::Forgotten) => "committed",
             Some(Held::Aborted) => "aborted",
             Some(Held::RolledBack) => "rolled-back",
+            Some(Held::Unfit) => "unfit",
+            Some(Held::Rerun) => "prepared-again",
+            Some(Held::Doubled) => "committed-twice",
         }
     }
 }

@@ -21,6 +21,8 @@ pub(crate) struct Job {
     work: Vec<Work>,
     /// The hosts whose services enlist.
     services: Vec<usize>,
+    /// The participants that services join, each with a key.
+    joins: Vec<(Name, &'static str)>,
     /// The TM to use, if this is to show that new transactions commit after the faults.
     probe: Option<usize>,
 }
@@ -37,6 +39,8 @@ struct Asked {
     at: u64,
     /// What to do with the id, if this is a Begin.
     job: Option<Job>,
+    /// The request, if this is a Join.
+    join: Option<Request>,
 }
 
 #[derive(Default)]
@@ -91,10 +95,13 @@ impl World {
                 (0..plan.names.len()).filter(|n| names.contains(&plan.names[*n])).collect();
             services.extend((0..rng.u8(1..=3)).map(|_| pick(rng, &hosts)));
         }
-        names.truncate(rng.usize(usize::from(services.is_empty())..=names.len()));
+        let joins = self.plan_joins(&names);
+        let rng = &mut self.rng;
+        let least = usize::from(services.is_empty() && joins.is_empty());
+        names.truncate(rng.usize(least..=names.len()));
         let protocol = if three_phase { Protocol::ThreePhase } else { Protocol::TwoPhase };
         names.extend(names.first().copied().filter(|_| rng.bool()));
-        Job { protocol, work: work(names), services, probe: None }
+        Job { protocol, work: work(names), services, joins, probe: None }
     }
 
     /// A transaction at `tm` with every participant that can take part.
@@ -103,7 +110,8 @@ impl World {
             Protocol::ThreePhase => &self.plan.files[self.file].addressed,
             _ => &self.plan.participants,
         };
-        Job { protocol, work: work(names.clone()), services: Vec::new(), probe: Some(tm) }
+        let (services, joins) = Default::default();
+        Job { protocol, work: work(names.clone()), services, joins, probe: Some(tm) }
     }
 
     pub(crate) fn act(&mut self, action: Action) {
@@ -124,7 +132,11 @@ impl World {
             Action::Enlist(host, id) => (host, Input::Enlist { token, id }, None),
         };
         if let Some(run) = self.hosts[host].run() {
-            self.clients.asked.insert(token, Asked { run, at: self.now, job });
+            let join = match &input {
+                Input::Request { request: join @ Request::Join { .. }, .. } => Some(join.clone()),
+                _ => None,
+            };
+            self.clients.asked.insert(token, Asked { run, at: self.now, job, join });
             self.after(0, Event::Input(run, input));
         }
     }
@@ -145,6 +157,7 @@ impl World {
         let Some(asked) = self.answered(token) else { return };
         match (reply, asked.job) {
             (Reply::Begun(id), Some(job)) => self.follow_up(host_of(asked.run), id, job),
+            (Reply::Joined(joined), None) => self.on_joined(asked.join, &joined),
             (Reply::Status(status), None) => {
                 self.counts.note(match status.state {
                     State::Committed => "answers: committed",
@@ -169,6 +182,12 @@ impl World {
             self.after(0, Event::Client(Action::Enlist(host, id)));
             working = self.rng.u64(4 * MS..20 * MS);
         }
+        for join in job.joins {
+            self.join(tm, id, join);
+            // Some transactions stay open for so long that a scan finds their branches.
+            let most = pick(&mut self.rng, &[20 * MS, 20 * MS, MAX_TRANSACTION]);
+            working = self.rng.u64(4 * MS..most);
+        }
         let commit = Request::Commit { id, work: job.work, timeout: None };
         if let Some(tm) = job.probe {
             self.probes.ids.entry((tm, job.protocol)).or_default().push(id);
@@ -176,7 +195,7 @@ impl World {
         }
         let first = match self.rng.u8(..40) {
             0 => None, // The client has gone.
-            1 => Some(Request::Abort { id }),
+            1 => Some(Request::abort(id)),
             _ => Some(commit.clone()),
         };
         if let Some(request) = first {
@@ -185,7 +204,7 @@ impl World {
         }
         for _ in 0..self.rng.u8(..4) {
             let request = match self.rng.u8(..8) {
-                0 => Request::Abort { id },
+                0 => Request::abort(id),
                 1 | 2 => commit.clone(),
                 _ => Request::Status {
                     id,

@@ -58,6 +58,7 @@ impl World {
                 self.remove(host);
             }
         }
+        self.repair_reruns();
         if since >= OPERATOR && since.is_multiple_of(5 * INTERVAL) {
             self.resolve_what_cannot_finish();
         }

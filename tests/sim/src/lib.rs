@@ -17,6 +17,7 @@ mod oracle;
 mod plan;
 mod process;
 mod questions;
+mod services;
 mod slips;
 mod store;
 mod upgrade;

@@ -108,6 +108,11 @@ impl World {
         match (link, self.is_linked(at, other)) {
             (Some(link), false) if is_half_open || self.dials(a, b) || self.dials(b, a) => {
                 let here = self.hosts[a].link().is_some_and(|own| own.released && own.decides());
+                let theirs =
+                    self.hosts[b].process.as_ref().and_then(|p| p.config.templates.clone());
+                if let Some(templates) = theirs {
+                    self.step(at, Input::Joinable(other, templates));
+                }
                 self.step(at, Input::Linked(Link { released: link.released || here, ..link }));
                 if !is_half_open && let Some(here) = self.hosts[a].peer() {
                     self.notice_later(b, here);

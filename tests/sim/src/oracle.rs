@@ -1,6 +1,6 @@
 //! The rules that every run must keep, checked against what the resources and disks really did.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ pub enum Rule {
     AtMostOnce,
     /// What a client hears of results and of pending participants is so.
     Truthful,
-    /// No branch is reported as damaged.
+    /// No branch is reported as damaged, unless its service has prepared it again after the commit.
     Undamaged,
     /// All copies of a run's charter differ only by blanks.
     OneCharter,
@@ -87,6 +87,10 @@ struct Transaction {
     work: Vec<Work>,
     roster: Option<Arc<Roster>>,
     branches: BTreeMap<u32, (Name, Progress)>,
+    /// The participant and the key of each branch that a service has been given.
+    joined: BTreeSet<(Name, String)>,
+    /// Whether a service has prepared a branch again after its commit.
+    has_rerun: bool,
     /// For each ballot, the witnesses that have durably accepted a commit.
     acceptances: BTreeMap<Stamp, Vec<Voter>>,
     /// The first sign of each outcome.
@@ -193,6 +197,28 @@ impl Oracle {
         }
     }
 
+    pub(crate) fn on_joined(&mut self, participant: Name, key: String, branch: BranchId) {
+        if !self.of(branch.tx).joined.insert((participant, key)) {
+            self.fail(Rule::AtMostOnce, format!("a repeated Join was given {branch:?}"));
+        }
+        self.on_work(participant, branch);
+    }
+
+    pub(crate) fn on_rerun(&mut self, id: TxId) {
+        self.of(id).has_rerun = true;
+    }
+
+    pub(crate) fn has_rerun(&self, id: TxId) -> bool {
+        self.transactions.get(&id).is_some_and(|tx| tx.has_rerun)
+    }
+
+    /// Only an operator's word may commit a branch's second prepare (J8).
+    pub(crate) fn on_rerun_committed(&mut self, branch: BranchId) {
+        if !self.of(branch.tx).resolved {
+            self.fail(Rule::AtMostOnce, format!("{branch:?} was committed twice"));
+        }
+    }
+
     fn advance(&mut self, branch: BranchId, progress: Progress) {
         if let Some((_, at)) = self.of(branch.tx).branches.get_mut(&branch.number) {
             *at = progress.max(*at);
@@ -255,6 +281,9 @@ impl Oracle {
                     self.fail(Rule::AtMostOnce, format!("{id} was sent Prepare twice"));
                 }
             }
+            // A second prepare is reported as damage, or rolled back once the commit is forgotten. The
+            // resources still show whether anything else has been undone.
+            Event::Aborted | Event::Damaged(_) if self.has_rerun(id) => {}
             Event::Committed => self.on_commit(id, "a participant recorded a commit"),
             Event::Aborted => self.on_abort(id, "a participant recorded an abort"),
             Event::Decided { outcome: Outcome::Commit, .. } => {

@@ -53,6 +53,8 @@ pub(crate) struct Plan {
     pub(crate) names: Vec<Name>,
     pub(crate) tms: usize,
     pub(crate) participants: Vec<Name>,
+    /// The participants that services can join. Their resources are database servers.
+    pub(crate) joinable: Vec<Name>,
     /// The cluster files, in the order in which they are handed out.
     pub(crate) files: Vec<File>,
     timeouts: Timeouts,
@@ -124,6 +126,7 @@ impl Plan {
             tms,
             participants,
             files,
+            joinable: Vec::new(),
             timeouts: timeouts(retention, rng),
             limits: limits(rng),
             retention,
@@ -141,11 +144,23 @@ impl Plan {
         }
     }
 
+    /// Lets services join some of the participants.
+    pub(crate) fn allow_joins(&mut self, rng: &mut Rng) {
+        self.joinable = self.participants.iter().copied().filter(|_| rng.u8(..4) > 0).collect();
+        // A scan adopts a branch when it sees it for the second time, which may be before the commit.
+        self.timeouts.scan = Duration::from_millis(pick(rng, &[20, 150]));
+    }
+
+    pub(crate) fn has_joins(&self) -> bool {
+        !self.joinable.is_empty()
+    }
+
     /// The plan of another cluster with the same names. It has one file, and its operator makes no slips.
     pub(crate) fn for_neighbour(&self) -> Plan {
         let mut plan =
             Plan { is_neighbour: true, has_neighbour: false, released: false, ..self.clone() };
         (plan.transactions, plan.heal_at) = (10, 600 * MS);
+        plan.joinable.clear();
         if self.released {
             // Nothing tells another cluster's id from a released one, unless it is later than the cutover.
             plan.epoch += 2 * HOUR;
@@ -180,6 +195,7 @@ impl Plan {
             name,
             role,
             store,
+            templates: self.joinable.contains(&name).then(crate::services::templates),
             witnesses: file.witnesses(),
             participant_witnesses: file.addressed.clone(),
             participants: self.participants.clone(),

@@ -15,7 +15,7 @@ impl World {
             let Some((what, id)) = self.stray_id() else { continue };
             self.counts.note(what);
             let request = match self.rng.u8(..6) {
-                0 => Request::Abort { id },
+                0 => Request::abort(id),
                 1 => Request::Commit { id, work: self.oracle.work(id), timeout: None },
                 _ => Request::Status { id, wait: Duration::from_millis(90) },
             };

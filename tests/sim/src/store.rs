@@ -1,6 +1,6 @@
 //! The simulated resource. What happens here is the ground truth.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use assent_core::{Answer, BranchId, Bytes, Call, CauseKind, Ending, Found, Input, Output, Peer};
 use assent_core::{TxId, Vote};
@@ -8,6 +8,7 @@ use assent_core::{TxId, Vote};
 use crate::Rule;
 use crate::plan::Chance;
 use crate::process::{Process, host_of};
+use crate::services::Prepared;
 use crate::world::{Event, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,6 +16,8 @@ enum State {
     /// Open in this run's session, and lost with it.
     Working(Peer),
     Prepared,
+    /// Prepared by a service, in a way that must not count as a yes.
+    Unfit,
     /// Committed, but a power cut makes it prepared again.
     Applied {
         evidence: bool,
@@ -30,18 +33,31 @@ pub(crate) struct Store {
     branches: BTreeMap<BranchId, State>,
     /// The highest transaction whose evidence has been dropped.
     dropped: Option<TxId>,
+    /// The branches that a service has prepared, and whether each has committed.
+    joined: BTreeMap<BranchId, bool>,
+    /// Those that it has prepared again after their commit. As on PostgreSQL, the id is free by then.
+    reruns: BTreeSet<BranchId>,
 }
 
 fn receipt(branch: BranchId) -> Bytes {
     (branch.tx.stamp().time + u64::from(branch.number)).to_le_bytes()[..3].to_vec()
 }
 
+/// The receipt of a branch's second prepare.
+fn second_receipt() -> Bytes {
+    b"again".into()
+}
+
 impl Store {
     pub(crate) fn new(local: bool) -> Store {
-        Store { local, branches: BTreeMap::new(), dropped: None }
+        let (branches, joined, reruns) = Default::default();
+        Store { local, branches, dropped: None, joined, reruns }
     }
 
     pub(crate) fn leftover(&self) -> Option<String> {
+        if let Some(branch) = self.reruns.first() {
+            return Some(format!("a resource is left with a second prepare of {branch:?}"));
+        }
         let (branch, state) = self.branches.first_key_value()?;
         Some(format!("a resource is left with {branch:?}: {state:?}"))
     }
@@ -50,9 +66,32 @@ impl Store {
         let found = |(&branch, state): (&BranchId, &State)| match state {
             State::Prepared => Some(Found::Prepared(branch, receipt(branch))),
             State::Committed => Some(Found::Committed(branch)),
+            State::Unfit => Some(Found::Unfit(branch, "it is unfit".into())),
             State::Working(_) | State::Applied { .. } => None,
         };
-        self.branches.iter().filter_map(found).collect()
+        let first = self.branches.iter().filter(|(branch, _)| !self.reruns.contains(branch));
+        let again = self.reruns.iter().map(|branch| Found::Prepared(*branch, second_receipt()));
+        first.filter_map(found).chain(again).collect()
+    }
+
+    fn look_up(&self, branch: BranchId) -> Vote {
+        let yes = |receipt| Vote::Yes { receipt: Some(receipt), outputs: Vec::new() };
+        match self.branches.get(&branch) {
+            _ if self.reruns.contains(&branch) => yes(second_receipt()),
+            Some(State::Prepared) => yes(receipt(branch)),
+            _ => Vote::Unsure("it is not prepared".into()),
+        }
+    }
+
+    /// Whether a service's prepare of `branch` is waiting to be ended.
+    fn holds_joined(&self, branch: BranchId) -> bool {
+        self.reruns.contains(&branch)
+            || (self.joined.contains_key(&branch)
+                && self.branches.get(&branch) == Some(&State::Prepared))
+    }
+
+    pub(crate) fn roll_back_reruns(&mut self, id: TxId) {
+        self.reruns.retain(|branch| branch.tx != id);
     }
 
     fn forget(&mut self, branch: BranchId) {
@@ -81,7 +120,9 @@ impl World {
     pub(crate) fn call(&mut self, run: Peer, call: Call) {
         if let Call::Run { branch, .. }
         | Call::Prepare(branch)
+        | Call::LookUp { branch, .. }
         | Call::Commit { branch, .. }
+        | Call::Confirm { branch, .. }
         | Call::Abort(branch) = call
             && self.process(run).is_some_and(|process| !process.calls.insert(branch))
         {
@@ -115,10 +156,20 @@ impl World {
                 Answer::Voted(branch, self.prepare(run, branch, outputs))
             }
             Call::Prepare(branch) => Answer::Voted(branch, self.prepare(run, branch, Vec::new())),
-            Call::Commit { branch, .. } | Call::Abort(branch) if skipped => {
+            Call::LookUp { branch, .. } => Answer::Voted(
+                branch,
+                failure().map_or_else(Vote::Unsure, |()| self.look_up(store, branch)),
+            ),
+            Call::Commit { branch, .. } | Call::Confirm { branch, .. } | Call::Abort(branch)
+                if skipped =>
+            {
                 Answer::Ended(branch, Err("the call failed".into()))
             }
-            Call::Commit { branch, receipt } => {
+            Call::Confirm { branch, .. } if self.stores[store].holds_joined(branch) => {
+                self.counts.note("second prepares that were reported");
+                Answer::Ended(branch, Ok(Ending::Damaged("it was prepared again".into())))
+            }
+            Call::Commit { branch, receipt } | Call::Confirm { branch, receipt } => {
                 let ending = self.commit(store, branch, &receipt);
                 Answer::Ended(branch, failure().map(|()| ending))
             }
@@ -183,6 +234,29 @@ impl World {
         self.oracle.on_prepared(branch, true);
     }
 
+    /// A service's PREPARE arrives. It fails if the branch is prepared already.
+    pub(crate) fn prepare_joined(&mut self, index: usize, branch: BranchId, prepared: Prepared) {
+        self.log(format_args!("a service prepares {branch:?} in store {index}: {prepared:?}"));
+        let store = &mut self.stores[index];
+        if *store.joined.entry(branch).or_default() {
+            store.reruns.insert(branch);
+            self.oracle.on_rerun(branch.tx);
+        } else if prepared == Prepared::Unfit {
+            store.branches.insert(branch, State::Unfit);
+        } else {
+            self.land(index, branch);
+        }
+    }
+
+    /// Votes on a joined branch.
+    fn look_up(&mut self, store: usize, branch: BranchId) -> Vote {
+        let vote = self.stores[store].look_up(branch);
+        if matches!(vote, Vote::Yes { .. }) {
+            self.counts.note("votes: yes for a joined branch");
+        }
+        vote
+    }
+
     fn discard(&mut self, store: usize, branch: BranchId) {
         match self.stores[store].branches.get(&branch) {
             Some(State::Working(_)) => {
@@ -200,12 +274,17 @@ impl World {
         self.log(format_args!("store {index} commits {branch:?}"));
         self.oracle.on_commit(branch.tx, "a resource was told to commit");
         let store = &mut self.stores[index];
+        if shown == second_receipt() && store.reruns.remove(&branch) {
+            self.oracle.on_rerun_committed(branch);
+            return Ending::Done;
+        }
         match store.branches.get_mut(&branch) {
             Some(state @ State::Prepared) => {
                 if shown != receipt(branch) {
                     self.oracle.fail(Rule::Contract, format!("{branch:?} has the wrong receipt"));
                 }
                 self.oracle.on_applied(branch, !store.local);
+                store.joined.entry(branch).and_modify(|has_committed| *has_committed = true);
                 if store.local {
                     *state = State::Applied { evidence: true };
                     Ending::Applied
@@ -220,14 +299,19 @@ impl World {
                 self.counts.note("commits of a branch that is gone");
                 Ending::Gone
             }
-            None | Some(State::Working(_)) => Ending::Damaged("it is not prepared".into()),
+            None | Some(State::Working(_) | State::Unfit) => {
+                Ending::Damaged("it is not prepared".into())
+            }
         }
     }
 
     fn abort(&mut self, store: usize, branch: BranchId) -> Ending {
         self.log(format_args!("store {store} aborts {branch:?}"));
+        if self.stores[store].reruns.remove(&branch) {
+            return Ending::Done;
+        }
         match self.stores[store].branches.get(&branch) {
-            Some(State::Prepared) => {
+            Some(State::Prepared | State::Unfit) => {
                 self.stores[store].branches.remove(&branch);
                 self.oracle.on_abort(branch.tx, "a resource rolled back a prepared branch");
                 Ending::Done

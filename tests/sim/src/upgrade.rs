@@ -17,6 +17,7 @@ use crate::world::{Event, World};
 pub(crate) fn as_released(config: &Config) -> Arc<Config> {
     let mut config = config.clone();
     config.tms.push(name("absent", 0));
+    config.templates = None;
     Arc::new(config)
 }
 

@@ -14,6 +14,7 @@ use crate::network::Letter;
 use crate::oracle::Oracle;
 use crate::plan::{Chance, MS, Plan, TICK};
 use crate::process::{Host, host_of};
+use crate::services::Prepared;
 use crate::slips::Slip;
 use crate::store::Store;
 use crate::{Counts, Options, Report};
@@ -47,6 +48,12 @@ pub(crate) enum Event {
     Land {
         store: usize,
         branch: BranchId,
+    },
+    /// A service's own connection prepares a joined branch.
+    ServicePrepares {
+        store: usize,
+        branch: BranchId,
+        prepared: Prepared,
     },
     Start(usize),
     Crash(Peer),
@@ -88,6 +95,7 @@ impl Event {
             self,
             Event::Deliver(_)
                 | Event::Land { .. }
+                | Event::ServicePrepares { .. }
                 | Event::Client(_)
                 | Event::Start(_)
                 | Event::Crash(_)
@@ -146,13 +154,19 @@ pub(crate) struct World {
 impl World {
     pub(crate) fn new(seed: u64, options: Options) -> World {
         let mut rng = Rng::with_seed(seed);
-        World::with_plan(Plan::new(&mut rng), rng, options)
+        let mut plan = Plan::new(&mut rng);
+        if seed % 3 == 1 {
+            plan.allow_joins(&mut rng);
+        }
+        World::with_plan(plan, rng, options)
     }
 
     pub(crate) fn with_plan(plan: Plan, mut rng: Rng, options: Options) -> World {
         let hosts = (0..plan.names.len()).map(|host| Host::new(&plan, host, &mut rng)).collect();
         let replicated = |name| plan.names.iter().filter(|other| **other == name).count() > 1;
-        let store = |name: &_| Store::new(!replicated(*name) && rng.bool());
+        let store = |name: &_| {
+            Store::new(!replicated(*name) && !plan.joinable.contains(name) && rng.bool())
+        };
         let mut oracle = Oracle::new(options.outcomes_only);
         let first = plan.config(0, 0).filter(|_| plan.released);
         oracle.charters.released = first.map(|config| config.charter(|_| None));
@@ -214,6 +228,9 @@ impl World {
             Event::Write(run) => self.write(run),
             Event::Execute(run, call) => self.execute(run, call),
             Event::Land { store, branch } => self.land(store, branch),
+            Event::ServicePrepares { store, branch, prepared } => {
+                self.prepare_joined(store, branch, prepared);
+            }
             Event::Start(host) => self.start(host),
             Event::Crash(run) => self.crash(run),
             Event::Client(action) => self.act(action),

@@ -45,6 +45,7 @@ const EXERCISED: &[&str] = &[
     "faults: partition",
     "faults: resolve",
     "faults: restored log",
+    "joined branches",
     "messages lost",
     "messages repeated",
     "new runs without a restart",
@@ -55,6 +56,11 @@ const EXERCISED: &[&str] = &[
     "questions: an id that its run never issued",
     "questions: another cluster's id",
     "restored logs that a peer noticed",
+    "second prepares that were reported",
+    "services that never prepared",
+    "services that prepared an unfit branch",
+    "services that prepared late",
+    "services that prepared twice",
     "takeovers by a participant",
     "takeovers: abort",
     "takeovers: commit",
@@ -67,6 +73,7 @@ const EXERCISED: &[&str] = &[
     "votes: no",
     "votes: read-only",
     "votes: unsure",
+    "votes: yes for a joined branch",
 ];
 
 #[test]

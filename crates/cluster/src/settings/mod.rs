@@ -207,6 +207,7 @@ impl Settings {
         // participants, so the witnesses cannot be worked out from it.
         let has_address = self.node(name).is_some_and(|node| node.address.is_some());
         Ok(Config {
+            templates: None,
             name,
             role,
             store,

@@ -30,6 +30,8 @@ pub(super) struct Target {
     pub(super) member: Member,
     /// The process that has the branch, or was last asked for it.
     pub(super) peer: Option<Peer>,
+    /// The key with which a service has joined the branch, if one has. Only the owner knows it.
+    pub(super) key: Option<String>,
     /// From the decision to commit. It stays `None` for a branch that only read.
     receipt: Option<Bytes>,
     progress: Progress,
@@ -48,7 +50,25 @@ enum Progress {
 
 impl Target {
     pub(super) fn new(number: u32, member: Member, peer: Option<Peer>) -> Target {
-        Target { number, member, peer, receipt: None, progress: Progress::Behind }
+        Target { number, member, peer, key: None, receipt: None, progress: Progress::Behind }
+    }
+
+    /// A branch that a service has joined. No process of its participant has it yet.
+    pub(super) fn joined(number: u32, member: Member, key: String) -> Target {
+        Target { key: Some(key), ..Target::new(number, member, None) }
+    }
+
+    pub(super) fn is_joined(&self) -> bool {
+        self.key.is_some()
+    }
+
+    /// The process that gets the branch's Prepare. For a joined branch, any replica will do that knows how to
+    /// vote on one.
+    pub(super) fn voter(&self, cx: &Context) -> Option<Peer> {
+        if !self.is_joined() {
+            return self.peer;
+        }
+        cx.links.joinable(|link| link.member() == self.member).map(|(link, _)| link.peer)
     }
 
     /// The process that has the branch or, if that is gone, a replica over the same resource.

@@ -5,7 +5,8 @@
 //! which it has no round. That is a takeover. A transaction passes through these files:
 //!
 //! 1. `requests.rs` issues its id, and `relay.rs` brings later requests to its owner.
-//! 2. `owner.rs` fixes the roster, sends Prepare and counts the votes.
+//! 2. `join.rs` adds the branches that services run themselves, and `owner.rs` fixes the roster, sends Prepare
+//!    and counts the votes.
 //! 3. `ballots.rs` gets a decision accepted by the witnesses, and `survey.rs` asks around for a takeover.
 //! 4. `delivery.rs` tells the branches, and settles the transaction.
 //!
@@ -16,6 +17,7 @@
 
 mod ballots;
 mod delivery;
+mod join;
 mod owner;
 mod relay;
 mod requests;

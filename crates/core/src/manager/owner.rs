@@ -1,8 +1,8 @@
 //! The owner's part of a transaction, from an open id to the votes (R1).
 //!
-//! While an id is open, participants may enlist branches in it. The client's Commit closes it. The owner
-//! then waits until the nodes that it needs are connected, fixes the *roster* of branches, and sends each
-//! its Prepare. It proposes commit if all vote yes.
+//! While an id is open, participants may enlist branches in it, and services may join (`join.rs`). The client's
+//! Commit closes it. The owner then waits until the nodes that it needs are connected, fixes the *roster* of
+//! branches, and sends each its Prepare. It proposes commit if all vote yes.
 //!
 //! An id is closed once and never opens again, not even after a restart, because a restarted TM does not
 //! own its old ids. So a transaction has one roster, and its work runs at most once.
@@ -31,9 +31,24 @@ use crate::{
 /// What each command and argument counts against `limits.work_bytes`, besides its own bytes.
 const OVERHEAD: usize = 16;
 
-/// Why `name` cannot take part in 3PC, if it cannot.
-fn reason_not_a_witness(name: Name, id: TxId, cx: &Context) -> Option<String> {
-    (!cx.registry.charter(id).is_some_and(|charter| charter.has_participant(name))).then(|| {
+/// Why `name` is no participant, if neither the cluster file nor a link says that it is one.
+pub(super) fn unknown_participant(name: Name, cx: &Context) -> Option<String> {
+    let is_participant = |link: &Link| link.role == Role::Participant;
+    if cx.config.participants.contains(&name) || cx.links.named(name).is_some_and(is_participant) {
+        return None;
+    }
+    let mut known = cx.config.participants.clone();
+    for link in cx.links.iter().filter(|link| is_participant(link)) {
+        add(&mut known, link.peer.name);
+    }
+    let known = if known.is_empty() { "none".into() } else { list(known) };
+    Some(format!("there is no participant {name}; this cluster has: {known}"))
+}
+
+/// Why `name` cannot take part in `id`, if that is a 3PC transaction and it cannot.
+pub(super) fn reason_not_a_witness(name: Name, id: TxId, cx: &Context) -> Option<String> {
+    let has_seat = || cx.registry.charter(id).is_some_and(|c| c.has_participant(name));
+    (id.is_three_phase() && !has_seat()).then(|| {
         format!(
             "participant {name} cannot be a witness, which 3PC needs: \
              give it an `address` in the cluster file, or use 2PC"
@@ -42,7 +57,7 @@ fn reason_not_a_witness(name: Name, id: TxId, cx: &Context) -> Option<String> {
 }
 
 /// Why a transaction cannot have `count` branches, if it cannot.
-fn too_many_branches(count: usize, cx: &Context) -> Option<String> {
+pub(super) fn too_many_branches(count: usize, cx: &Context) -> Option<String> {
     let limit = cx.config.limits.branches;
     (count > limit).then(|| format!("a transaction may have {limit} branches (limits.branches): use fewer, or raise the limit"))
 }
@@ -53,10 +68,8 @@ impl Round {
         let Some(link) = cx.links.get(from).filter(|link| !link.role.is_tm()) else { return };
         let result = match self.phase {
             Phase::Open { until } => {
-                let refusal = too_many_branches(self.targets.len() + 1, cx).or_else(|| {
-                    reason_not_a_witness(from.name, self.id, cx)
-                        .filter(|_| self.id.is_three_phase())
-                });
+                let refusal = too_many_branches(self.targets.len() + 1, cx)
+                    .or_else(|| reason_not_a_witness(from.name, self.id, cx));
                 refusal.map_or(Ok((self.targets.len() as u32, until.saturating_sub(cx.now))), Err)
             }
             _ => Err("its commit or abort has already begun: enlist before the commit".into()),
@@ -70,15 +83,19 @@ impl Round {
     /// Aborts because an enlisted branch has failed or lost its link. After Prepare this is ignored, and
     /// the branch's vote decides.
     pub(super) fn on_doom(&mut self, from: Peer, kind: CauseKind, why: String, cx: &mut Context) {
-        if self.is_before_prepare() && self.targets.iter().any(|target| target.peer == Some(from)) {
+        // A joined branch loses nothing with the process that has reported it.
+        let is_enlisted_there = |target: &Target| target.peer == Some(from) && !target.is_joined();
+        if self.is_before_prepare() && self.targets.iter().any(is_enlisted_there) {
             self.abort_unlogged(Cause::new(from.name, kind, why), cx);
         }
     }
 
     /// Aborts as the client asks, if it is not too late. Once a decision is proposed it may be final
     /// already, and the client just waits for it.
-    pub(super) fn abort_on_request(&mut self, cx: &mut Context) {
-        let cause = Cause::new(cx.me.name, CauseKind::Requested, "the client asked to abort");
+    pub(super) fn abort_on_request(&mut self, reason: &str, cx: &mut Context) {
+        let colon = if reason.is_empty() { "" } else { ": " };
+        let reason = format!("the client asked to abort{colon}{reason}");
+        let cause = Cause::new(cx.me.name, CauseKind::Requested, reason);
         if self.is_before_prepare() {
             self.abort_unlogged(cause, cx);
         } else if matches!(self.phase, Phase::Voting { .. }) {
@@ -170,22 +187,10 @@ impl Round {
                  argument counts for a few more: split it"
             ));
         }
-        let is_participant = |link: &Link| link.role == Role::Participant;
         let mut names = Vec::new();
         for name in work.iter().map(|item| item.participant) {
-            if !cx.config.participants.contains(&name)
-                && !cx.links.named(name).is_some_and(is_participant)
-            {
-                let mut known = cx.config.participants.clone();
-                for link in cx.links.iter().filter(|link| is_participant(link)) {
-                    add(&mut known, link.peer.name);
-                }
-                let known = if known.is_empty() { "none".into() } else { list(known) };
-                return Some(format!("there is no participant {name}; this cluster has: {known}"));
-            }
-            if self.id.is_three_phase()
-                && let Some(reason) = reason_not_a_witness(name, self.id, cx)
-            {
+            let unfit = unknown_participant(name, cx);
+            if let Some(reason) = unfit.or_else(|| reason_not_a_witness(name, self.id, cx)) {
                 return Some(reason);
             }
             add(&mut names, name);
@@ -238,9 +243,10 @@ impl Round {
         let enlisted = self.targets.iter().map(|target| target.member.participant);
         let unready = (enlisted.chain(names.iter().copied()).filter(|_| id.is_three_phase()))
             .find(|name| !cx.can_rely_on(*name, id));
-        let cause = if let Some(name) = names.iter().find(|n| cx.links.named(**n).is_none()) {
+        let absent = names.iter().copied().find(|name| cx.links.named(*name).is_none());
+        let cause = if let Some(name) = absent.or_else(|| self.absent_for_join(cx)) {
             let reason = format!("it is not connected to {me}: start it, or see `assent nodes`");
-            Cause::new(*name, CauseKind::Unavailable, reason)
+            Cause::new(name, CauseKind::Unavailable, reason)
         } else if let Some(name) = unready {
             let reason = "it has no log that can witness this transaction: run the transaction again, \
                           and see `assent nodes` if this goes on";
@@ -299,7 +305,8 @@ impl Round {
 
         cx.event(self.id, Event::Begin(roster.clone()));
         cx.reached(Point::CoordinatorBeforePrepare);
-        for (target, commands) in self.targets.iter().zip(commands) {
+        for (target, commands) in self.targets.iter_mut().zip(commands) {
+            target.peer = target.voter(cx);
             let Some(peer) = target.peer else { continue };
             let prepare = Prepare {
                 branch: BranchId::new(self.id, target.number),
@@ -308,6 +315,7 @@ impl Round {
                 age,
                 timeout: by - cx.now,
                 commands,
+                joined: target.is_joined(),
             };
             cx.send(peer, Message::Prepare(prepare));
             if target.number == 0 {
@@ -329,6 +337,7 @@ impl Round {
             return;
         };
         let Some(slot @ None) = votes.get_mut(number as usize) else { return };
+        let is_joined = |target: &Target| target.number == number && target.is_joined();
         match vote {
             Vote::Yes { receipt, outputs } => {
                 *slot = Some(PreparedBranch { member, receipt });
@@ -337,13 +346,14 @@ impl Round {
                 self.count_votes(cx);
             }
             // P2: this branch will never be prepared. It has rolled back, and needs no outcome.
-            Vote::No(kind, reason) if first_ballot => {
+            Vote::No(kind, reason) if first_ballot && !self.targets.iter().any(is_joined) => {
                 self.targets.retain(|target| target.number != number);
                 // Under 3PC it has logged the roster, and must hear when it may drop that record.
                 add(&mut self.reporters, from);
                 self.abort_unlogged(Cause::new(from.name, kind, reason), cx);
             }
-            // A takeover has made the witnesses write promises, which only a decision can settle.
+            // J1: a service may yet prepare a joined branch, whatever its participant says. And a takeover
+            // has made the witnesses write promises, which only a decision can settle.
             Vote::No(kind, reason) => self.propose_abort(Cause::new(from.name, kind, reason), cx),
             // The branch may be prepared, now or later, so another node could still commit.
             Vote::Unsure(reason) => {

@@ -40,7 +40,12 @@ impl Manager {
             }
             None => None,
         };
-        let Some(to) = to.filter(|to| *to != cx.me) else { return Some(request) };
+        // A released TM would take a Join for a malformed message, and close the link.
+        let is_join = matches!(request, Request::Join { .. });
+        let cannot_read = |to: Peer| is_join && cx.links.get(to).is_some_and(|link| link.released);
+        let Some(to) = to.filter(|to| *to != cx.me && !cannot_read(*to)) else {
+            return Some(request);
+        };
         if self.relays.len() >= cx.config.limits.in_flight {
             let message =
                 format!("too many requests to pass on (limits.in_flight): ask {}", to.name);
@@ -65,8 +70,9 @@ impl Manager {
         let answered = self.relays.get(&token).is_some_and(|relay| relay.to == from);
         let Some(relay) = answered.then(|| self.relays.remove(&token)).flatten() else { return };
         let caller = Caller { token, via: None };
+        let needs_owner = matches!(relay.request, Request::Join { .. });
         match reply {
-            Reply::Refused(refusal) if refusal.kind == RefusalKind::Unavailable => {
+            Reply::Refused(refusal) if refusal.kind == RefusalKind::Unavailable && !needs_owner => {
                 self.serve(caller, relay.request, witness, cx);
             }
             reply => caller.answer(reply, cx),

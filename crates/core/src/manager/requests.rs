@@ -1,7 +1,7 @@
 //! Serving clients' requests.
 //!
-//! Begin issues an id. Every other request names one, and ends by reporting its status. If this TM has no
-//! round for the id and does not remember its outcome, it must not guess: the transaction may have
+//! Begin issues an id, and Join adds a branch to one. Every other request ends by reporting an id's status. If
+//! this TM has no round for the id and does not remember its outcome, it must not guess: the transaction may have
 //! committed elsewhere. It asks the witnesses, and takes the transaction over if they have no answer yet.
 //!
 //! Every request is answered within a bounded time, if need be with `pending` or `unknown`.
@@ -9,6 +9,7 @@
 use std::time::Duration;
 
 use super::ballots::Witnesses;
+use super::join::{WaitingJoin, refuse_without_round};
 use super::round::{Load, Round};
 use super::survey::TOO_MANY_QUESTIONS;
 use super::{Caller, Manager};
@@ -34,7 +35,7 @@ pub(super) struct WaitingBegin {
 pub(super) fn answer_within(request: &Request, cx: &Context) -> Duration {
     let timeouts = &cx.config.timeouts;
     match request {
-        Request::Begin { .. } => timeouts.connect,
+        Request::Begin { .. } | Request::Join { .. } => timeouts.connect,
         Request::Commit { timeout, .. } => {
             timeout.unwrap_or(timeouts.transaction).min(timeouts.max_transaction) + timeouts.apply
         }
@@ -91,7 +92,8 @@ impl Manager {
                 return self.begin(begin, cx);
             }
             Request::Commit { id, .. }
-            | Request::Abort { id }
+            | Request::Join { id, .. }
+            | Request::Abort { id, .. }
             | Request::Status { id, .. }
             | Request::Clear { id } => id,
         };
@@ -107,6 +109,9 @@ impl Manager {
             }
         }
         if !self.rounds.contains_key(&id) {
+            if matches!(request, Request::Join { .. }) {
+                return caller.answer(refuse_without_round(id, cx), cx);
+            }
             if let Some(status) = self.answer_at_once(id, clear, witness, cx) {
                 return caller.answer(Reply::Status(status), cx);
             }
@@ -125,8 +130,11 @@ impl Manager {
             Request::Clear { .. } if round.outcome().is_none() => {
                 caller.answer(Reply::Status(round.status(cx)), cx);
             }
-            Request::Abort { .. } => {
-                round.abort_on_request(cx);
+            Request::Join { participant, key, .. } => {
+                round.on_join(WaitingJoin { caller, participant, key, until }, cx);
+            }
+            Request::Abort { reason, .. } => {
+                round.abort_on_request(&reason, cx);
                 round.wait(caller, until, cx);
             }
             // This includes a Commit for an id that is closed. Its work is ignored.

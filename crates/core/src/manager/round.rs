@@ -26,6 +26,7 @@ use std::time::Duration;
 use super::Caller;
 use super::ballots::{Claiming, Proposing};
 use super::delivery::Target;
+use super::join::WaitingJoin;
 use super::survey::{Before, Evidence, Survey};
 use crate::context::Context;
 use crate::name::{add, is_set, list};
@@ -56,6 +57,8 @@ pub(super) struct Round {
     pub(super) decided: Option<Decided>,
     /// The branches that must hear the outcome.
     pub(super) targets: Vec<Target>,
+    /// The Joins that wait for their participants. They count against `limits.branches`.
+    pub(super) joins: Vec<WaitingJoin>,
     /// When to repeat the outcome to the branches that have not acknowledged it.
     pub(super) redeliver_at: Duration,
     /// The witnesses that this round has asked. They may hold a record, so they are told when the
@@ -161,6 +164,7 @@ impl Round {
             roster: None,
             decided: None,
             targets: Vec::new(),
+            joins: Vec::new(),
             redeliver_at: Duration::MAX,
             asked: Vec::new(),
             reporters: Vec::new(),
@@ -218,6 +222,7 @@ impl Round {
     /// Whether a charter, or a witness's word that it has logged one, may let the round go on.
     pub(super) fn waits_for_charter(&self) -> bool {
         matches!(self.phase, Phase::Connecting { .. } | Phase::Surveying(_))
+            || !self.joins.is_empty()
     }
 
     /// Whether the round has long been waiting for witnesses to accept, or for branches to finish.
@@ -337,7 +342,7 @@ impl Round {
     pub(super) fn is_due(&self, cx: &Context) -> bool {
         let apply_is_late = |decided: Decided| decided.at + cx.config.timeouts.apply <= cx.now;
         self.phase_deadline().min(self.redeliver_at) <= cx.now
-            || matches!(self.phase, Phase::Connecting { .. } | Phase::Surveying(_))
+            || self.waits_for_charter()
             || (self.decided.is_some_and(apply_is_late) && !self.waiters.is_empty())
             || self.waiters.iter().any(|waiter| waiter.until <= cx.now)
     }
@@ -371,6 +376,7 @@ impl Round {
 
     /// Takes every step that has become possible. Returns whether the round is over.
     pub(super) fn progress(&mut self, cx: &mut Context) -> bool {
+        self.retry_joins(cx);
         if self.waits_for_nobody(cx) {
             return true;
         }
@@ -456,6 +462,11 @@ impl Round {
         let numbers: Vec<u32> = self.targets.iter().map(|target| target.number).collect();
         assert!(is_set(&numbers), "{id} has two branches with one number");
         assert!(self.waiters.len() <= WAITERS, "{id} has too many waiting clients");
+        assert!(self.joins.len() <= cx.config.limits.branches, "{id} has too many waiting Joins");
+        assert!(
+            self.joins.is_empty() || self.load() == Load::Open,
+            "{id} leaves a Join unanswered"
+        );
         self.check_ballot_invariants();
         self.check_delivery_invariants();
     }

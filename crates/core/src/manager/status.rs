@@ -59,6 +59,7 @@ impl Round {
                 .iter()
                 .map(|item| item.participant)
                 .filter(|name| cx.links.named(*name).is_none())
+                .chain(self.absent_for_join(cx))
                 .collect(),
             Phase::Voting { votes, .. } => self
                 .targets

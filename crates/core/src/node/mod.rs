@@ -154,6 +154,7 @@ impl Node {
         match (input, &mut self.participant) {
             (Input::Tick, _) => self.on_tick(),
             (Input::Linked(link), _) if link.peer.name != cx.me.name => self.on_linked(link),
+            (Input::Joinable(peer, templates), _) => cx.links.set_templates(peer, templates),
             (Input::Unlinked(peer), _) if peer != cx.me => self.on_unlinked(peer),
             (Input::NewRun { incarnation }, None) => {
                 self.manager.on_run_ending(cx);
@@ -228,7 +229,7 @@ impl Node {
                     witness.keep(id, outcome, cx);
                 }
                 if let Some(participant) = participant {
-                    participant.on_settled(id, outcome, cx);
+                    participant.on_kept(id, outcome, cx);
                 }
                 manager.on_kept(id, outcome, cx);
             }

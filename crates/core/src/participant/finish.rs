@@ -9,6 +9,11 @@
 //! prepared, which alone does not show whether it committed or was rolled back by hand. So the resource keeps
 //! *evidence* of each commit until the transaction is settled. If it shows that a branch has ended the other
 //! way, the branch is *damaged*: it is reported, and not acknowledged until an operator clears it.
+//!
+//! - **J8.** A service can run a joined branch's statements again after the commit, which prepares its work a
+//!   second time under the same id. So "the transaction has committed" is not enough to commit such a branch.
+//!   That takes the receipt of its vote, or an operator's resolution. A commit is settled only once every branch
+//!   has it (F1), so a joined branch that is prepared after that is damaged.
 
 use super::{Branch, EarlyOutcome, Participant, State};
 use crate::context::Context;
@@ -21,6 +26,13 @@ impl Branch {
         }
     }
 
+    /// Notes whether the outcome that is about to end the branch lacks what J8 asks for.
+    fn suspect_rerun(&mut self, is_suspect: bool) {
+        if matches!(self.state, State::Preparing { .. } | State::InDoubt(_)) {
+            self.may_be_rerun = is_suspect;
+        }
+    }
+
     /// Asks the resource to commit the branch, or to roll it back.
     fn end(&mut self, id: BranchId, outcome: Outcome, receipt: Bytes, cx: &mut Context) {
         // The resource must never have two calls for one branch under way.
@@ -30,6 +42,9 @@ impl Branch {
             self.state
         );
         cx.call(match outcome {
+            Outcome::Commit if self.may_be_rerun && cx.config.templates.is_some() => {
+                Call::Confirm { branch: id, receipt: receipt.clone() }
+            }
             Outcome::Commit => Call::Commit { branch: id, receipt: receipt.clone() },
             Outcome::Abort | Outcome::Expired => Call::Abort(id),
         });
@@ -75,6 +90,11 @@ impl Participant {
         let unknown = || Branch::new(State::InDoubt(Vote::Unsure(String::new())), cx.now);
         let branch = self.branches.entry(id).or_insert_with(unknown);
         branch.notify = from.or(branch.notify);
+        // J8. A takeover that commits on evidence has no receipts (E1), and a branch with no roster has not
+        // voted in this process.
+        if from.is_some() && branch.roster.is_none() {
+            branch.suspect_rerun(receipt.as_ref().is_none_or(Vec::is_empty));
+        }
         match &mut branch.state {
             // No correct proposer commits a branch that has not voted.
             State::Working { .. } if commit => {}
@@ -220,6 +240,14 @@ impl Participant {
 
     /// Drops the evidence of a settled transaction. A branch that has missed the outcome ends now.
     pub(crate) fn on_settled(&mut self, tx: TxId, outcome: Outcome, cx: &mut Context) {
+        let branches = self.branches.range_mut(BranchId::new(tx, 0)..=BranchId::new(tx, u32::MAX));
+        branches.for_each(|(_, branch)| branch.suspect_rerun(true));
+        self.on_kept(tx, outcome, cx);
+    }
+
+    /// Like [`Self::on_settled`], for an outcome that is kept for good. An operator may have given a commit
+    /// that some branches have yet to carry out.
+    pub(crate) fn on_kept(&mut self, tx: TxId, outcome: Outcome, cx: &mut Context) {
         if outcome != Outcome::Commit {
             self.bar(tx, outcome);
         }

@@ -12,8 +12,8 @@
 //! ```
 //!
 //! A branch that a service enlists starts at `Working` (`enlist.rs`). One that comes with a client's work
-//! starts at `Preparing` (`vote.rs`), and one that a scan finds starts at `InDoubt` or `Committed`
-//! (`scan.rs`). `finish.rs` does the rest.
+//! starts at `Preparing` (`vote.rs`), and so does one that a service has joined (`join.rs`). One that a scan
+//! finds starts at `InDoubt` or `Committed` (`scan.rs`). `finish.rs` does the rest.
 //!
 //! Three rules keep the participant consistent with the others:
 //!
@@ -26,6 +26,7 @@
 
 mod enlist;
 mod finish;
+mod join;
 mod scan;
 mod vote;
 
@@ -59,6 +60,8 @@ struct Branch {
     /// Whether a scan has adopted the branch, and the latest one has not found it prepared any more. A
     /// replica has then ended it.
     has_vanished: bool,
+    /// Whether the branch is told to commit by news that may be about an earlier prepare under its id (J8).
+    may_be_rerun: bool,
     /// The last thing that went wrong, for `assent list`.
     error: Option<String>,
 }
@@ -107,6 +110,7 @@ impl Branch {
             deadline,
             roster_position: 0,
             has_vanished: false,
+            may_be_rerun: false,
             error: None,
         })
     }

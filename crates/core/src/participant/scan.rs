@@ -7,6 +7,9 @@
 //!
 //! Adopting is safe even if a live replica is working on the same branch. It decides nothing, and both
 //! processes hear the same outcome.
+//!
+//! - **J5.** A service prepares a joined branch before the commit, so a scan may find a branch whose transaction
+//!   is still open. It is not overdue until that transaction must have ended, or a takeover would abort it.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -58,7 +61,9 @@ impl Participant {
         let Ok(found) = found else { return Vec::new() };
         let first = !std::mem::replace(&mut self.scan.succeeded, true);
         let unadopted = std::mem::take(&mut self.scan.unadopted);
-        let deadline = cx.now + timeouts.transaction;
+        let may_be_open = cx.config.templates.is_some();
+        let deadline =
+            cx.now + if may_be_open { timeouts.max_transaction } else { timeouts.transaction };
         let mut adopted = Vec::new();
         for branch in self.branches.values_mut().filter(|branch| branch.roster.is_none()) {
             branch.has_vanished = matches!(branch.state, State::InDoubt(_));
@@ -67,9 +72,11 @@ impl Participant {
             let (id, state, event) = match found {
                 Found::Prepared(id, receipt) => {
                     let vote = Vote::Yes { receipt: Some(receipt), outputs: Vec::new() };
-                    (id, State::InDoubt(vote), Event::Prepared { read_only: false })
+                    (id, State::InDoubt(vote), Some(Event::Prepared { read_only: false }))
                 }
-                Found::Committed(id) => (id, State::Committed, Event::Committed),
+                Found::Committed(id) => (id, State::Committed, Some(Event::Committed)),
+                // J4. A takeover must not count it, but the abort must reach it.
+                Found::Unfit(id, reason) => (id, State::InDoubt(Vote::Unsure(reason)), None),
             };
             if let Some(branch) = self.branches.get_mut(&id) {
                 branch.has_vanished &= state == State::Committed;
@@ -82,8 +89,14 @@ impl Participant {
                 self.scan.unadopted.insert(id);
                 continue;
             }
-            cx.event(id.tx, event);
-            self.branches.insert(id, Branch::new(state, deadline));
+            if let Some(event) = event {
+                cx.event(id.tx, event);
+            }
+            let mut branch = Branch::new(state, deadline);
+            if let State::InDoubt(Vote::Unsure(reason)) = &branch.state {
+                branch.error = Some(reason.clone());
+            }
+            self.branches.insert(id, branch);
             adopted.push(id.tx);
         }
         adopted

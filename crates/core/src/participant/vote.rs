@@ -6,13 +6,31 @@
 //! Prepare may have prepared it, the answer is *unsure*, which leaves the decision to the witnesses.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Branch, EarlyOutcome, Participant, State};
 use crate::context::Context;
 use crate::{
     Ack, BranchId, Call, CauseKind, Effect, Event, Message, Outcome, Peer, Point, Prepare, Roster,
-    Vote, Witness,
+    TxId, Vote, Witness,
 };
+
+/// Why this node cannot vote yes on a 3PC id, if it cannot. Such a yes must rest on a roster in the log that
+/// takeovers will ask (C4).
+pub(super) fn lacks_log(id: TxId, cx: &Context) -> Option<String> {
+    (id.is_three_phase() && !cx.may_vote(id))
+        .then(|| "it has no log that can witness this transaction: run it again".into())
+}
+
+impl Branch {
+    /// P1. A repeated Prepare gets the same vote, now or once the resource has answered.
+    pub(super) fn repeat_vote(&self, id: BranchId, to: Peer, cx: &mut Context) {
+        if let State::InDoubt(vote) = &self.state {
+            let message = Message::Vote { branch: id, vote: vote.clone() };
+            cx.after_sync(self.roster_position, Effect::Send { to, message });
+        }
+    }
+}
 
 impl Participant {
     /// Handles the owner's Prepare. The vote follows when the resource has answered.
@@ -23,48 +41,61 @@ impl Participant {
         witness: Option<&mut Witness>,
         cx: &mut Context,
     ) {
-        let Prepare { branch: id, incarnation, roster, age, timeout, commands } = prepare;
+        let id = prepare.branch;
         let send = |vote| Effect::Send { to: owner, message: Message::Vote { branch: id, vote } };
         // P1. The Prepare was meant for an earlier run, which may have prepared the branch and even
         // committed it. This run has no memory of that.
-        if incarnation != cx.me.incarnation {
+        if prepare.incarnation != cx.me.incarnation {
             return cx.emit(send(Vote::Unsure(
                 "the participant has restarted: run the transaction again".into(),
             )));
         }
-        let refusal =
-            match self.branches.get(&id).map(|branch| (&branch.state, branch.roster_position)) {
-                // P1. A repeated Prepare gets the same vote, now or once the resource has answered.
-            Some((State::InDoubt(vote), roster_position)) => {
-                    return cx.after_sync(roster_position, send(vote.clone()));
-                }
-                Some((State::Preparing { .. }, _)) => return,
-                Some((State::Working { in_use: false }, _)) => None,
-                // Preparing now would commit only a part of the service's work.
-            Some((State::Working { in_use: true }, _)) => {
-                    Some("the commit began while the branch was still in use: finish the branch before the commit".into())
-                }
-                // A Prepare without work is for an enlisted branch, which this run does not have.
+        if prepare.joined {
+            return self.on_prepare_joined(owner, prepare, witness, cx);
+        }
+        let Prepare { roster, age, timeout, commands, .. } = prepare;
+        let refusal = match self.branches.get(&id).map(|branch| (&branch.state, branch)) {
+            Some((State::InDoubt(_) | State::Preparing { .. }, branch)) => {
+                return branch.repeat_vote(id, owner, cx);
+            }
+            Some((State::Working { in_use: false }, _)) => None,
+            // Preparing now would commit only a part of the service's work.
+            Some((State::Working { in_use: true }, _)) => Some(
+                "the commit began while the branch was still in use: finish the branch before the \
+                 commit"
+                    .into(),
+            ),
+            // A Prepare without work is for an enlisted branch, which this run does not have.
             None if !self.is_finished(id.tx) => match commands.is_empty() {
-                    true => Some("the enlisted branch is gone: run the transaction again".into()),
-                    false => self.reason_to_refuse_branch(cx),
-                },
-                // P1. The branch may have voted yes and ended, so it must not run again or vote no.
+                true => Some("the enlisted branch is gone: run the transaction again".into()),
+                false => self.reason_to_refuse_branch(cx),
+            },
+            // P1. The branch may have voted yes and ended, so it must not run again or vote no.
             _ => return cx.emit(send(Vote::Unsure("the branch is already over".into()))),
-            };
-        // C4. A yes under 3PC must rest on a roster in the log that takeovers will ask.
-        let has_no_log = id.tx.is_three_phase() && !cx.may_vote(id.tx);
-        let refusal = refusal.or_else(|| {
-            has_no_log
-                .then(|| "it has no log that can witness this transaction: run it again".into())
-        });
+        };
         let enlisted = self.branches.contains_key(&id);
         // This no is safe. The branch was never prepared, and discarding it bars any later Prepare.
-        if let Some(reason) = refusal {
+        if let Some(reason) = refusal.or_else(|| lacks_log(id.tx, cx)) {
             self.discard(id, cx);
             return cx.emit(send(Vote::No(CauseKind::Unavailable, reason)));
         }
+        let timeout = self.start_preparing(id, owner, roster, timeout, witness, cx);
+        cx.call(match enlisted {
+            true => Call::Prepare(id),
+            false => Call::Run { branch: id, age, timeout, commands },
+        });
+    }
 
+    /// Records a branch whose vote the resource is about to be asked for, and returns how long that may take.
+    pub(super) fn start_preparing(
+        &mut self,
+        id: BranchId,
+        owner: Peer,
+        roster: Arc<Roster>,
+        timeout: Duration,
+        witness: Option<&mut Witness>,
+        cx: &mut Context,
+    ) -> Duration {
         cx.reached(Point::ParticipantBeforePrepare);
         let timeout = timeout.min(cx.config.timeouts.max_transaction);
         let mut branch = Branch::new(State::Preparing { then: None }, cx.now + timeout);
@@ -72,10 +103,7 @@ impl Participant {
         branch.notify = Some(owner);
         branch.roster = Some(roster);
         self.branches.insert(id, branch);
-        cx.call(match enlisted {
-            true => Call::Prepare(id),
-            false => Call::Run { branch: id, age, timeout, commands },
-        });
+        timeout
     }
 
     /// Takes the resource's vote, and sends it on unless the outcome has arrived meanwhile.
@@ -133,7 +161,9 @@ impl Participant {
         // P3 relies on every 3PC yes being in the log that the charter names, and coming before a bar.
         let may_vote = !id.tx.is_three_phase()
             || (cx.may_vote(id.tx) && witness.as_ref().is_some_and(|w| w.outcome(id.tx).is_none()));
-        let (vote, position) = match self.branches.get(&id).map(|branch| &branch.state) {
+        // A branch that has vanished may have been rolled back by the service that joined it.
+        let branch = self.branches.get(&id).filter(|branch| !branch.has_vanished);
+        let (vote, position) = match branch.map(|branch| &branch.state) {
             Some(State::InDoubt(Vote::Yes { receipt, .. })) if may_vote => {
                 let vote = Vote::Yes { receipt: receipt.clone(), outputs: Vec::new() };
                 (vote, log_roster(id, &roster, witness, cx))

@@ -39,6 +39,7 @@ impl Fuzzer {
             name: me.peer.name,
             role: me.role,
             store: me.store,
+            templates: rng.bool().then(Arc::default),
             tms: names(0..2),
             addresses: Vec::new(),
             witnesses: names(0..3),
@@ -197,9 +198,13 @@ impl Fuzzer {
         let timeout = self.maybe(Self::duration);
         let command = || Command::new("", vec![]);
         let work = self.some(|f| Work { participant: f.link().peer.name, command: command() });
-        match self.rng.u8(..7) {
+        match self.rng.u8(..9) {
             0 => Request::Begin { protocol: self.protocol(), timeout, participants: vec![] },
-            1 => Request::Abort { id },
+            1 => Request::abort(id),
+            4 | 5 => {
+                let key = self.rng.choice(["", "k"]).unwrap().into();
+                Request::Join { id, participant: self.link().peer.name, key }
+            }
             2 => Request::Status { id, wait: self.duration() },
             3 => Request::Clear { id },
             _ => Request::Commit { id, work, timeout },
@@ -226,6 +231,7 @@ impl Fuzzer {
                 age: ballot,
                 timeout: self.duration(),
                 commands: self.some(|_| Command::new("", vec![])),
+                joined: self.rng.bool(),
             }),
             5 => Message::Canvass { branch, roster: self.roster() },
             6..=9 => Message::Vote { branch, vote: self.vote() },
@@ -281,8 +287,12 @@ impl Fuzzer {
         let endings = [Ending::Done, Ending::Applied, Ending::Gone, Ending::Damaged(String::new())];
         let ending = self.rng.choice(endings).filter(|_| self.rng.u8(..4) > 0).ok_or(String::new());
         Some(match self.calls.remove(at) {
-            Call::Run { branch, .. } | Call::Prepare(branch) => Answer::Voted(branch, self.vote()),
-            Call::Commit { branch, .. } | Call::Abort(branch) => Answer::Ended(branch, ending),
+            Call::Run { branch, .. } | Call::Prepare(branch) | Call::LookUp { branch, .. } => {
+                Answer::Voted(branch, self.vote())
+            }
+            Call::Commit { branch, .. } | Call::Confirm { branch, .. } | Call::Abort(branch) => {
+                Answer::Ended(branch, ending)
+            }
             Call::Sync => Answer::Synced(ending.map(drop)),
             Call::Scan => Answer::Scanned(Ok(
                 self.some(|f| Found::Prepared(BranchId::new(f.id(), 0), vec![]))
@@ -313,6 +323,7 @@ impl Fuzzer {
             4..=7 => Input::Durable(self.appended),
             8..=10 => Input::Request { token: self.rng.u64(..), request: self.request() },
             18 => Input::DeferTo(self.maybe(|f| f.link().peer.name)),
+            19 => Input::Joinable(self.link().peer, Arc::default()),
             11 => Input::Enlist { token: self.rng.u64(..2), id: self.id() },
             12 => Input::Release { branch: BranchId::new(self.id(), 0), failure: None },
             13..=15 => self.answer().map_or(Input::Tick, Input::Answer),

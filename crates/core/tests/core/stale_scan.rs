@@ -14,6 +14,7 @@ fn an_ended_branch_is_adopted_only_if_a_later_scan_lists_it_too() {
     let scanned = |found| Input::Answer(Answer::Scanned(Ok(found)));
     let listed = || scanned(vec![Found::Prepared(branch, Vec::new())]);
     let config = Arc::new(Config {
+        templates: None,
         name: "p".parse().unwrap(),
         role: Role::Participant,
         store: 1,

@@ -49,6 +49,9 @@ pub enum Command {
         /// The participants that have no address, and so no log.
         #[arg(key, optional)]
         plain: Nodes,
+        /// The participants that services can join.
+        #[arg(key, optional)]
+        joinable: Nodes,
         /// The nodes that have never started.
         #[arg(key, optional)]
         absent: Nodes,
@@ -103,6 +106,12 @@ pub enum Command {
     Enlist(String, String),
     /// `leave p1 t1`: the service is done with its branch, perhaps with a `failure`.
     Leave(String, String, #[arg(key = "failure")] Option<String>),
+    /// `branch c t1 p1 key=second`: a service sends Join to a TM.
+    Branch(String, String, Name, #[arg(key = "key", optional)] String),
+    /// `prepare p1 t1`: that service prepares its branch, perhaps so that it is `unfit` for a yes.
+    Prepare(String, String, #[arg(key = "unfit", optional)] bool),
+    /// `deny p1 t1`: a faulty participant votes no on branch 0, to the id's owner.
+    Deny(String, String),
 
     /// `deliver Prepare to=p1`: delivers the matching messages now in flight, held or not.
     Deliver(#[arg(optional)] Vec<String>, #[arg(optional)] Vec<(String, String)>),

@@ -2,6 +2,7 @@
 
 mod command;
 mod expect;
+mod join;
 mod setup;
 mod show;
 mod steps;
@@ -10,7 +11,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
 
 use assent_core::{
-    BranchId, Call, Effect, Input, Outcome, Protocol, Record, Reply, Request, Stamp, Tables, TxId,
+    BranchId, Call, Effect, Input, Name, Outcome, Protocol, Record, Reply, Request, Stamp, Tables,
+    TxId,
 };
 
 use self::command::{Command, Filter};
@@ -44,6 +46,10 @@ pub struct Script {
     unsent: BTreeMap<String, (String, Vec<String>)>,
     heard: BTreeMap<String, &'static str>,
     enlisted: BTreeMap<(usize, TxId), BranchId>,
+    /// The participant that each Join names, by its token.
+    joining: BTreeMap<u64, Name>,
+    /// The number of the last branch that a service was given, by participant and transaction.
+    joined: BTreeMap<(Name, String), u32>,
     /// The lines of the present block.
     trace: Vec<String>,
 }
@@ -113,6 +119,11 @@ impl Script {
                             begun.extend(self.unsent.remove_entry(&tx));
                             "begun"
                         }
+                        Reply::Joined(branch) => {
+                            let key = (self.joining[token], tx.clone());
+                            self.joined.insert(key, branch.before[0].parse()?);
+                            "joined"
+                        }
                         Reply::Status(status) => status.state.as_str(),
                         Reply::Refused(_) => "refused",
                     };
@@ -138,6 +149,7 @@ impl Script {
             Command::Cluster {
                 nodes,
                 plain,
+                joinable,
                 absent,
                 released,
                 fresh,
@@ -149,6 +161,7 @@ impl Script {
                 let mut layout = Layout {
                     nodes: nodes.clone(),
                     plain: plain.0.clone(),
+                    joinable: joinable.0.clone(),
                     absent: absent.0.clone(),
                     released: released.0.clone(),
                     fresh: *fresh,
@@ -178,7 +191,7 @@ impl Script {
                 self.unsent.insert(tx.clone(), (tm.clone(), work.clone()));
                 self.begin(tm, tx, None)?;
             }
-            Command::Abort(tm, tx) => self.ask(tm, tx, Request::Abort { id: self.tx(tx)? })?,
+            Command::Abort(tm, tx) => self.ask(tm, tx, Request::abort(self.tx(tx)?))?,
             Command::Clear(tm, tx) => self.ask(tm, tx, Request::Clear { id: self.tx(tx)? })?,
             Command::Status(tm, tx, wait) => {
                 let wait = wait.map(Into::into).unwrap_or_default();
@@ -209,6 +222,9 @@ impl Script {
                 let failure = failure.clone().map(|why| (assent_core::CauseKind::Rejected, why));
                 self.cluster.step(at, Input::Release { branch, failure });
             }
+            Command::Branch(tm, tx, participant, key) => self.branch(tm, tx, *participant, key)?,
+            Command::Prepare(host, tx, unfit) => self.prepare(host, tx, *unfit)?,
+            Command::Deny(host, tx) => self.deny(host, tx)?,
 
             Command::Deliver(words, route) => {
                 for envelope in self.take(&Filter::new(words, route))? {

@@ -206,6 +206,7 @@ impl Names {
     fn reply(&self, reply: &Reply) -> String {
         match reply {
             Reply::Begun(id) => format!("{} begun", self.tx(*id)),
+            Reply::Joined(branch) => format!("joined as branch {}", branch.before[0]),
             Reply::Refused(refusal) => format!("refused, {:?} ({})", refusal.kind, refusal.message),
             Reply::Status(status) => {
                 let mut line = format!("{} {}", self.tx(status.id), status.state);
@@ -225,7 +226,9 @@ impl Names {
             Call::Run { branch, .. } | Call::Prepare(branch) => {
                 format!("prepare {}", self.tx(branch.tx))
             }
+            Call::LookUp { branch, .. } => format!("look up {}", self.tx(branch.tx)),
             Call::Commit { branch, .. }
+            | Call::Confirm { branch, .. }
             | Call::Abort(branch)
             | Call::Discard(branch)
             | Call::Forget(branch) => {
