@@ -263,6 +263,11 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
                     Ok(Answer::Voted(id, vote))
                 });
             }
+            Call::LookUp { branch, timeout } => self.spawn(async move {
+                let found = with_time_limit(timeout, resource.look_up_joined(branch)).await?;
+                let yes = |receipt| core::Vote::Yes { receipt: Some(receipt), outputs: Vec::new() };
+                Ok(Answer::Voted(branch, found.map_or_else(core::Vote::Unsure, yes)))
+            }),
             Call::Discard(id) => {
                 self.awaiting_prepare.remove(&id);
                 if let Some(revocation) = self.in_use.remove(&id) {
@@ -274,6 +279,10 @@ impl<R: Resource> assent_runtime::Host for ResourceHost<R> {
                     branch,
                     with_time_limit(limit, resource.commit(branch, &receipt)).await?,
                 ))
+            }),
+            Call::Confirm { branch, receipt } => self.spawn(async move {
+                let ending = resource.commit_unless_joined(branch, &receipt);
+                Ok(Answer::Ended(branch, with_time_limit(limit, ending).await?))
             }),
             Call::Abort(branch) => self.spawn(async move {
                 Ok(Answer::Ended(branch, with_time_limit(limit, resource.abort(branch)).await?))

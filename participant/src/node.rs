@@ -62,7 +62,9 @@ pub(crate) async fn launch<R: Resource>(
     let requests = host.requests();
     let reader = reader(&resource, cluster.settings().timeouts.max_transaction);
     let has_own_store = TypeId::of::<R>() == TypeId::of::<Store>();
-    let hosted = Hosted { store: resource.store_id(), has_own_store, host: Box::new(host), reader };
+    let store = resource.store_id();
+    let templates = resource.join_templates();
+    let hosted = Hosted { store, has_own_store, templates, host: Box::new(host), reader };
     let running = starting.start(Some(hosted)).await;
     Ok(Launched { resource, requests, running: running.map_err(Error::stopped)? })
 }

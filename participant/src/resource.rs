@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use assent_core::{Name, Stamp};
+use assent_core::{Name, Stamp, Templates};
 use assent_runtime::Disks;
 use assent_runtime::crash::Crash;
 
@@ -101,6 +101,35 @@ pub trait Resource: Sized + Send + Sync + 'static {
     /// Makes the branch durable without committing it. An error means that it is not known
     /// whether the branch is prepared.
     fn prepare(&self, work: Self::Work) -> impl Future<Output = Result<Vote, Error>> + Send;
+
+    /// Returns the statements with which a service runs a branch on a connection of its own, if the
+    /// resource can be joined. The SQL resources can.
+    #[doc(hidden)]
+    fn join_templates(&self) -> Option<Templates> {
+        None
+    }
+
+    /// Returns the receipt of a joined branch, if the service has durably prepared it and this
+    /// resource can finish it. An error is never a no, since the service may still prepare it.
+    #[doc(hidden)]
+    fn look_up_joined(
+        &self,
+        branch: BranchId,
+    ) -> impl Future<Output = Result<Vec<u8>, Error>> + Send {
+        let _ = branch;
+        async { Err(Error::invalid("this participant cannot be joined")) }
+    }
+
+    /// Like [`commit`](Self::commit), but a joined branch that is prepared stays so, and is
+    /// damaged. It may be the service's second prepare (rule J8 in docs/protocol.md).
+    #[doc(hidden)]
+    fn commit_unless_joined(
+        &self,
+        branch: BranchId,
+        receipt: &[u8],
+    ) -> impl Future<Output = Result<Ending, Error>> + Send {
+        self.commit(branch, receipt)
+    }
 
     /// Commits a prepared branch, or confirms that it has already committed. `receipt` holds the
     /// bytes that came with the branch's [`Vote::Yes`] or from [`recover`](Self::recover).

@@ -268,7 +268,7 @@ impl EventLoop {
 
     /// Takes a new link, unless its handshake shows that this node must present itself anew.
     fn link(&mut self, now: Now, handshake: Handshake, mut outlet: Outlet) -> Result<(), Error> {
-        let Handshake { theirs: link, ours, our_log } = handshake;
+        let Handshake { theirs: link, ours, our_log, templates } = handshake;
         let own = *self.node.own_link();
         // E2. This process may have gone past the mark since, but with other records.
         if let Some((mark, log)) = our_log.zip(self.log.as_ref())
@@ -301,6 +301,9 @@ impl EventLoop {
             outlet.tell_synced();
         }
         self.state.outlets.push((link.peer, outlet));
+        if let Some(templates) = templates {
+            self.step(now, Input::Joinable(link.peer, templates));
+        }
         self.step(now, Input::Linked(link));
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use assent_core::{BranchId, Call, Command, Input, Output, StoreId};
+use assent_core::{BranchId, Call, Command, Input, Output, StoreId, Templates};
 use futures_util::future::BoxFuture;
 
 use crate::Error;
@@ -35,6 +35,8 @@ pub struct Hosted {
     /// Whether the resource's data is in this process's own folder, so that a second process with the
     /// same store id can only have a copy.
     pub has_own_store: bool,
+    /// What a service must run to join the resource, if it can be joined.
+    pub templates: Option<Templates>,
     /// Takes the core's calls.
     pub host: Box<dyn Host>,
     /// Answers clients' reads.

@@ -144,13 +144,14 @@ impl Starting {
             crash,
             disks,
         } = self;
-        let (store, has_own_store, host, reader) = match resource {
-            Some(Hosted { store, has_own_store, host, reader }) => {
-                (store, has_own_store, Some(host), Some(reader))
+        let (config, has_own_store, host, reader) = match resource {
+            Some(Hosted { store, has_own_store, templates, host, reader }) => {
+                let config = Config { store, templates: templates.map(Arc::new), ..config };
+                (config, has_own_store, Some(host), Some(reader))
             }
-            None => (0, false, None, None),
+            None => (config, false, None, None),
         };
-        let config = Arc::new(Config { store, ..config });
+        let config = Arc::new(config);
         // A node that is no witness any more goes on serving the ids whose charters name its log.
         let (log, replayed) = if config.has_log(config.name) || witness_log::exists(&data_dir) {
             let cluster = cluster.clone();

@@ -277,6 +277,11 @@ impl Dialer {
         )
     }
 
+    /// The seconds that a branch may wait for a lock, if that is set, and that it may be idle.
+    pub(super) fn branch_timeouts(&self) -> (Option<u128>, u128) {
+        (self.lock_timeout, self.max_transaction)
+    }
+
     /// Returns the statement that lets an upkeep connection wait for a backup's lock, for as long
     /// as any call may take.
     pub(super) fn wait_out_backups(&self) -> String {

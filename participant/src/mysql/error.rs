@@ -14,6 +14,8 @@ pub(super) const UNKNOWN_THREAD: u16 = 1094;
 pub(super) const NO_SUCH_TABLE: u16 = 1146;
 pub(super) const LOCK_WAIT_TIMEOUT: u16 = 1205;
 pub(super) const UNKNOWN_XID: u16 = 1397;
+/// The server has rolled the branch back by itself, as MariaDB does with one that changed nothing.
+pub(super) const ROLLED_BACK: u16 = 1402;
 pub(super) const READ_ONLY_TRANSACTION: u16 = 1792;
 /// MySQL's answer to NOWAIT. MariaDB's is a lock wait timeout.
 pub(super) const LOCK_NOWAIT: u16 = 3572;
@@ -53,8 +55,7 @@ fn kind_of(error: &ServerError) -> CauseKind {
         1290 | 1836 | 3032 | 1047 | 1053 => CauseKind::Unavailable,
         // KILL, and a connection that failed on the server's side.
         1317 | 1927 | 3169 | 1152 | 1154..=1161 | 1184 => CauseKind::Unavailable,
-        // A branch that the server has rolled back by itself.
-        1402 => CauseKind::Unavailable,
+        ROLLED_BACK => CauseKind::Unavailable,
         // An ambiguous column, which has the SQLSTATE of a broken constraint.
         1052 => CauseKind::Invalid,
         _ if error.state.starts_with("23") => CauseKind::Rejected,

@@ -1,17 +1,17 @@
-//! Finishes a *detached* branch: one whose original connection this process does not have, for
-//! example after a restart.
+//! Finishes a *detached* branch: one whose original connection this process does not have, because
+//! it has restarted, or because a service has joined the branch.
 
 use std::time::Duration;
 
-use super::error::{UNKNOWN_XID, code};
+use super::error::{ROLLED_BACK, UNKNOWN_XID, code};
 use super::server::Server;
-use super::tables::Marker;
+use super::tables::{Marker, Writer};
 use crate::sql::Verb;
 use crate::{BranchId, Error};
 
 /// How long to wait for InnoDB to detach a branch from a session that otherwise appears to have
 /// ended. If XA COMMIT arrives in that gap, MariaDB answers OK without committing, and hides the
-/// branch until the server restarts.
+/// branch until the server restarts. A joined branch is detached sooner, as [`join`](super::join) explains.
 const DETACH_DELAY: Duration = Duration::from_millis(200);
 
 /// The result of an attempt to finish a branch.
@@ -34,33 +34,49 @@ impl Server {
         let ids = &self.ids;
         let mut session = self.finishing_session().await?;
         let mut marker = tables.marker(&mut session, ids, id).await?;
-        let was_there = marker == Marker::Locked;
+        // A service can prepare a joined branch without its marker. That can only be rolled back.
+        let is_unmarked = marker != Marker::Locked
+            && verb == Verb::Rollback
+            && self.is_prepared(&mut session, id).await?;
+        let was_there = marker == Marker::Locked || is_unmarked;
         if was_there {
-            let holder = match tables.writer(&mut session, ids, id).await? {
-                Some(token) => session.find(token).await?,
-                None => None,
-            };
-            let closer = session.guard.closer.clone();
-            session.release();
-            // The session that has the branch may belong to a live replica, so it is never killed.
-            if let Some(holder) = holder {
+            let writer = tables.writer(&mut session, ids, id).await?;
+            // The session that has the branch may be a service's or a live replica's, so it is never
+            // killed.
+            if let Writer::Session(token) = writer
+                && let Some(holder) = session.find(token).await?
+            {
+                session.release();
                 return Err(Error::unavailable(format!(
                     "connection {holder} still has the branch: wait until its process finishes the \
                      branch or the server ends that connection"
                 )));
             }
-            tokio::time::sleep(DETACH_DELAY).await;
-            session = self.finishing_session().await?;
-            // The search for a holder is valid only on the server where it ran. If the participant
-            // has moved to another server since, the first connection has been closed.
-            closer.reason().map_or(Ok(()), Err)?;
+            if is_unmarked || !writer.is_service(id) {
+                let closer = session.guard.closer.clone();
+                session.release();
+                tokio::time::sleep(DETACH_DELAY).await;
+                session = self.finishing_session().await?;
+                // The search for a holder is valid only on the server where it ran. If the participant
+                // has moved to another server since, the first connection has been closed.
+                closer.reason().map_or(Ok(()), Err)?;
+            }
             session.run(&self.dialer.wait_out_backups()).await?;
             match session.run(&format!("XA {verb} {}", self.xid(id))).await {
-                Err(error) if code(&error) != Some(UNKNOWN_XID) => return Err(error.into()),
+                Err(error) if !matches!(code(&error), Some(UNKNOWN_XID | ROLLED_BACK)) => {
+                    return Err(error.into());
+                }
                 // Neither OK nor "unknown XID" proves how the branch ended. Only its marker does.
                 _ => {}
             }
             marker = tables.marker(&mut session, ids, id).await?;
+        }
+        if is_unmarked && self.is_prepared(&mut session, id).await? {
+            session.release();
+            return Err(Error::unavailable(format!(
+                "a service's connection still has {}: have it close that connection",
+                self.xid(id)
+            )));
         }
         let semi_sync = session.run_on_primary("DO 0").await?;
         let closer = session.guard.closer.clone();

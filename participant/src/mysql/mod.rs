@@ -8,6 +8,7 @@ mod ages;
 mod dial;
 mod error;
 mod finish;
+mod join;
 mod replica;
 mod server;
 mod session;
@@ -24,16 +25,19 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use assent_core::Templates;
+
 use self::dial::{Dialer, Purpose};
 use self::finish::Finished;
 use self::server::Server;
-use self::tables::Marker;
+use self::session::{Session, random};
+use self::tables::{Marker, Writer};
 use self::work::Attached;
 pub use self::work::MySqlWork;
 use crate::error::REPAIR;
 use crate::resource::Interruption;
 use crate::sql::pool::{CONNECT, Pool, RESERVED};
-use crate::sql::{KnownPrepared, Task, Verb, in_background, lock, startup, watch};
+use crate::sql::{KnownPrepared, Task, Verb, in_background, lock, prepared_again, startup, watch};
 use crate::{
     BranchId, CauseKind, Command, Database, Ending, Error, Found, NewBranch, Output, Resource,
     Revoker, Setup, Vote,
@@ -61,9 +65,10 @@ pub struct MySql {
     /// The connections of prepared branches. Each keeps its pool permit, so the pool bounds this
     /// map.
     attached: Mutex<HashMap<BranchId, Attached>>,
-    /// The branches that are known to have been durably prepared. If such a branch must commit and
-    /// has no marker, that is damage however old the branch is.
-    seen: KnownPrepared<()>,
+    /// The branches that are known to have been durably prepared, and whether a service has joined
+    /// each. If such a branch must commit and has no marker, that is damage however old it is.
+    seen: KnownPrepared<bool>,
+    templates: Templates,
     retention: Duration,
     /// The most bytes that one branch's results may take.
     result_bytes: usize,
@@ -82,6 +87,7 @@ impl MySql {
         let mut session = dialer.connect(Purpose::Upkeep, None, CONNECT).await?;
         dialer.shared.require_durable()?;
         let ids = dialer.tables.install(&mut session).await?;
+        let process = random()?;
         let server = Arc::new_cyclic(|me| Server {
             dialer: dialer.clone(),
             ids,
@@ -89,8 +95,11 @@ impl MySql {
             reserved: Pool::new(RESERVED),
             max_transaction: settings.timeouts.max_transaction,
             confirmed: tokio::sync::Mutex::default(),
+            process,
             me: me.clone(),
         });
+        server.light_beacons(&mut session).await?;
+        let templates = server.templates(&mut session, setup.name()).await?;
         let check = startup::check_statements(&server, database).await?;
         upkeep::warn_of_limits(&session.facts, database);
         let upkeep = upkeep::start(server.clone(), &settings.timeouts);
@@ -100,6 +109,7 @@ impl MySql {
             server,
             attached: Mutex::default(),
             seen: KnownPrepared::new(),
+            templates,
             retention: settings.timeouts.retention,
             result_bytes: settings.limits.work_bytes,
             tasks: Mutex::new(check.into_iter().chain([upkeep, watcher]).collect()),
@@ -122,6 +132,20 @@ impl MySql {
         }
         in_background(async move { server.recycle(session).await });
         Ok(true)
+    }
+
+    /// Describes a branch that the server lists as prepared. It counts as a yes only with its marker.
+    async fn describe(&self, session: &mut Session, id: BranchId) -> Result<Found, Error> {
+        let Server { dialer, ids, .. } = &*self.server;
+        let is_joined = match self.seen.get(id) {
+            Some(is_joined) => is_joined,
+            None => match dialer.tables.writer(session, ids, id).await? {
+                Writer::Nobody => return Ok(Found::Unfit(id, join::NO_MARKER.into())),
+                Writer::Unknown => return Ok(Found::Unfit(id, join::LOCKED.into())),
+                writer => writer.is_service(id),
+            },
+        };
+        Ok(Found::Prepared(id, if is_joined { join::RECEIPT.into() } else { Vec::new() }))
     }
 
     /// Decides what it means that a branch which must commit has no marker. The result is `Absent`
@@ -193,9 +217,34 @@ impl Resource for MySql {
         let (vote, attached) = work.vote().await?;
         if let Some(attached) = attached {
             lock(&self.attached).insert(id, attached);
-            self.seen.prepared(id, ());
+            self.seen.prepared(id, false);
         }
         Ok(vote)
+    }
+
+    fn join_templates(&self) -> Option<Templates> {
+        Some(self.templates.clone())
+    }
+
+    async fn look_up_joined(&self, id: BranchId) -> Result<Vec<u8>, Error> {
+        self.vote_on_joined(id).await
+    }
+
+    async fn commit_unless_joined(&self, id: BranchId, receipt: &[u8]) -> Result<Ending, Error> {
+        if self.seen.get(id) != Some(false) {
+            let mut session = self.server.finishing_session().await?;
+            let writer = self.server.writer_of_prepared(&mut session, id).await?;
+            session.release();
+            if writer.is_some_and(|writer| writer == Writer::Nobody || writer.is_service(id)) {
+                self.seen.remove(id);
+                return Ok(prepared_again(&format!(
+                    "XA {} {}",
+                    Verb::Rollback,
+                    self.server.xid(id)
+                )));
+            }
+        }
+        self.commit(id, receipt).await
     }
 
     async fn commit(&self, id: BranchId, _receipt: &[u8]) -> Result<Ending, Error> {
@@ -241,16 +290,25 @@ impl Resource for MySql {
         // appears in at least one list.
         let mut prepared =
             Server::prepared(&mut session, std::slice::from_ref(&server.ids)).await?;
+        let mut is_locked = false;
         let committed = match server.dialer.tables.unsettled(&mut session, &server.ids).await {
             // The table may stay locked until a prepared branch is finished, so the scan must not
             // fail here. A later scan finds the commits.
             Err(error) if error.kind() == CauseKind::Conflict => {
                 server.dialer.shared.warnings.warn("the table of markers is locked", error);
+                is_locked = true;
                 Vec::new()
             }
             committed => committed?,
         };
         prepared.retain(|id| !committed.contains(id));
+        let mut found = Vec::new();
+        for &id in &prepared {
+            found.push(match is_locked && self.seen.get(id).is_none() {
+                true => Found::Unfit(id, join::LOCKED.into()),
+                false => self.describe(&mut session, id).await?,
+            });
+        }
         let semi_sync = session.run_on_primary("DO 0").await?;
         let closer = session.guard.closer.clone();
         session.release();
@@ -261,9 +319,13 @@ impl Resource for MySql {
         {
             server.await_replica(&closer).await?;
         }
-        self.seen.scanned(prepared.iter().map(|id| (*id, ())), self.retention);
-        let prepared = prepared.into_iter().map(|id| Found::Prepared(id, Vec::new()));
-        Ok(prepared.chain(committed.into_iter().map(Found::Committed)).collect())
+        let fit = found.iter().filter_map(|found| match found {
+            Found::Prepared(id, receipt) => Some((*id, !receipt.is_empty())),
+            _ => None,
+        });
+        self.seen.scanned(fit, self.retention);
+        found.extend(committed.into_iter().map(Found::Committed));
+        Ok(found)
     }
 
     async fn forget(&self, branches: &[BranchId]) -> Result<(), Error> {

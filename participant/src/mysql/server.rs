@@ -33,6 +33,8 @@ pub(super) struct Server {
     pub(super) max_transaction: Duration,
     /// The start time of the last write that a database replica has confirmed.
     pub(super) confirmed: tokio::sync::Mutex<Option<Instant>>,
+    /// A random number that tells this process from the participant's other replicas.
+    pub(super) process: u64,
     /// A reference to this server, for the tasks that it spawns.
     pub(super) me: std::sync::Weak<Server>,
 }
@@ -149,6 +151,15 @@ impl Server {
         };
         Ok(rows.iter().filter_map(ours).collect())
     }
+
+    /// Whether the server lists the branch as prepared.
+    pub(super) async fn is_prepared(
+        &self,
+        session: &mut Session,
+        id: BranchId,
+    ) -> Result<bool, Error> {
+        Ok(Server::prepared(session, std::slice::from_ref(&self.ids)).await?.contains(&id))
+    }
 }
 
 impl Watched for Server {
@@ -166,6 +177,7 @@ impl Watched for Server {
         Ok(match session.examine().await? {
             Ok(Examined { facts, unsafe_setting }) if facts == session.facts => {
                 self.shared().set_unsafe_setting(unsafe_setting);
+                self.light_beacons(session).await?;
                 None
             }
             Ok(_) => Some(Error::unavailable(

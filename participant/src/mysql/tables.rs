@@ -12,7 +12,7 @@
 
 use std::ops::Range;
 
-use assent_core::Stamp;
+use assent_core::{Stamp, Templates};
 use mysql_async::prelude::Queryable;
 
 use super::ages::Run;
@@ -66,6 +66,28 @@ pub(super) enum Marker {
     Lost,
     /// The branch was rolled back or never existed, or its marker has been deleted.
     Absent,
+}
+
+impl Marker {
+    /// What a row with this `state` shows.
+    fn of(state: u8) -> Marker {
+        match state {
+            LOST => Marker::Lost,
+            SETTLED => Marker::Settled,
+            _ => Marker::Committed,
+        }
+    }
+}
+
+/// Who wrote a branch's marker, whether or not that has committed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Writer {
+    /// The session that holds, or held, the lock that this token names.
+    Session(u64),
+    /// There is no marker.
+    Nobody,
+    /// The table is locked.
+    Unknown,
 }
 
 /// Builds and runs one participant's SQL on the two tables.
@@ -202,6 +224,13 @@ impl Tables {
         self.insert(ids, id, COMMITTED, token)
     }
 
+    /// Like [`mark`](Self::mark), with the placeholders that a TM fills in for a joined branch.
+    pub(super) fn mark_template(&self, ids: &Ids) -> String {
+        let branches = Templates::literal(&self.branches);
+        let key = format!("'{}', {{stamp}}, '{}'", self.qualifier, ids.template());
+        format!("INSERT INTO {branches} VALUES ({key}, {COMMITTED}, {{token}})")
+    }
+
     /// Returns statements that put a transaction into the binary log. They then select the
     /// `server_id` of the last primary that is known to have had a database replica, and this
     /// server's own.
@@ -250,25 +279,38 @@ impl Tables {
         let (branches, row) = (&self.branches, self.row(ids, id));
         let sql = format!("SELECT state FROM {branches} WHERE {row} FOR UPDATE NOWAIT");
         match session.first(&sql).await {
-            Ok(None) => Ok(Marker::Absent),
-            Ok(Some(LOST)) => Ok(Marker::Lost),
-            Ok(Some(SETTLED)) => Ok(Marker::Settled),
-            Ok(Some(_)) => Ok(Marker::Committed),
+            Ok(state) => Ok(state.map_or(Marker::Absent, Marker::of)),
+            // A committed marker can be locked too, by a service that has tried to insert it again. What
+            // that service has prepared is not the branch (J8).
             Err(e) if matches!(code(&e), Some(LOCK_WAIT_TIMEOUT | LOCK_NOWAIT)) => {
-                Ok(Marker::Locked)
+                Ok(self.visible(session, ids, id).await?.unwrap_or(Marker::Locked))
             }
             Err(error) => Err(error.into()),
         }
     }
 
-    /// Returns the token of the session that wrote a marker which is still locked. The row is not
-    /// committed, so this needs a dirty read.
+    /// Reads a branch's marker if it is committed, and takes no lock. The result is also `None` if the
+    /// whole table is locked.
+    pub(super) async fn visible(
+        &self,
+        session: &mut Session,
+        ids: &Ids,
+        id: BranchId,
+    ) -> Result<Option<Marker>, Error> {
+        let (branches, row) = (&self.branches, self.row(ids, id));
+        match session.first(&format!("SELECT state FROM {branches} WHERE {row}")).await {
+            Err(error) if code(&error) == Some(LOCK_WAIT_TIMEOUT) => Ok(None),
+            state => Ok(state?.map(Marker::of)),
+        }
+    }
+
+    /// Finds out who wrote a marker. The row may not be committed, so this needs a dirty read.
     pub(super) async fn writer(
         &self,
         session: &mut Session,
         ids: &Ids,
         id: BranchId,
-    ) -> Result<Option<u64>, Error> {
+    ) -> Result<Writer, Error> {
         let (branches, row) = (&self.branches, self.row(ids, id));
         let dirty = "SET TRANSACTION ISOLATION LEVEL READ UNCOMMITTED";
         match session.first(&format!("{dirty}; SELECT session FROM {branches} WHERE {row}")).await {
@@ -277,9 +319,9 @@ impl Tables {
             Err(error) if code(&error) == Some(LOCK_WAIT_TIMEOUT) => {
                 // The isolation level applies to the next transaction, so an empty one uses it up.
                 session.run("START TRANSACTION; COMMIT").await?;
-                Ok(None)
+                Ok(Writer::Unknown)
             }
-            token => Ok(token?),
+            token => Ok(token?.map_or(Writer::Nobody, Writer::Session)),
         }
     }
 

@@ -46,6 +46,11 @@ pub(super) struct Dialer {
     pub(super) shared: Arc<Shared>,
 }
 
+/// A time as the server's timeouts take it, to which 0 would mean none.
+pub(super) fn millis(time: Duration) -> u128 {
+    time.as_millis().clamp(1, i32::MAX as u128)
+}
+
 /// Builds the driver's settings for each route to each host of `url`.
 fn hosts(mut url: Url, tls: &mut Tls, setup: &Setup) -> Result<Vec<Vec<Config>>, Error> {
     let mut list = |name| url.take(name).map(|all| all.split(',').map(String::from).collect());
@@ -119,7 +124,6 @@ impl Dialer {
         let mut tls = Tls::from_url(&mut url)?;
         let hosts = hosts(url, &mut tls, setup)?;
 
-        let millis = |time: Duration| time.as_millis().clamp(1, i32::MAX as u128);
         let longest = millis(setup.cluster.settings().timeouts.max_transaction);
         // - Transactions are read-only by default, so that a statement which ends up outside its
         //   branch cannot commit a write. They must not be deferrable too, or they would wait for

@@ -1,10 +1,12 @@
 //! Commits and rolls back prepared branches, and finds out how a branch ended if it is no longer
 //! prepared.
 
+use tokio_postgres::SimpleQueryRow;
 use tokio_postgres::error::SqlState;
 
+use super::Untouched;
 use super::receipt::{Lineage, Receipt, ServerState};
-use super::server::{SYNCHRONOUS, Server};
+use super::server::{Listed, SYNCHRONOUS, Server};
 use super::session::{Session, field, is_true, known};
 use crate::error::REPAIR;
 use crate::sql::Verb;
@@ -12,7 +14,7 @@ use crate::{BranchId, Ending, Error};
 
 /// Whether anyone may have tried to commit a branch before the current call.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum EarlierCommit {
+enum EarlierCommit {
     /// This process prepared the branch, and has seen no attempt to end it.
     NotTried,
     Possible,
@@ -35,14 +37,27 @@ enum Status {
 
 impl Server {
     /// Commits a branch. If it is not prepared, this uses the receipt to find out how it ended.
+    /// `untouched` is there if this process has voted on the branch, and has seen no attempt to end it.
     pub(super) async fn commit(
         &self,
         session: &Session,
         id: BranchId,
         receipt: Option<Receipt>,
-        earlier: EarlierCommit,
+        untouched: Option<&Untouched>,
     ) -> Result<Ending, Error> {
-        if self.finish(session, Verb::Commit, id).await? {
+        let (earlier, is_there, role) = match untouched {
+            Some(untouched) => (EarlierCommit::NotTried, true, untouched.role.clone()),
+            // J8. A committed branch's id is free again, and a service may have prepared its work under
+            // it a second time. Only the xid shows that.
+            None => {
+                let listed = self.list(session).await?;
+                let is_it =
+                    |b: &&Listed| b.id == id && receipt.is_none_or(|r| r.xid == b.receipt.xid);
+                let found = listed.iter().find(is_it);
+                (EarlierCommit::Possible, found.is_some(), found.and_then(Listed::role))
+            }
+        };
+        if is_there && self.finish(session, Verb::Commit, id, role).await? {
             return Ok(Ending::Done);
         }
         let damaged =
@@ -79,7 +94,7 @@ impl Server {
         id: BranchId,
         receipt: Option<Receipt>,
     ) -> Result<Ending, Error> {
-        if self.finish(session, Verb::Rollback, id).await? {
+        if self.finish(session, Verb::Rollback, id, None).await? {
             return Ok(Ending::Done);
         }
         let Some(receipt) = receipt else {
@@ -94,7 +109,7 @@ impl Server {
                 self.gid(id)
             );
             session.ask(&fence).await?;
-            let found = self.finish(session, Verb::Rollback, id).await?;
+            let found = self.finish(session, Verb::Rollback, id, None).await?;
             return Ok(if found { Ending::Done } else { Ending::Gone });
         };
         Ok(match status(session, receipt, EarlierCommit::Possible).await? {
@@ -107,24 +122,25 @@ impl Server {
         })
     }
 
-    /// Runs COMMIT PREPARED or ROLLBACK PREPARED, and returns whether the branch was prepared.
-    async fn finish(&self, session: &Session, verb: Verb, id: BranchId) -> Result<bool, Error> {
+    /// Runs COMMIT PREPARED or ROLLBACK PREPARED, and returns whether the branch was prepared. `role`
+    /// is the role to switch to, if the caller knows that it needs one.
+    async fn finish(
+        &self,
+        session: &Session,
+        verb: Verb,
+        id: BranchId,
+        role: Option<String>,
+    ) -> Result<bool, Error> {
         let sql = format!("{verb} PREPARED '{}'", self.gid(id));
-        let mut result = session.replicate(&sql).await?;
+        let mut result = replicate_as(session, role, &sql).await?;
         if result.as_ref().is_err_and(|e| e.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE)) {
-            // Only the role that prepared a branch may finish it, and a new session may have a
-            // different role. So the session switches to that role for one statement.
+            // Only the role that prepared a branch may finish it, and this session has another.
             let listed = self.list(session).await?;
             let Some(branch) = listed.iter().find(|branch| branch.id == id) else {
                 return Ok(false);
             };
-            session.execute(&format!("SET ROLE {}", branch.owner)).await?;
-            let finished = session.replicate(&sql).await;
-            if let Err(error) = session.execute(&format!("RESET ROLE; {}", session.login)).await {
-                // The session may still have the other role, so it must not be used again.
-                session.closer.close(error);
-            }
-            result = finished?;
+            branch.require_finishable()?;
+            result = replicate_as(session, branch.role(), &sql).await?;
         }
         match result {
             Ok(_) => Ok(true),
@@ -132,6 +148,22 @@ impl Server {
             Err(error) => Err(session.explain(error)),
         }
     }
+}
+
+/// Does [`Session::replicate`], and switches to `role` for that one statement.
+async fn replicate_as(
+    session: &Session,
+    role: Option<String>,
+    sql: &str,
+) -> Result<Result<Vec<SimpleQueryRow>, tokio_postgres::Error>, Error> {
+    let Some(role) = role else { return session.replicate(sql).await };
+    session.execute(&format!("SET ROLE {role}")).await?;
+    let finished = session.replicate(sql).await;
+    if let Err(error) = session.execute(&format!("RESET ROLE; {}", session.login)).await {
+        // The session may still have the other role, so it must not be used again.
+        session.closer.close(error);
+    }
+    finished
 }
 
 /// Looks the receipt's xid up in the commit log, and decides whether the answer is about the

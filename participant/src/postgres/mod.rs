@@ -10,6 +10,7 @@
 mod dial;
 mod error;
 mod finish;
+mod join;
 mod password;
 mod receipt;
 mod server;
@@ -23,16 +24,17 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use assent_core::Templates;
+
 use self::dial::Dialer;
-use self::finish::EarlierCommit;
 use self::receipt::{Receipt, Run};
-use self::server::Server;
+use self::server::{Listed, Server};
 use self::session::{Session, check_in};
 pub use self::work::PostgresWork;
 use crate::resource::Interruption;
 use crate::sql::ids::{self, Ids};
 use crate::sql::pool::{CONNECT, Pool, RESERVED};
-use crate::sql::{KnownPrepared, Task, lock, startup, watch};
+use crate::sql::{KnownPrepared, Task, Verb, lock, prepared_again, startup, watch};
 use crate::{
     BranchId, Command, Database, Ending, Error, Found, NewBranch, Output, Resource, Revoker, Setup,
     Vote,
@@ -56,15 +58,25 @@ pub struct Postgres {
     /// The receipts of the branches that are known to be durably prepared. `abort` needs them,
     /// because it is given no receipt.
     receipts: KnownPrepared<Receipt>,
-    /// The branches that this process has prepared, and that nobody has tried to end as far as it
-    /// knows. Each has the run of the server that prepared it. If the xid of such a branch shows as
-    /// committed after a restart or a failover, it may be another transaction's.
-    untouched: Mutex<HashMap<BranchId, Run>>,
+    /// The branches that this process has voted on, and that nobody has tried to end as far as it
+    /// knows. If the xid of such a branch shows as committed after a restart or a failover, it may be
+    /// another transaction's.
+    untouched: Mutex<HashMap<BranchId, Untouched>>,
+    templates: Templates,
+    listing: join::SharedListing,
     retention: Duration,
     /// The most bytes that one branch's results may take.
     result_bytes: usize,
     /// The background tasks, which stop when they are dropped.
     tasks: Mutex<Vec<Task>>,
+}
+
+/// What this process knows of a branch from its vote.
+struct Untouched {
+    /// The run of the server that had the branch prepared.
+    run: Run,
+    /// The role to switch to in order to finish it, if that is needed.
+    role: Option<String>,
 }
 
 impl Postgres {
@@ -93,21 +105,26 @@ impl Postgres {
         }
         // This fails now, and not during recovery, if the role may not read the commit log.
         session.ask("SELECT pg_xact_status(NULL)").await?;
-        if let Some(branch) = server.list(&session).await?.iter().find(|b| !b.can_finish) {
-            let owner = &branch.owner;
-            return Err(Error::invalid(format!(
-                "only the role {owner} can finish the branches that it prepared: connect as \
-                 {owner}, or grant that role to this one"
-            )));
+        for branch in server.list(&session).await? {
+            // A service's mistake must not keep the participant from finishing other branches.
+            if let Err(error) = branch.require_finishable()
+                && !server.is_joined(&session, branch.id).await?
+            {
+                return Err(error);
+            }
         }
         let check = startup::check_statements(&server, database).await?;
         let settings = setup.cluster.settings();
+        let longest = settings.timeouts.max_transaction;
+        let templates = server.templates(&session, database, setup.name(), longest).await?;
         let watcher = watch::start(server.clone(), session, database.pool_size, &settings.timeouts);
         Ok(Postgres {
             database: database.clone(),
             server,
             receipts: KnownPrepared::new(),
             untouched: Mutex::default(),
+            templates,
+            listing: join::SharedListing::default(),
             retention: settings.timeouts.retention,
             result_bytes: settings.limits.work_bytes,
             tasks: Mutex::new(check.into_iter().chain([watcher]).collect()),
@@ -116,27 +133,43 @@ impl Postgres {
 
     /// Lists the prepared branches. The core counts a listed branch as a yes vote, so this first
     /// waits for the synchronous standby if any branch is not yet known to be on it.
-    async fn scan(&self, session: &Session) -> Result<Vec<(BranchId, Receipt)>, Error> {
-        let mut found = Vec::new();
+    async fn list_durable(&self, session: &Session) -> Result<Vec<Listed>, Error> {
+        let mut listed = self.server.list(session).await?;
         let mut unconfirmed = false;
-        let earlier: Vec<BranchId> = lock(&self.untouched).keys().copied().collect();
-        for branch in self.server.list(session).await? {
+        for branch in &mut listed {
             let known = self.receipts.get(branch.id).filter(|own| own.xid == branch.receipt.xid);
             unconfirmed |= known.is_none() && branch.receipt.origin.is_some_and(|o| o.replicated);
-            found.push((branch.id, known.unwrap_or(branch.receipt)));
-        }
-        // A branch that is no longer prepared, although the server has not restarted, has been
-        // ended by someone else.
-        for id in earlier.iter().filter(|id| !found.iter().any(|(listed, _)| listed == *id)) {
-            let mut untouched = lock(&self.untouched);
-            if untouched.get(id) == Some(&session.run) {
-                untouched.remove(id);
-            }
+            branch.receipt = known.unwrap_or(branch.receipt);
         }
         if unconfirmed {
             session.await_standby().await?;
         }
-        Ok(found)
+        Ok(listed)
+    }
+
+    /// Lists the prepared branches, and notes which of this process's own someone else has ended.
+    async fn scan(&self, session: &Session) -> Result<Vec<Listed>, Error> {
+        let earlier: Vec<BranchId> = lock(&self.untouched).keys().copied().collect();
+        let listed = self.list_durable(session).await?;
+        // A branch that is no longer prepared, although the server has not restarted, has been
+        // ended by someone else.
+        for id in earlier {
+            let xid = self.receipts.get(id).map(|receipt| receipt.xid);
+            let mut untouched = lock(&self.untouched);
+            if untouched.get(&id).is_some_and(|branch| branch.run == session.run)
+                && !listed.iter().any(|branch| branch.id == id && Some(branch.receipt.xid) == xid)
+            {
+                untouched.remove(&id);
+            }
+        }
+        Ok(listed)
+    }
+
+    /// Remembers a branch on which this process votes yes.
+    fn note_vote(&self, id: BranchId, receipt: Receipt, role: Option<String>) {
+        self.receipts.prepared(id, receipt);
+        let untouched = receipt.origin.map(|origin| (id, Untouched { run: origin.run, role }));
+        lock(&self.untouched).extend(untouched);
     }
 }
 
@@ -196,27 +229,41 @@ impl Resource for Postgres {
         if let Vote::Yes(receipt) = &vote
             && let Some(receipt) = Receipt::read(receipt)
         {
-            self.receipts.prepared(id, receipt);
-            lock(&self.untouched).extend(receipt.origin.map(|origin| (id, origin.run)));
+            self.note_vote(id, receipt, None);
         }
         Ok(vote)
+    }
+
+    fn join_templates(&self) -> Option<Templates> {
+        Some(self.templates.clone())
+    }
+
+    async fn look_up_joined(&self, id: BranchId) -> Result<Vec<u8>, Error> {
+        self.vote_on_joined(id).await
+    }
+
+    async fn commit_unless_joined(&self, id: BranchId, receipt: &[u8]) -> Result<Ending, Error> {
+        let session = self.server.finishing_session().await?;
+        let is_joined = self.server.is_joined(&session, id).await;
+        check_in(session);
+        if !is_joined? {
+            return self.commit(id, receipt).await;
+        }
+        self.receipts.remove(id);
+        Ok(prepared_again(&format!("{} PREPARED '{}'", Verb::Rollback, self.server.gid(id))))
     }
 
     async fn commit(&self, id: BranchId, receipt: &[u8]) -> Result<Ending, Error> {
         let receipt = Receipt::read(receipt).or_else(|| self.receipts.get(id));
         let session = self.server.finishing_session().await?;
         let untouched = lock(&self.untouched).remove(&id);
-        let earlier = match untouched {
-            Some(_) => EarlierCommit::NotTried,
-            None => EarlierCommit::Possible,
-        };
-        let ending = self.server.commit(&session, id, receipt, earlier).await;
+        let ending = self.server.commit(&session, id, receipt, untouched.as_ref()).await;
         check_in(session);
         match ending {
             Ok(Ending::Done) => self.server.dialer.shared.require_durable()?,
             // This attempt committed nothing. The branch counts as untouched again, so that a
             // repeat finds the same damage.
-            Ok(Ending::Damaged(_)) => lock(&self.untouched).extend(untouched.map(|run| (id, run))),
+            Ok(Ending::Damaged(_)) => lock(&self.untouched).extend(untouched.map(|it| (id, it))),
             _ => {}
         }
         ending.inspect(|_| self.receipts.remove(id))
@@ -235,8 +282,12 @@ impl Resource for Postgres {
         let found = self.scan(&session).await;
         check_in(session);
         let found = found?;
-        self.receipts.scanned(found.iter().copied(), self.retention);
-        Ok(found.into_iter().map(|(id, receipt)| Found::Prepared(id, receipt.write())).collect())
+        self.receipts.scanned(found.iter().map(|b| (b.id, b.receipt)), self.retention);
+        let describe = |branch: Listed| match branch.require_finishable() {
+            Ok(()) => Found::Prepared(branch.id, branch.receipt.write()),
+            Err(reason) => Found::Unfit(branch.id, reason.to_string()),
+        };
+        Ok(found.into_iter().map(describe).collect())
     }
 
     async fn forget(&self, branches: &[BranchId]) -> Result<(), Error> {

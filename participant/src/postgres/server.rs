@@ -20,6 +20,10 @@ use crate::{BranchId, Error};
 /// A SQL expression that is true if commits wait for a standby.
 pub(super) const SYNCHRONOUS: &str = "current_setting('synchronous_standby_names') <> ''";
 
+/// A SQL expression for the right that `pg_has_role` must find for SET ROLE to work.
+pub(super) const SET_ROLE: &str =
+    "CASE WHEN current_setting('server_version_num')::int < 160000 THEN 'MEMBER' ELSE 'SET' END";
+
 pub(super) struct Server {
     pub(super) dialer: Arc<Dialer>,
     pub(super) ids: Ids,
@@ -36,9 +40,28 @@ pub(super) struct Listed {
     /// branch.
     pub(super) receipt: Receipt,
     /// The role that prepared the branch, quoted for SQL.
-    pub(super) owner: String,
+    owner: String,
     /// Whether this session may switch to that role.
-    pub(super) can_finish: bool,
+    can_finish: bool,
+    /// Whether this session can finish the branch without switching.
+    is_own: bool,
+}
+
+impl Listed {
+    /// The role to switch to in order to finish the branch, if that is needed.
+    pub(super) fn role(&self) -> Option<String> {
+        (!self.is_own).then(|| self.owner.clone())
+    }
+
+    /// Fails if the participant could neither commit the branch nor roll it back (J4).
+    pub(super) fn require_finishable(&self) -> Result<(), Error> {
+        let owner = &self.owner;
+        let fix = format!(
+            "only the role {owner} can finish the branches that it prepared: connect as {owner}, or \
+             grant that role to this one"
+        );
+        crate::sql::require(self.can_finish, &fix)
+    }
 }
 
 impl Server {
@@ -73,7 +96,8 @@ impl Server {
         let sql = format!(
             "SELECT gid, transaction, pg_snapshot_xmax(pg_current_snapshot()), \
                 pg_current_wal_flush_lsn() - '0/0', {SYNCHRONOUS}, quote_ident(owner), \
-                pg_has_role(session_user, owner, 'MEMBER') \
+                pg_has_role(session_user, owner, {SET_ROLE}), \
+                owner = current_user OR current_setting('is_superuser')::bool \
             FROM pg_prepared_xacts WHERE database = current_database()"
         );
         let rows = session.ask(&sql).await.map_err(|e| during("cannot list prepared branches", &e));
@@ -91,7 +115,8 @@ impl Server {
             let receipt =
                 Receipt { xid: widen(known(&row, 1)?, known(&row, 2)?), origin: Some(origin) };
             let owner = field(&row, 5)?.unwrap_or_default();
-            listed.push(Listed { id, receipt, owner, can_finish: is_true(&row, 6) });
+            let can_finish = is_true(&row, 6);
+            listed.push(Listed { id, receipt, owner, can_finish, is_own: is_true(&row, 7) });
         }
         Ok(listed)
     }

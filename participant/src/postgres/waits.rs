@@ -16,9 +16,12 @@ use crate::{Age, Error};
 /// The top byte of the key of an advisory lock that shows an age. The other 56 bits are the age.
 const TAG: i64 = 0x5a;
 
+/// The key of the lock that shows the age 0.
+pub(super) const FIRST_KEY: i64 = TAG << 56;
+
 /// The key of the lock that shows `age`.
 pub(super) fn key(age: Age) -> i64 {
-    (TAG << 56) | (age.0.time & assent_core::Stamp::MAX_TIME) as i64
+    FIRST_KEY | (age.0.time & assent_core::Stamp::MAX_TIME) as i64
 }
 
 /// Identifies a transaction by its session's process id, or by its virtual id once it is prepared.

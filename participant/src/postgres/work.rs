@@ -25,7 +25,7 @@ const BEGIN: &str = "BEGIN READ WRITE";
 /// rolls back instead. Assent closes the cursor before PREPARE, which fails if the service has
 /// begun a different transaction. It also fails if the transaction has failed, in which case
 /// PREPARE would roll back without reporting an error.
-const GUARD: &str = "DECLARE assent_guard CURSOR WITH HOLD FOR \
+pub(super) const GUARD: &str = "DECLARE assent_guard CURSOR WITH HOLD FOR \
     SELECT pg_catalog.current_setting('COMMIT is not allowed in an Assent branch')";
 
 /// Reads what the receipt needs, and takes the lock that shows the branch's age.

@@ -5,6 +5,8 @@
 //! `as1:TX:NUMBER:STORE_ID`, and the second, the *qualifier*, is `CLUSTER:PARTICIPANT`. The store
 //! id is included because all of a server's databases share one namespace of XA ids.
 
+use std::fmt::Display;
+
 use crate::{BranchId, Setup};
 
 /// Formats and parses the branch ids of one participant. No id needs escaping in SQL.
@@ -37,7 +39,16 @@ fn join(cluster: &str, participant: &str) -> String {
 impl Ids {
     /// Formats the first part of a branch's id.
     pub(crate) fn write(&self, id: BranchId) -> String {
-        format!("as1:{}:{}:{:012x}", id.tx, id.number, self.store_id)
+        self.write_parts(id.tx, id.number)
+    }
+
+    /// Like [`write`](Self::write), with the placeholders that a TM fills in for a joined branch.
+    pub(crate) fn template(&self) -> String {
+        self.write_parts("{id}", "{branch}")
+    }
+
+    fn write_parts(&self, tx: impl Display, number: impl Display) -> String {
+        format!("as1:{tx}:{number}:{:012x}", self.store_id)
     }
 
     /// Parses the first part of an id. It returns `None` for another format or another store id.

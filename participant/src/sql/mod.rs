@@ -23,7 +23,21 @@ use tokio::task::AbortHandle;
 
 pub use self::config::{Database, Statement};
 pub(crate) use self::config::{FirstWord, Step};
-use crate::{BranchId, Error};
+use crate::{BranchId, Ending, Error};
+
+/// Why a joined branch that the server does not list gets no yes.
+pub(crate) const NOT_PREPARED: &str = "the joined branch is not prepared: before the commit, run `before`, \
+    the work and `after` on one connection, and stop at the first error";
+
+/// Reports a joined branch that is prepared after its transaction's commit (J8). `rollback` is the statement
+/// that removes it.
+pub(crate) fn prepared_again(rollback: &str) -> Ending {
+    Ending::Damaged(format!(
+        "a joined branch is prepared although its transaction has committed, so its service has probably \
+         run it a second time. If the data has its work already, run {rollback}, and otherwise commit it \
+         by hand. Then run `assent clear` on the transaction"
+    ))
+}
 
 /// The SQL keyword that ends a prepared branch.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -92,7 +92,7 @@ async fn link(shared: &Shared, etcd: &Etcd, log: &EtcdLog, ours: Link) -> String
     let birth = Some(log.birth());
     let theirs = Link { peer, role: Role::Etcd, store: 0, log: birth, birth, released: false };
     let (queue, input) = queue(shared.cluster.settings().limits.queue_bytes);
-    let handshake = Box::new(Handshake { theirs, ours, our_log: None });
+    let handshake = Box::new(Handshake { theirs, ours, our_log: None, templates: None });
     let _ = shared.mail.send(Mail::Linked(handshake, queue.outlet(Framing::Single))).await;
     let _ = shared.mail.send(Mail::Messages(peer, Vec::from_iter(log.cutover()))).await;
     let mut view = shared.etcd.subscribe();

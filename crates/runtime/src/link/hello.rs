@@ -1,9 +1,11 @@
 //! The handshake that begins a link. Each end sends a Hello that says who it is, and checks that
 //! the other belongs to the same cluster and has business with this node.
 
+use std::sync::Arc;
+
 use assent_cluster::settings::role_name;
 use assent_cluster::text::root_cause;
-use assent_core::{Link, Name, Node, Peer, Stage};
+use assent_core::{Link, Name, Node, Peer, Stage, Templates};
 use assent_proto::v1::envelope::Kind;
 use assent_proto::v1::{self, Envelope, Hello, Mark};
 use tonic::Streaming;
@@ -19,6 +21,8 @@ pub(crate) struct Greeting {
     pub(super) has_own_store: bool,
     /// How far the peer has known this node's log to be.
     pub(super) our_log: Option<Mark>,
+    /// What a service must run to join the peer, if it can be joined.
+    pub(super) templates: Option<Arc<Templates>>,
     /// How to pack messages so that the peer can read them.
     pub(super) framing: Framing,
 }
@@ -47,6 +51,7 @@ pub(crate) fn hello(shared: &Shared, to: Name) -> (Kind, Link) {
         process: shared.me.process,
         has_own_store: shared.me.has_own_store,
         your_log: shared.marks.of(to),
+        templates: shared.config.templates.as_deref().cloned().map(Into::into),
     };
     (Kind::Hello(hello), own)
 }
@@ -64,6 +69,7 @@ pub(crate) async fn read_hello(
             process: if hello.charters { hello.process } else { hello.incarnation.into() },
             has_own_store: hello.has_own_store,
             our_log: hello.your_log,
+            templates: hello.templates.map(|templates| Arc::new(templates.into())),
             framing: if hello.reads_batches { Framing::Batches } else { Framing::Single },
         }),
         Ok(Ok(_)) => Err("the stream did not begin with a Hello".into()),

@@ -58,7 +58,9 @@ pub(crate) async fn run(
     }
     let peer = greeting.link.peer;
     let stream = queue.stream;
-    let handshake = Box::new(Handshake { theirs: greeting.link, ours, our_log: greeting.our_log });
+    let Greeting { link: theirs, our_log, .. } = greeting;
+    let templates = greeting.templates.clone();
+    let handshake = Box::new(Handshake { theirs, ours, our_log, templates });
     if shared.mail.send(Mail::Linked(handshake, queue.outlet(greeting.framing))).await.is_err() {
         return;
     }

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use assent_cluster::Cluster;
-use assent_core::{Config, Input, Link, Message, Name, Node, Peer, Request, Role};
+use assent_core::{Config, Input, Link, Message, Name, Node, Peer, Request, Role, Templates};
 use assent_proto::v1::Mark;
 use tokio::sync::{mpsc, oneshot, watch};
 
@@ -52,6 +52,8 @@ pub(crate) struct Handshake {
     pub(crate) ours: Link,
     /// How far the peer has known this node's log to be.
     pub(crate) our_log: Option<Mark>,
+    /// What a service must run to join the peer, if it can be joined.
+    pub(crate) templates: Option<Arc<Templates>>,
 }
 
 /// What stays true of a node for as long as its process runs.

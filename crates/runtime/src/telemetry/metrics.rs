@@ -136,7 +136,7 @@ impl Metrics {
 
     pub(crate) fn refused_request(&self, kind: RefusalKind) {
         self.refused(match kind {
-            RefusalKind::Invalid => "invalid",
+            RefusalKind::Invalid | RefusalKind::Closed => "invalid",
             RefusalKind::Busy => "busy",
             RefusalKind::Unavailable => "unavailable",
         });

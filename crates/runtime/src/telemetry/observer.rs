@@ -106,8 +106,10 @@ impl Observer {
     pub(crate) fn call(&mut self, call: &Call) {
         let Some(tracer) = &self.tracer else { return };
         let (branch, name) = match call {
-            Call::Run { branch, .. } | Call::Prepare(branch) => (branch, "prepare"),
-            Call::Commit { branch, .. } => (branch, "apply"),
+            Call::Run { branch, .. } | Call::Prepare(branch) | Call::LookUp { branch, .. } => {
+                (branch, "prepare")
+            }
+            Call::Commit { branch, .. } | Call::Confirm { branch, .. } => (branch, "apply"),
             Call::Abort(branch) => (branch, "roll back"),
             _ => return,
         };
