@@ -11,6 +11,7 @@ use assent_client::{
 };
 use assent_cluster::settings::{join, parse_duration};
 use assent_cluster::text::printable;
+use assent_cluster::verdict::{self, Verdict};
 use assent_program::{ConfigArgs, StopSignals};
 use assent_runtime::history::History;
 use serde_json::{Value, json};
@@ -93,11 +94,7 @@ impl From<Status> for TxResult {
 
 impl TxResult {
     fn new(id: TxId, state: State, cause: Option<Cause>) -> TxResult {
-        let reason = match (&cause, state) {
-            (Some(cause), _) => cause.to_string(),
-            (None, State::Expired) => "it is older than the cluster remembers".into(),
-            (None, _) => String::new(),
-        };
+        let reason = verdict::reason(state, cause.as_ref());
         TxResult { id, state, cause, reason, pending: Vec::new(), outputs: Vec::new() }
     }
 
@@ -126,21 +123,6 @@ impl TxResult {
         printable(&format!("{state} {id}{reason}"))
     }
 
-    /// The position, as `[work, row, column]`, of each value that is not UTF-8 and is therefore
-    /// printed escaped.
-    fn escaped(&self) -> Vec<[usize; 3]> {
-        let mut places = Vec::new();
-        for (work, output) in self.outputs.iter().enumerate() {
-            for (row, values) in output.rows.iter().enumerate() {
-                let is_binary =
-                    |at: &usize| values[*at].as_ref().is_some_and(|v| str::from_utf8(v).is_err());
-                places
-                    .extend((0..values.len()).filter(is_binary).map(|column| [work, row, column]));
-            }
-        }
-        places
-    }
-
     /// Records the result in the history, prints it, and returns the exit status.
     fn print(&self, work: &[Work], history: Option<History>, out: Output) -> Exit {
         if let Some(mut history) = history {
@@ -149,31 +131,17 @@ impl TxResult {
                 note(format!("warning: {error}; the history lacks this result"));
             }
         }
-        let text = |value: &Option<Vec<u8>>| value.as_deref().map(text_of);
-        let rows = |output: &assent_client::Output| -> Vec<Vec<Option<String>>> {
-            output.rows.iter().map(|row| row.iter().map(text).collect()).collect()
-        };
-        let mut printed = json!({
-            "id": self.id.to_string(),
-            "outcome": self.state.as_str(),
-            "reason": self.reason,
-            "pending": self.pending.iter().map(Name::as_str).collect::<Vec<_>>(),
-            "by": self.cause.as_ref().map(|cause| cause.by.as_str()),
-            "kind": self.cause.as_ref().map(|cause| cause.kind.as_str()),
-            "results": self.outputs.iter().map(rows).collect::<Vec<_>>(),
-        });
-        let escaped = self.escaped();
-        if !escaped.is_empty() {
-            printed["escaped"] = json!(escaped);
-        }
+        let mut printed =
+            Verdict::new(self.id, self.state, self.cause.as_ref(), &self.pending, &self.outputs);
+        printed.reason.clone_from(&self.reason);
         out.value(&printed);
         out.line(self.summary());
-        for (work, output) in work.iter().zip(&self.outputs) {
+        for (work, rows) in work.iter().zip(printed.results) {
             let what = format!("{}: {} {}", work.participant, work.command, work.args.join(" "));
-            if output.rows.is_empty() && work.command == "get" {
+            if rows.is_empty() && work.command == "get" {
                 out.line(printable(&format!("  {what} -> (missing)")));
             }
-            for row in rows(output) {
+            for row in rows {
                 let row: Vec<String> =
                     row.into_iter().map(|v| v.unwrap_or("NULL".into())).collect();
                 out.line(printable(&format!("  {} -> {}", what.trim_end(), row.join(" | "))));
@@ -187,16 +155,6 @@ impl TxResult {
         }
         self.state.into()
     }
-}
-
-/// Formats a value as text. If it is not UTF-8, each backslash and each byte that is not printable
-/// ASCII becomes `\xNN`, so that the bytes can be recovered.
-fn text_of(value: &[u8]) -> String {
-    let escape = |byte: &u8| match byte {
-        b' '..=b'~' if *byte != b'\\' => char::from(*byte).to_string(),
-        _ => format!("\\x{byte:02x}"),
-    };
-    str::from_utf8(value).map_or_else(|_| value.iter().map(escape).collect(), String::from)
 }
 
 pub fn add(tx: &mut Transaction, Work { participant, command, args }: &Work) {

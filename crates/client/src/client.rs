@@ -71,7 +71,7 @@ impl Options {
     }
 }
 
-fn to_error(Failure { reason, denied }: Failure) -> Error {
+pub(crate) fn to_error(Failure { reason, denied }: Failure) -> Error {
     if denied { Error::Denied(reason) } else { Error::Unavailable(reason) }
 }
 
@@ -178,7 +178,7 @@ impl Client {
                         return Err(Error::Invalid(refusal.message));
                     }
                     Ok(Reply::Refused(busy)) => return Err(Error::Unavailable(busy.message)),
-                    Ok(Reply::Status(_)) => reason = format!("{} gave no id", tm.name),
+                    Ok(_) => reason = format!("{} gave no id", tm.name),
                     Err(error) => reason = error,
                 }
             }

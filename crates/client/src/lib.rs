@@ -26,11 +26,15 @@
 //! transaction twice: after a failure it repeats the request under the same id, and a TM answers a
 //! repeated request with the outcome of the first.
 //!
+//! To do a branch's work on a database connection of your own, with any driver, use
+//! [`Transaction::join`].
+//!
 //! Names such as `timeouts.apply` in these pages are settings in the cluster file.
 
 #[doc(hidden)]
 pub mod admin;
 mod client;
+mod join;
 mod outcome;
 mod read;
 mod session;
@@ -38,7 +42,7 @@ mod tms;
 mod transaction;
 
 pub use assent_cluster::{Cluster, ClusterError, header};
-pub use assent_core::{BadId, Cause, CauseKind, Name, Output, Protocol, State, TxId};
+pub use assent_core::{BadId, Cause, CauseKind, JoinedBranch, Name, Output, Protocol, State, TxId};
 pub use client::{Client, Options};
 pub use outcome::{Committed, Error, Status};
 pub use transaction::Transaction;

@@ -15,9 +15,10 @@ use crate::{Client, Committed, Error, State, Status, TxId};
 
 /// An open transaction.
 ///
-/// You can [`add`](Self::add) commands for participants to run. You can also send its
-/// [`id`](Self::id) to other services, for example in a [header](crate::header), so that they
-/// enlist in it from their own code. Then call [`commit`](Self::commit).
+/// You can [`add`](Self::add) commands for participants to run, and [`join`](Self::join) it with
+/// your own database connections. You can also send its [`id`](Self::id) to other services, for
+/// example in a [header](crate::header), so that they join or enlist in it from their own code. Then
+/// call [`commit`](Self::commit).
 ///
 /// Dropping a transaction aborts it, unless you [`detach`](Self::detach) it.
 #[derive(Debug)]
@@ -51,6 +52,10 @@ impl Transaction {
         let mut transaction = Transaction::new(client, id, None, None);
         transaction.resumed = true;
         transaction
+    }
+
+    pub(crate) fn client(&self) -> &Client {
+        &self.client
     }
 
     /// Returns the transaction's id.
@@ -102,7 +107,7 @@ impl Transaction {
     pub async fn abort(mut self) -> Result<Status, Error> {
         self.abort_on_drop = false;
         let id = self.id;
-        self.client.inquire(id, |_| Request::Abort { id }, Instant::now()).await
+        self.client.inquire(id, |_| Request::abort(id), Instant::now()).await
     }
 
     /// Commits the transaction, and waits up to `timeouts.apply` for every participant to apply the
@@ -232,7 +237,7 @@ impl Drop for Transaction {
         if self.abort_on_drop
             && let Some(session) = self.client.session_for(self.id)
         {
-            session.send_and_forget(wire(Request::Abort { id: self.id }));
+            session.send_and_forget(wire(Request::abort(self.id)));
         }
     }
 }

@@ -16,6 +16,8 @@ pub mod settings;
 pub mod text;
 #[doc(hidden)]
 pub mod trace;
+#[doc(hidden)]
+pub mod verdict;
 
 use std::path::Path;
 use std::sync::Arc;

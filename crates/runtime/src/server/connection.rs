@@ -30,6 +30,10 @@ const KEEPALIVE: Duration = Duration::from_secs(10);
 /// How long the other end has to answer. The ping may wait behind replies on a slow link.
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// How long an HTTP/1 connection may wait for its next request. It has no pings, so it could otherwise keep its
+/// place for ever.
+pub(super) const IDLE: Duration = Duration::from_secs(60);
+
 /// How often the credentials of an open connection are checked. Each new call is checked anyway.
 const RECHECK: Duration = Duration::from_millis(500);
 
@@ -182,7 +186,7 @@ async fn serve_calls(
 /// The settings of HTTP/1 and HTTP/2.
 fn http() -> Builder<TokioExecutor> {
     let mut builder = Builder::new(TokioExecutor::new());
-    builder.http1().max_buf_size(HEADER_BYTES);
+    builder.http1().timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(HEADER_BYTES);
     builder
         .http2()
         .timer(TokioTimer::new())

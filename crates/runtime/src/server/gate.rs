@@ -9,7 +9,7 @@ use assent_proto::CLUSTER_HEADER;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, WWW_AUTHENTICATE};
-use axum::http::{HeaderMap, HeaderValue, StatusCode, Version};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Version};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -17,7 +17,8 @@ use http_body_util::BodyExt;
 use tokio::sync::OwnedSemaphorePermit;
 use tonic::{Code, Status};
 
-use super::connection::Origin;
+use super::api::{self, Problem};
+use super::connection::{IDLE, Origin};
 use super::pending::Admission;
 use super::places::{Places, Purpose};
 use crate::intake::{Budget, Intake, Limit, Sieve};
@@ -47,7 +48,8 @@ impl Right {
         match path {
             "/healthz" | "/readyz" => Some(Right::Probe),
             "/" | "/metrics" | "/favicon.ico" => Some(Right::Look),
-            _ => None,
+            api::DESCRIPTION => Some(Right::None),
+            _ => api::is_transactions(path).then_some(Right::Transact),
         }
     }
 
@@ -83,6 +85,27 @@ impl Right {
             Right::Link => Purpose::Link,
             Right::Transact => Purpose::Transactions,
             Right::Look | Right::Operate => Purpose::Administration,
+        }
+    }
+}
+
+/// How a request wants its answer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Form {
+    Grpc,
+    Json,
+    Page,
+}
+
+impl Form {
+    fn of(request: &Request) -> Form {
+        let kind = request.headers().get(CONTENT_TYPE).map(|kind| kind.as_bytes());
+        if request.uri().path().starts_with(api::PREFIX) {
+            Form::Json
+        } else if kind.is_some_and(|kind| kind.starts_with(b"application/grpc")) {
+            Form::Grpc
+        } else {
+            Form::Page
         }
     }
 }
@@ -212,20 +235,23 @@ impl Gate {
         Ok(Admitted { caller, open_call: open_call.transpose().map_err(too_many)? })
     }
 
-    /// Puts the limit of its call on a gRPC request's messages.
-    fn sift(&self, mut request: Request, caller: Option<Identity>, right: Right) -> Request {
+    /// The budget for the large messages of this caller.
+    fn budget(&self, caller: Option<Identity>, right: Right) -> Budget {
         let limits = &self.shared.cluster.settings().limits;
-        let budget = {
-            let mut budgets = self.budgets.lock().unwrap_or_else(PoisonError::into_inner);
-            budgets.retain(|_, budget| budget.is_in_use());
-            budgets.entry((caller, right.purpose())).or_insert_with(|| Budget::new(limits)).clone()
-        };
+        let mut budgets = self.budgets.lock().unwrap_or_else(PoisonError::into_inner);
+        budgets.retain(|_, budget| budget.is_in_use());
+        budgets.entry((caller, right.purpose())).or_insert_with(|| Budget::new(limits)).clone()
+    }
+
+    /// Puts the limit of its call on a gRPC request's messages.
+    fn sift(&self, mut request: Request, budget: Budget) -> Request {
+        let limits = &self.shared.cluster.settings().limits;
         let intake = Intake::new(Limit::of_call(request.uri().path(), limits), budget);
         request.extensions_mut().insert(intake.clone());
         request.map(|body| Body::new(Sieve::wrap(tonic::body::Body::new(body), intake)))
     }
 
-    fn refuse(&self, status: Status, is_grpc: bool) -> Response {
+    fn refuse(&self, status: Status, form: Form) -> Response {
         let (code, reason) = match status.code() {
             Code::Unauthenticated => (StatusCode::UNAUTHORIZED, "unauthenticated"),
             Code::PermissionDenied => (StatusCode::FORBIDDEN, "forbidden"),
@@ -233,33 +259,46 @@ impl Gate {
             _ => (StatusCode::BAD_REQUEST, "invalid"),
         };
         self.shared.metrics.refused(reason);
-        if is_grpc {
-            return status.into_http();
+        match form {
+            Form::Grpc => status.into_http(),
+            Form::Json => {
+                let challenge =
+                    (code == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+                (challenge, Problem::new(code, status.message())).into_response()
+            }
+            Form::Page => {
+                // With a 401, this header makes a browser ask for the token.
+                let challenge =
+                    [(WWW_AUTHENTICATE, "Basic realm=\"Assent: the password is a token\"")];
+                (code, challenge, format!("{}\n", status.message())).into_response()
+            }
         }
-        // With a 401, this header makes a browser ask for the token.
-        let challenge = [(WWW_AUTHENTICATE, "Basic realm=\"Assent: the password is a token\"")];
-        (code, challenge, format!("{}\n", status.message())).into_response()
     }
 
     /// Passes an allowed request on with the caller's [`Identity`] attached, and answers any other with an error.
-    async fn pass(&self, mut request: Request, next: Next) -> Response {
-        let kind = request.headers().get(CONTENT_TYPE).map(|kind| kind.as_bytes());
-        let is_grpc = kind.is_some_and(|kind| kind.starts_with(b"application/grpc"));
+    async fn pass(&self, mut request: Request, form: Form, next: Next) -> Response {
         let path = request.uri().path();
         // gRPC answers even an unknown path with 200, which a mistyped probe would take for health.
-        let Some(right) = Right::of_page(path).or(is_grpc.then(|| Right::of_call(path))) else {
-            let pages = "there is no such page: try /, /metrics, /healthz or /readyz\n";
-            return (StatusCode::NOT_FOUND, pages).into_response();
-        };
+        let call = (form == Form::Grpc).then(|| Right::of_call(path));
+        let Some(right) = Right::of_page(path).or(call) else { return not_found(form) };
+        // A browser speaks HTTP/2 only over TLS, where the node's certificate does not fit another site's name.
+        let may_be_a_browser = form == Form::Json || request.version() < Version::HTTP_2;
+        let acts = matches!(right, Right::Link | Right::Transact | Right::Operate);
+        if acts && may_be_a_browser && api::is_from_a_page(request.headers()) {
+            return self.refuse(Status::permission_denied(api::FROM_A_PAGE), form);
+        }
         let Admitted { caller, open_call } = match self.admit(&request, right) {
             Ok(admitted) => admitted,
-            Err(status) => return self.refuse(status, is_grpc),
+            Err(status) => return self.refuse(status, form),
         };
         caller.map(|caller| request.extensions_mut().insert(caller));
-        if !is_grpc {
+        if form == Form::Json {
+            request.extensions_mut().insert(self.budget(caller, right));
+        }
+        if form != Form::Grpc {
             return next.run(request).await;
         }
-        let response = next.run(self.sift(request, caller, right)).await;
+        let response = next.run(self.sift(request, self.budget(caller, right))).await;
         let Some(open_call) = open_call else { return response };
         // The closure lives as long as the response's body, and so does the permit in it.
         let hold = move |error| {
@@ -270,12 +309,28 @@ impl Gate {
     }
 }
 
+fn not_found(form: Form) -> Response {
+    if form == Form::Json {
+        let detail = format!("there is no such path: {} lists them", api::DESCRIPTION);
+        return Problem::new(StatusCode::NOT_FOUND, detail).into_response();
+    }
+    let pages = "there is no such page: try /, /metrics, /healthz or /readyz\n";
+    (StatusCode::NOT_FOUND, pages).into_response()
+}
+
 /// The middleware that checks each request.
 pub(super) async fn guard(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
     let is_http_1 = request.version() < Version::HTTP_2;
-    let mut response = gate.pass(request, next).await;
-    // HTTP/1 has no pings, so a connection that stayed open could keep its place for ever.
-    if is_http_1 {
+    let runs_transactions = api::is_transactions(request.uri().path());
+    let form = Form::of(&request);
+    let mut response = gate.pass(request, form, next).await;
+    // Only a client that runs transactions keeps an HTTP/1 connection, and with it one of the port's places.
+    if is_http_1 && runs_transactions && response.status().is_success() {
+        let hint = HeaderValue::from_str(&format!("timeout={}", IDLE.as_secs()));
+        response
+            .headers_mut()
+            .extend(hint.map(|hint| (HeaderName::from_static("keep-alive"), hint)));
+    } else if is_http_1 {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response

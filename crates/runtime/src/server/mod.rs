@@ -1,9 +1,10 @@
-//! A node's server, which offers gRPC, probes, metrics and the status page on one port.
+//! A node's server, which offers gRPC, HTTP and JSON, probes, metrics and the status page on one port.
 //!
 //! A connection is accepted in `port` and served in `connection`, and each of its requests is authorised in
 //! `gate`. The handlers hold no protocol state: they pass requests to the event loop and wait for its answer.
 
 mod admin;
+mod api;
 mod connection;
 mod gate;
 mod nodes;
@@ -83,6 +84,7 @@ fn router(service: Service, gate: Gate) -> Router {
         routes = routes.add_service(v1).add_service(v1alpha);
     }
     let router = probes::add_routes(routes.into_axum_router(), &service.shared);
+    let router = api::add_routes(router, service.clone());
     let gate = axum::middleware::from_fn_with_state(Arc::new(gate), gate::guard);
     web::add_routes(router, service).layer(gate).with_state(())
 }

@@ -110,8 +110,16 @@ impl Service {
         kind: fn(T) -> request::Kind,
     ) -> Result<reply::Kind, Status> {
         let budget = budget(&call)?;
-        self.await_reply(|replier| self.screen(Some(kind(call.into_inner())), &budget, replier))
-            .await
+        self.ask_within(kind(call.into_inner()), &budget).await
+    }
+
+    /// Serves one request, and charges it to `budget` if it is large.
+    pub(super) async fn ask_within(
+        &self,
+        kind: request::Kind,
+        budget: &Budget,
+    ) -> Result<reply::Kind, Status> {
+        self.await_reply(|replier| self.screen(Some(kind), budget, replier)).await
     }
 
     /// Passes one request to the event loop, and waits for the reply.
@@ -144,6 +152,7 @@ impl Service {
         Err(match refusal.kind() {
             refusal::Kind::Invalid => Status::invalid_argument(refusal.message),
             refusal::Kind::Busy => Status::resource_exhausted(refusal.message),
+            refusal::Kind::Closed => Status::failed_precondition(refusal.message),
             _ => Status::unavailable(refusal.message),
         })
     }
@@ -191,6 +200,16 @@ impl Transactions for Service {
         match self.ask(request, request::Kind::Begin).await? {
             reply::Kind::Begun(begun) => Ok(Response::new(begun)),
             _ => Err(Status::internal("the node's reply is not an id; please report this bug")),
+        }
+    }
+
+    async fn join(
+        &self,
+        request: Request<v1::JoinRequest>,
+    ) -> Result<Response<v1::JoinResponse>, Status> {
+        match self.ask(request, request::Kind::Join).await? {
+            reply::Kind::Joined(branch) => Ok(Response::new(branch)),
+            _ => Err(Status::internal("the node's reply is not a branch; please report this bug")),
         }
     }
 
