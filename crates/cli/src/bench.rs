@@ -54,6 +54,10 @@ pub struct Args {
     /// Give each participant a private PostgreSQL server. PostgreSQL must be installed
     #[arg(long)]
     postgres: bool,
+    /// Have the clients join those servers on their own connections. The run takes twice as long,
+    /// because it measures named statements too, in turn
+    #[arg(long, requires = "postgres", conflicts_with_all = ["fault", "hot"])]
+    join: bool,
 }
 
 pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
@@ -68,12 +72,14 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
         hot,
         fault,
         postgres,
+        join,
         ..
     } = args;
     let clients = clients as usize;
     let participants = participants.into();
     let keys = keys as usize;
-    let plan = Plan { clients, warmup, duration, protocol, participants, keys, hot, postgres };
+    let plan =
+        Plan { clients, warmup, duration, protocol, participants, keys, hot, postgres, join };
     if env!("ASSENT_OPT_LEVEL") != "3" {
         note(
             "warning: this build is not fully optimised, so its figures will be too slow; \
@@ -118,6 +124,8 @@ fn print(figures: &Figures, out: Output) {
     let failed = failed.collect::<Vec<_>>().join(", ");
     let rows = [
         ("tx_per_s", Some(format!("{tx_per_s:.0}"))),
+        ("named_tx_per_s", figures.named_tx_per_s.map(|rate| format!("{rate:.0}"))),
+        ("join_of_named", figures.named_tx_per_s.map(|n| format!("{:.0}%", 100.0 * tx_per_s / n))),
         ("p50_ms", Some(format!("{p50_ms:.2}"))),
         ("p99_ms", Some(format!("{p99_ms:.2}"))),
         ("max_ms", Some(format!("{max_ms:.2}"))),

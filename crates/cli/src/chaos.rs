@@ -88,6 +88,10 @@ pub struct Args {
     /// turn. Database servers are also killed and failed over
     #[arg(long, value_enum, value_name = "LIST", value_delimiter = ',', conflicts_with_all = ["bug", "compose"])]
     resources: Vec<Resource>,
+    /// Have services join most transfers on their own database connections. Some are killed between
+    /// two statements, and some prepare late
+    #[arg(long, requires = "resources")]
+    join: bool,
     /// Also make an operator's slips: a comma-separated list
     #[arg(long, value_enum, value_name = "LIST", value_delimiter = ',', conflicts_with_all = ["bug", "compose"])]
     slips: Vec<Slips>,
@@ -160,7 +164,8 @@ impl Args {
         flags.extend(config.set.iter().map(|pair| ("set", pair.clone())));
         let flag = |(flag, value): &(_, String)| format!(" --{flag} {}", shell_words::quote(value));
         let etcd = if self.etcd { " --etcd" } else { "" };
-        format!("assent chaos{}{etcd}", flags.iter().map(flag).collect::<String>())
+        let join = if self.join { " --join" } else { "" };
+        format!("assent chaos{}{etcd}{join}", flags.iter().map(flag).collect::<String>())
     }
 
     /// The families of grey faults that the run includes.
@@ -220,6 +225,7 @@ impl Args {
                 Protocols::Both => vec![Protocol::TwoPhase, Protocol::ThreePhase],
             },
             clients: self.clients.into(),
+            join: self.join,
             slips: self.slips.clone(),
             grey: self.grey(),
             report: self.report.clone(),

@@ -1,15 +1,18 @@
 //! `assent dev`: runs a local cluster, which the other commands find with no configuration.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
+use assent_client::Name;
 use assent_cluster::settings::role_name;
 use assent_harness::{LocalCluster, Shape};
 use assent_program::{ConfigArgs, StopSignals};
 use serde_json::json;
 
+use crate::issue::write_secret;
 use crate::output::{Exit, Output, note};
 
 #[derive(clap::Args)]
@@ -17,10 +20,15 @@ pub struct Args {
     /// How many backup TMs to run
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(0..=8))]
     backups: u8,
-    /// How many participants to run. They are called a, b, c and so on
+    /// How many participants to run with the built-in store. They are called a, b, c and so on
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=26))]
     participants: u8,
-    /// Keep the data, logs and histories here [default: a temporary folder]
+    /// Also run a participant over this PostgreSQL, MariaDB or MySQL database, for services to join.
+    /// Repeat it for each database
+    #[arg(long, value_name = "NAME=URL")]
+    database: Vec<String>,
+    /// Keep the data, logs and histories here [default: a temporary folder or, with --database, one
+    /// beside the cluster file that the other commands find]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
 }
@@ -52,11 +60,41 @@ impl Drop for Published {
     }
 }
 
+/// Adds a participant for each `NAME=URL`. The URLs go in files that only this user can read, since they may
+/// have passwords, and no error quotes one.
+fn add_databases(shape: &mut Shape, databases: &[String], dir: &Path) -> Result<()> {
+    let tms = shape.coordinators + shape.backups;
+    for database in databases {
+        let pair =
+            database.split_once('=').and_then(|(n, url)| Some((n.parse::<Name>().ok()?, url)));
+        let (name, url) = pair.context(
+            "--database takes NAME=URL, such as east=postgres://app@localhost/east, with a name of 1 \
+             to 32 letters, digits, '-', '_' or '.'",
+        )?;
+        let name = name.to_string();
+        let is_taken = shape.others.contains(&name) || (1..=tms).any(|n| name == format!("tm{n}"));
+        ensure!(!is_taken, "two nodes are called {name}: give --database another name");
+        let file = std::path::absolute(dir.join(format!("{name}.url")))?;
+        write_secret(&file, url)?;
+        let file = file
+            .to_str()
+            .context("the folder's path is not UTF-8: choose another with --data-dir")?;
+        shape.keys.insert(name.clone(), format!("resource_file = {}\n", json!(file)));
+        shape.others.push(name);
+    }
+    Ok(())
+}
+
 pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
     let mut signals = StopSignals::listen()?;
     let published = Published::claim()?;
     let shape = Shape::new(args.backups.into(), args.participants.into());
-    let shape = Shape { name: "dev".into(), usual_ports: true, dir: args.data_dir, ..shape };
+    let mut shape = Shape { name: "dev".into(), usual_ports: true, dir: args.data_dir, ..shape };
+    if !args.database.is_empty() {
+        // A branch that is prepared in the user's database outlives this run, and only these logs can end it.
+        let dir = shape.dir.get_or_insert_with(|| published.path.with_file_name("dev")).clone();
+        add_databases(&mut shape, &args.database, &dir)?;
+    }
     let mut local = LocalCluster::new(std::env::current_exe()?, shape.with_all(&config.set)?)?;
     fs::copy(local.config(), &published.path)?;
     tokio::select! {
@@ -73,12 +111,34 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
     Ok(Exit::Success)
 }
 
+/// Prints each reason for which a participant waits for its database, once. It never returns.
+async fn explain_waits(logs: &[PathBuf]) {
+    let mut printed = BTreeSet::new();
+    loop {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        for log in logs.iter().filter_map(|log| fs::read_to_string(log).ok()) {
+            let last = log.lines().rfind(|line| line.contains("is waiting for its database"));
+            if let Some(line) = last.filter(|line| printed.insert(line.to_string())) {
+                note(line);
+            }
+        }
+    }
+}
+
 /// Starts the nodes, and reports any that exits. Such a node is not restarted, because the user may
 /// have killed it on purpose.
 async fn watch(local: &mut LocalCluster, out: Output) -> Result<()> {
-    local.start_rest().await?;
     let cluster = local.cluster().clone();
     let nodes = &cluster.settings().nodes;
+    let databases: Vec<Name> = nodes.iter().filter(|n| n.has_database()).map(|n| n.name).collect();
+    // A folder that is kept has the output of earlier runs, which would be quoted with this one's errors.
+    let log_of = |name: &Name| local.dir().join(format!("{name}.log"));
+    let logs: Vec<PathBuf> = databases.iter().map(log_of).collect();
+    logs.iter().for_each(|log| _ = fs::rename(log, log.with_extension("earlier.log")));
+    tokio::select! {
+        started = local.start_rest() => started?,
+        never = explain_waits(&logs) => never,
+    }
     let rows: Vec<[String; 4]> = nodes
         .iter()
         .map(|node| {
@@ -93,7 +153,14 @@ async fn watch(local: &mut LocalCluster, out: Output) -> Result<()> {
     out.table([["NAME", "ROLE", "ADDRESS", "PID"].map(String::from)].into_iter().chain(rows));
     let dir = local.dir().display().to_string();
     out.line(format!("\nThe cluster file, logs and histories are in {dir}"));
-    out.line("Ready; Ctrl-C stops it. In another terminal, try:\n  assent tx 'a: add alice 100'");
+    let tm = nodes.first().and_then(|tm| tm.address.as_deref()).unwrap_or_default();
+    let first_step = match databases.first() {
+        Some(name) => format!(
+            "curl {tm}/v1/transactions -H 'Content-Type: application/json' -d '{{\"join\": [\"{name}\"]}}'"
+        ),
+        None => "assent tx 'a: add alice 100'".into(),
+    };
+    out.line(format!("Ready; Ctrl-C stops it. In another terminal, try:\n  {first_step}"));
     if std::env::var_os("ASSENT_CONFIG").is_some() || fs::exists("assent.toml").unwrap_or(false) {
         let config = local.config();
         note(format!(

@@ -57,7 +57,7 @@ pub fn replace_file(path: &Path, text: &str, mode: u32) -> Result<()> {
 }
 
 /// Writes a file that only the current user can read, in a folder that is made if need be.
-fn write_secret(path: &Path, text: &str) -> Result<()> {
+pub fn write_secret(path: &Path, text: &str) -> Result<()> {
     let made = DirBuilder::new().recursive(true).mode(0o700).create(folder_of(path));
     made.with_context(|| format!("cannot write {}", path.display()))?;
     replace_file(path, text, 0o600)

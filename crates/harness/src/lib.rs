@@ -8,6 +8,6 @@ mod database;
 mod etcd;
 mod local;
 
-pub use database::{DatabaseServer, Engine, PgBouncer, Relay};
+pub use database::{Connection, DatabaseServer, Engine, PgBouncer, Relay};
 pub use etcd::Etcd;
 pub use local::{LocalCluster, Port, Shape, eventually, scan_all};

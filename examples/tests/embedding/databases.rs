@@ -18,6 +18,28 @@ async fn bank(server: &DatabaseServer, name: &str, account: &str) -> Result<Stri
     Ok(url)
 }
 
+/// Runs an example on two databases. It must print `words`, and leave these balances and nothing prepared.
+async fn transfers(
+    site: &Site,
+    server: &DatabaseServer,
+    example: &str,
+    urls: [&String; 2],
+    words: &str,
+    balances: [&str; 2],
+) -> Result<()> {
+    let mut transfer = Command::new(example);
+    transfer.args(urls).env("ASSENT_CONFIG", site.local.config());
+    let output = transfer.kill_on_drop(true).output().await?;
+    let said = String::from_utf8([output.stdout, output.stderr].concat())?;
+    assert!(said.contains(words), "{said}");
+    assert_eq!(output.status.success(), words.starts_with("alice"), "{said}");
+    for (database, balance) in ["east", "west"].into_iter().zip(balances) {
+        assert_eq!(server.sql(database, "SELECT balance FROM accounts").await?, [balance]);
+    }
+    assert_eq!(server.prepared().await?, [""; 0]);
+    Ok(())
+}
+
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn the_transfer_changes_both_databases_or_neither() -> Result<()> {
@@ -30,16 +52,26 @@ async fn the_transfer_changes_both_databases_or_neither() -> Result<()> {
         (&west, "alice has 5", ["5", "45"]),
         (&west, "accounts_balance_check", ["5", "45"]),
     ] {
-        let mut transfer = Command::new(env!("CARGO_BIN_EXE_transfer"));
-        transfer.args([&east, to]).env("ASSENT_CONFIG", site.local.config());
-        let output = transfer.kill_on_drop(true).output().await?;
-        let said = String::from_utf8([output.stdout, output.stderr].concat())?;
-        assert!(said.contains(words), "{said}");
-        assert_eq!(output.status.success(), words.starts_with("alice"), "{said}");
-        for (database, balance) in ["east", "west"].into_iter().zip(balances) {
-            assert_eq!(server.sql(database, "SELECT balance FROM accounts").await?, [balance]);
-        }
-        assert_eq!(server.prepared().await?, [""; 0]);
+        transfers(&site, &server, env!("CARGO_BIN_EXE_transfer"), [&east, to], words, balances)
+            .await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn the_transfer_on_sqlx_pools_changes_both_databases_or_neither() -> Result<()> {
+    let (site, server) = (Site::new().await?, DatabaseServer::start(Engine::Postgres).await?);
+    let (east, west) = (bank(&server, "east", "alice").await?, bank(&server, "west", "bob").await?);
+    let _east = site.embed::<Postgres>("east", east.clone().into()).await?;
+    let _west = site.embed::<Postgres>("west", west.clone().into()).await?;
+    for (to, words, balances) in [
+        (&west, "alice has 15", ["15", "35"]),
+        (&east, "not the database of the Assent participant west", ["15", "35"]),
+        (&west, "alice has 5", ["5", "45"]),
+        (&west, "accounts_balance_check", ["5", "45"]),
+    ] {
+        transfers(&site, &server, env!("CARGO_BIN_EXE_join"), [&east, to], words, balances).await?;
     }
     Ok(())
 }

@@ -63,11 +63,15 @@ impl Server {
         let (lock_wait, idle) = self.dialer.branch_timeouts();
         let lock_wait = lock_wait.map_or("{timeout_s}".into(), |seconds| seconds.to_string());
         let mariadb = session.facts.mariadb;
-        // J4. The server refuses the message as a mode, and quotes it. SQL has no plainer way to fail.
+        // An ordinary account cannot turn this on for its session.
+        let detaches = "IF(@@xa_detach_on_prepare, @@sql_mode, \
+                        'Assent needs xa_detach_on_prepare = ON in the settings of this server')";
+        // J4. The server refuses a message as a mode, and quotes it. SQL has no plainer way to fail.
         let check = format!(
             "SET SESSION sql_mode = IF(HEX(DATABASE()) = '{schema}' \
-             AND COALESCE(IS_USED_LOCK('{store}'), IS_USED_LOCK('{process}')) IS NOT NULL, @@sql_mode, \
-             'this is not the database that the Assent participant {participant} is connected to')"
+             AND COALESCE(IS_USED_LOCK('{store}'), IS_USED_LOCK('{process}')) IS NOT NULL, {}, \
+             'this is not the database that the Assent participant {participant} is connected to')",
+            if mariadb { "@@sql_mode" } else { detaches }
         );
         let limits =
             format!("SESSION innodb_lock_wait_timeout = {lock_wait}, wait_timeout = {idle}");
@@ -75,7 +79,7 @@ impl Server {
             true => format!("SET {limits}"),
             false => format!(
                 "SET @assent_lock_wait = @@innodb_lock_wait_timeout, @assent_idle = @@wait_timeout, \
-                 {limits}, xa_detach_on_prepare = ON"
+                 {limits}"
             ),
         };
         // The savepoint is gone if the work has ended the branch, or the driver has connected again. The marker

@@ -291,7 +291,7 @@ impl Resource for MySql {
         let mut prepared =
             Server::prepared(&mut session, std::slice::from_ref(&server.ids)).await?;
         let mut is_locked = false;
-        let committed = match server.dialer.tables.unsettled(&mut session, &server.ids).await {
+        let mut committed = match server.dialer.tables.unsettled(&mut session, &server.ids).await {
             // The table may stay locked until a prepared branch is finished, so the scan must not
             // fail here. A later scan finds the commits.
             Err(error) if error.kind() == CauseKind::Conflict => {
@@ -301,7 +301,15 @@ impl Resource for MySql {
             }
             committed => committed?,
         };
-        prepared.retain(|id| !committed.contains(id));
+        // A branch that is in both lists has committed in between, unless its service has prepared
+        // it a second time (J8).
+        for id in prepared.extract_if(.., |id| committed.contains(id)).collect::<Vec<_>>() {
+            if server.writer_of_prepared(&mut session, id).await?.is_some_and(|w| w.is_service(id))
+            {
+                committed.retain(|other| *other != id);
+                prepared.push(id);
+            }
+        }
         let mut found = Vec::new();
         for &id in &prepared {
             found.push(match is_locked && self.seen.get(id).is_none() {

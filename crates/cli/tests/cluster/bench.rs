@@ -55,6 +55,20 @@ async fn transfers_commit_on_a_hot_row_in_postgres() {
 }
 
 #[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn one_run_measures_joined_branches_and_named_statements() {
+    let home = tempfile::tempdir().unwrap();
+    let mut bench = program(ASSENT, home.path());
+    bench.args(["--json", "bench", "--postgres", "--join", "--participants=2", "--clients=2"]);
+    bench.args(["--duration=3s", "--set", "timeouts.suspect=30s", "--set", "timeouts.connect=20s"]);
+    let figures = Ran::of(&mut bench).await.json(0);
+    for key in ["tx_per_s", "named_tx_per_s"] {
+        assert!(figures[key].as_f64() > Some(0.0), "{key}: {figures}");
+    }
+    assert_eq!(figures["mismatches"], serde_json::json!([]));
+}
+
+#[tokio::test]
 async fn on_a_given_cluster_it_leaves_no_keys_behind() {
     let local = launch(shape(0, 3)).await;
     assert!(assent(&local, &BRIEF).await.json(0)["committed"].as_u64() > Some(0));

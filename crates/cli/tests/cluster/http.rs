@@ -1,4 +1,4 @@
-//! Fetching a node's metrics and page, as Prometheus or a browser would.
+//! Makes HTTP requests of a node, as Prometheus, a browser or a service would.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -20,14 +20,31 @@ pub fn fetch(
     path: &str,
     headers: &str,
 ) -> (u16, String) {
-    fn exchange(mut stream: impl Read + Write, request: &str) -> String {
-        stream.write_all(request.as_bytes()).unwrap();
+    send(local, node, tls, "GET", path, headers, b"")
+}
+
+/// Like [`fetch`], with any method and a body.
+pub fn send(
+    local: &LocalCluster,
+    node: &str,
+    tls: bool,
+    method: &str,
+    path: &str,
+    headers: &str,
+    body: &[u8],
+) -> (u16, String) {
+    fn exchange(mut stream: impl Read + Write, request: &[u8]) -> String {
+        stream.write_all(request).unwrap();
         let mut response = Vec::new();
         let _ = stream.read_to_end(&mut response);
         String::from_utf8(response).unwrap()
     }
-    let request =
-        format!("GET {path} HTTP/1.1\r\nhost: node\r\nconnection: close\r\n{headers}\r\n");
+    let length =
+        if body.is_empty() { String::new() } else { format!("content-length: {}\r\n", body.len()) };
+    let head = format!(
+        "{method} {path} HTTP/1.1\r\nhost: node\r\nconnection: close\r\n{length}{headers}\r\n"
+    );
+    let request = [head.as_bytes(), body].concat();
     let tcp = TcpStream::connect(address(local, node)).unwrap();
     tcp.set_read_timeout(Some(LONG)).unwrap();
     let response = if tls {

@@ -1,5 +1,6 @@
 //! Tests of real processes, each on a cluster of its own on loopback.
 
+mod api;
 mod bench;
 mod certificates;
 mod changes;

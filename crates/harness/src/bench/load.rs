@@ -1,15 +1,17 @@
 //! Runs the benchmark's clients, and checks the participants' data against what they were told.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use assent_client::{Client, Cluster, Error, Options, State, TxId};
+use assent_client::{Client, Cluster, Error, Options, State, Transaction, TxId};
+use futures_util::future::try_join_all;
 use hdrhistogram::Histogram;
 use tokio::task::JoinSet;
 
-use super::{Figures, Plan, postgres};
+use super::join::Pool;
+use super::{Figures, Plan, lock, postgres};
 use crate::{DatabaseServer, scan_all};
 
 /// How long a client asks about a transaction whose outcome is not yet known or applied.
@@ -17,6 +19,10 @@ const OUTCOME_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The longest that a client pauses when the cluster pushes back.
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+/// How long a run with joined branches keeps to one kind of transfer. Short turns give both kinds the same share
+/// of the machine's noise.
+const TURN: Duration = Duration::from_millis(500);
 
 /// The key that [`Plan::hot`] percent of the transactions use on every participant.
 const HOT_KEY: usize = 0;
@@ -29,6 +35,8 @@ pub(super) struct Workload {
     plan: Plan,
     participants: Vec<String>,
     prefix: String,
+    /// The clients' own connections to each participant's database.
+    pools: Arc<[Pool]>,
 }
 
 /// What the clients were told.
@@ -39,6 +47,8 @@ pub(super) struct Tally {
     latency_us: Histogram<u64>,
     /// How many of those commits used the hot key on every participant.
     hot_committed: u64,
+    /// In a run with joined branches, the commits of named statements in the measured time.
+    named_committed: u64,
     failed: BTreeMap<&'static str, u64>,
     /// The number of commits, including those before and after the measured time.
     pub(super) all_committed: u64,
@@ -49,8 +59,9 @@ impl Tally {
         let ms = |quantile| self.latency_us.value_at_quantile(quantile) as f64 / 1000.0;
         figures.committed = self.latency_us.len();
         figures.hot_committed = (plan.hot > 0).then_some(self.hot_committed);
-        figures.tx_per_s =
-            (figures.committed as f64 / plan.duration.as_secs_f64() * 10.0).round() / 10.0;
+        let rate = |count: u64| (count as f64 / plan.duration.as_secs_f64() * 10.0).round() / 10.0;
+        figures.tx_per_s = rate(figures.committed);
+        figures.named_tx_per_s = plan.join.then(|| rate(self.named_committed));
         figures.p50_ms = ms(0.5);
         figures.p99_ms = ms(0.99);
         figures.max_ms = ms(1.0);
@@ -58,12 +69,12 @@ impl Tally {
     }
 }
 
-fn lock(tally: &Mutex<Tally>) -> MutexGuard<'_, Tally> {
-    tally.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Workload {
-    pub(super) fn new(cluster: &Cluster, plan: &Plan) -> Result<Workload> {
+    pub(super) fn new(
+        cluster: &Cluster,
+        plan: &Plan,
+        servers: &[DatabaseServer],
+    ) -> Result<Workload> {
         let stores = cluster.settings().participants().filter(|node| match plan.postgres {
             true => node.has_database(),
             false => node.address.is_some() && !node.has_database(),
@@ -79,7 +90,14 @@ impl Workload {
             true => String::new(),
             false => format!("bench/{:06x}/", fastrand::u32(..1 << 24)),
         };
-        Ok(Workload { client: Client::new(cluster), plan: plan.clone(), participants, prefix })
+        let pools = postgres::pools(plan, servers).into();
+        Ok(Workload {
+            client: Client::new(cluster),
+            plan: plan.clone(),
+            participants,
+            prefix,
+            pools,
+        })
     }
 
     /// What a commit adds on the participant at `position`.
@@ -92,6 +110,7 @@ impl Workload {
             changes: vec![vec![0; self.plan.keys]; self.participants.len()],
             latency_us: Histogram::new(3)?,
             hot_committed: 0,
+            named_committed: 0,
             failed: BTreeMap::new(),
             all_committed: 0,
         }));
@@ -110,7 +129,7 @@ impl Workload {
     }
 
     async fn drive(&self, start: Instant, tally: &Mutex<Tally>) -> Result<()> {
-        let measured = start..start + self.plan.duration;
+        let measured = start..start + self.plan.duration * if self.plan.join { 2 } else { 1 };
         let mut keys = vec![0; self.participants.len()];
         let mut pause = Duration::ZERO;
         let mut began = Instant::now();
@@ -120,7 +139,8 @@ impl Workload {
             } else {
                 keys.fill_with(|| fastrand::usize(..self.plan.keys));
             }
-            let outcome = self.transfer(&keys).await?;
+            let joins = self.joins_at(start, began);
+            let outcome = self.transfer(&keys, joins).await?;
             let ended = Instant::now();
             {
                 let mut tally = lock(tally);
@@ -132,7 +152,9 @@ impl Workload {
                             .zip(&keys)
                             .for_each(|(changes, key)| changes[*key] += 1);
                         tally.all_committed += 1;
-                        if measured.contains(&ended) {
+                        if measured.contains(&ended) && self.plan.join && !joins {
+                            tally.named_committed += 1;
+                        } else if measured.contains(&ended) {
                             tally.latency_us.record((ended - began).as_micros() as u64)?;
                             tally.hot_committed +=
                                 u64::from(keys.iter().all(|key| *key == HOT_KEY));
@@ -156,16 +178,40 @@ impl Workload {
         Ok(())
     }
 
+    /// Whether a transfer that begins `now` joins its branches. Each kind has half of the measured time, and
+    /// turns before it.
+    fn joins_at(&self, start: Instant, now: Instant) -> bool {
+        let turns = self.plan.duration.as_nanos().div_ceil(TURN.as_nanos()).max(1);
+        let turn = (self.plan.duration.as_nanos() / turns).max(1);
+        let distance = now.duration_since(start).max(start.duration_since(now));
+        self.plan.join && (distance.as_nanos() / turn) % 2 == 1
+    }
+
+    /// Joins every participant, and runs the branches at the same time, as named statements run.
+    async fn join(&self, tx: &Transaction, keys: &[usize]) -> Result<()> {
+        let branch = async |position: usize| {
+            let branch = tx.join(&self.participants[position]).await?;
+            self.pools[position]
+                .add(&branch, keys[position].try_into()?, self.amount(position))
+                .await
+        };
+        try_join_all((0..keys.len()).map(branch)).await.map(drop)
+    }
+
     /// Runs one transfer to its end. The inner error is the kind of reason that it did not happen.
-    async fn transfer(&self, keys: &[usize]) -> Result<Result<(), &'static str>> {
+    async fn transfer(&self, keys: &[usize], joins: bool) -> Result<Result<(), &'static str>> {
         let mut tx = match self.client.begin_with(Options::new().protocol(self.plan.protocol)).await
         {
             Err(Error::Unavailable(_)) => return Ok(Err("refused")),
             tx => tx?,
         };
-        for (position, (participant, key)) in self.participants.iter().zip(keys).enumerate() {
-            let args = [format!("{}{key}", self.prefix), self.amount(position).to_string()];
-            tx.add(participant, "add", args);
+        if !joins {
+            for (position, (participant, key)) in self.participants.iter().zip(keys).enumerate() {
+                let args = [format!("{}{key}", self.prefix), self.amount(position).to_string()];
+                tx.add(participant, "add", args);
+            }
+        } else if self.join(&tx, keys).await.is_err() {
+            return Ok(Err("branch"));
         }
         match tx.commit().await {
             Ok(committed) if committed.pending.is_empty() => Ok(Ok(())),

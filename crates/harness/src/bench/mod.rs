@@ -2,12 +2,14 @@
 //! then checked against what the clients were told.
 
 mod fault;
+mod join;
 mod load;
 mod machine;
 mod postgres;
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -38,6 +40,8 @@ pub struct Plan {
     pub hot: u8,
     /// Whether each participant is a private PostgreSQL server, and not the built-in store.
     pub postgres: bool,
+    /// Whether the clients join those servers. The run then also measures named statements, in turn.
+    pub join: bool,
 }
 
 /// What a run measured.
@@ -56,6 +60,9 @@ pub struct Figures {
     /// Those of them that used the hot key on every participant, if the plan has a hot key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hot_committed: Option<u64>,
+    /// In a run with joined branches, the rate with named statements.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub named_tx_per_s: Option<f64>,
     /// Transactions that aborted, or were refused, by kind.
     pub failed: BTreeMap<&'static str, u64>,
     /// The plan's number of clients.
@@ -81,6 +88,10 @@ pub struct Figures {
     pub mismatches: Vec<String>,
 }
 
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 /// Runs `plan` on a cluster of its own, with `program` as its nodes.
 pub async fn on_new_cluster(
     program: &Path,
@@ -96,7 +107,7 @@ pub async fn on_new_cluster(
         shape.participants = 0;
     }
     let mut local = LocalCluster::launch(program, Shape { histories: takeover, ..shape }).await?;
-    let workload = Workload::new(local.cluster(), plan)?;
+    let workload = Workload::new(local.cluster(), plan, &servers)?;
     let mut figures = calibrate(&workload.client, local.dir(), plan).await?;
     let idle = machine::sample(&local);
     let mut struck = None;
@@ -123,7 +134,7 @@ pub async fn on_new_cluster(
 
 /// Runs `plan` on a running cluster, under keys of its own, and then deletes them.
 pub async fn on_cluster(cluster: &Cluster, plan: &Plan) -> Result<Figures> {
-    let workload = Workload::new(cluster, plan)?;
+    let workload = Workload::new(cluster, plan, &[])?;
     let mut figures = calibrate(&workload.client, &std::env::temp_dir(), plan).await?;
     let tally = workload.run().await?;
     tally.report(plan, &mut figures);

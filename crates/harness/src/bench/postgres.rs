@@ -6,9 +6,13 @@ use std::fmt::Write;
 use anyhow::Result;
 
 use super::Plan;
+use super::join::Pool;
 use crate::{DatabaseServer, Engine};
 
 const DATABASE: &str = "bench";
+
+/// The work of each branch.
+pub(super) const ADD: &str = "UPDATE accounts SET balance = balance + $2 WHERE id = $1";
 
 /// More connections than this only make the server slower.
 const MOST_CONNECTIONS: usize = 64;
@@ -28,16 +32,21 @@ pub(super) async fn start(plan: &Plan) -> Result<(Vec<DatabaseServer>, String)> 
         server.sql(DATABASE, &accounts).await?;
         server.admin(DATABASE, "VACUUM ANALYZE").await?;
         server.admin(DATABASE, "CHECKPOINT").await?;
-        let sql = "UPDATE accounts SET balance = balance + $2 WHERE id = $1";
         write!(
             nodes,
             "\n[[node]]\nname = \"pg{number}\"\nrole = \"participant\"\nresource = {url:?}\n\
-             pool_size = {}\nstatements.add = {{ sql = {sql:?}, expect_rows = 1 }}\n",
+             pool_size = {}\nstatements.add = {{ sql = {ADD:?}, expect_rows = 1 }}\n",
             plan.clients.min(MOST_CONNECTIONS)
         )?;
         servers.push(server);
     }
     Ok((servers, nodes))
+}
+
+/// A service's pool for each of the servers, as large as the participant's own.
+pub(super) fn pools(plan: &Plan, servers: &[DatabaseServer]) -> Vec<Pool> {
+    let size = plan.clients.min(MOST_CONNECTIONS);
+    servers.iter().map(|server| Pool::new(server.url(DATABASE), size)).collect()
 }
 
 /// The accounts that have changed, and their balances.

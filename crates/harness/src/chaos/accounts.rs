@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use assent_client::{Client, Transaction};
+use assent_client::{Client, Transaction, TxId};
 use async_trait::async_trait;
 
-use crate::scan_all;
+use crate::{Connection, scan_all};
 
 /// One participant's part in a transfer.
 #[derive(Clone, Debug)]
@@ -22,6 +22,8 @@ pub struct Leg {
     pub sleep: Option<Duration>,
     /// Whether the work ends with a read whose result is checked. Only a database does one.
     pub echo: bool,
+    /// Whether a service joins the transfer, and runs this part on its own connection.
+    pub joined: bool,
 }
 
 /// What a command must return, if its transaction commits.
@@ -61,6 +63,16 @@ pub trait Accounts {
     /// Whether the accounts are in a database. The load then has hot rows and late statements.
     fn in_database(&self) -> bool {
         false
+    }
+
+    /// Opens a service's connection to the accounts, if they are in a database.
+    async fn connect(&self) -> Result<Connection> {
+        bail!("these accounts are in no database")
+    }
+
+    /// The SQL with which such a service does what [`add`](Self::add) does.
+    fn statements(&self, _id: TxId, _leg: &Leg) -> Vec<String> {
+        Vec::new()
     }
 
     /// Reads the committed data. It fails while the resource holds a prepared branch.

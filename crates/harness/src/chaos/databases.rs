@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
-use assent_client::{Client, Transaction};
+use assent_client::{Client, Transaction, TxId};
 use async_trait::async_trait;
 use tokio::sync::Mutex;
 
 use super::failover::Replicated;
 use super::{Accounts, Books, Expected, Leg};
-use crate::{DatabaseServer, Engine};
+use crate::{Connection, DatabaseServer, Engine};
 
 const DATABASE: &str = "bank";
 
@@ -47,6 +47,8 @@ fn statements(engine: Engine) -> String {
 #[derive(Clone)]
 pub struct InDatabase {
     participant: String,
+    /// It leads to whichever server is the primary.
+    url: String,
     pub(super) servers: Rc<Mutex<Replicated>>,
 }
 
@@ -57,9 +59,10 @@ impl InDatabase {
         server.create_database(DATABASE).await?;
         server.sql(DATABASE, TABLES).await?;
         let servers = Replicated::start(server).await?;
-        let keys = format!("resource = {:?}{}", servers.url(DATABASE), statements(engine));
+        let url = servers.url(DATABASE);
+        let keys = format!("resource = {url:?}{}", statements(engine));
         let servers = Rc::new(Mutex::new(servers));
-        Ok((InDatabase { participant: participant.to_owned(), servers }, keys))
+        Ok((InDatabase { participant: participant.to_owned(), url, servers }, keys))
     }
 
     async fn pairs(&self, sql: &str) -> Result<BTreeMap<String, i64>> {
@@ -112,6 +115,17 @@ impl Accounts for InDatabase {
 
     fn in_database(&self) -> bool {
         true
+    }
+
+    async fn connect(&self) -> Result<Connection> {
+        Connection::open(&self.url).await
+    }
+
+    fn statements(&self, id: TxId, Leg { account, amount, .. }: &Leg) -> Vec<String> {
+        vec![
+            format!("INSERT INTO markers VALUES ('{id}')"),
+            format!("UPDATE accounts SET cents = cents + {amount} WHERE id = {account}"),
+        ]
     }
 
     async fn read(&self, _: &Client) -> Result<Books> {

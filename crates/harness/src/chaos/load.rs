@@ -13,6 +13,7 @@ use tokio::time::sleep;
 
 use super::audit::{ACCOUNTS, BALANCE, Transfer, audit, audit_replies};
 use super::gap::{Gap, Gaps};
+use super::service::{self, Next, Services};
 use super::summary::Transfers;
 use super::{Bank, CLIENTS, Check, Expected, Leg, Options, Problem, Stage};
 use crate::eventually;
@@ -51,6 +52,7 @@ pub(super) struct Load<'a> {
     client: RefCell<Client>,
     /// The client that the checks use. It connects to the nodes directly.
     observer: RefCell<Client>,
+    services: Services,
     history: RefCell<History>,
     transfers: RefCell<Vec<Transfer>>,
     /// The transfers whose clients have no outcome yet, by position.
@@ -78,6 +80,10 @@ impl<'a> Load<'a> {
         options: &'a Options,
     ) -> Result<Load<'a>> {
         anyhow::ensure!(bank.len() >= 2, "a transfer needs two participants: add one");
+        anyhow::ensure!(
+            !options.join || bank.values().any(|accounts| accounts.in_database()),
+            "only a database can be joined: add one with --resources"
+        );
         let observer = Client::new(stage.cluster());
         for (name, accounts) in bank {
             // Reading waits out an earlier try that is still in doubt.
@@ -93,6 +99,7 @@ impl<'a> Load<'a> {
             options,
             client: RefCell::new(Client::new(stage.clients())),
             observer: RefCell::new(observer),
+            services: Services::default(),
             history: RefCell::new(history),
             transfers: RefCell::default(),
             open: RefCell::default(),
@@ -239,10 +246,15 @@ impl<'a> Load<'a> {
             amount: rng.i64(1..=20),
             sleep: None,
             echo: false,
+            joined: false,
         };
         let mut legs: Vec<Leg> = names.into_iter().map(leg).collect();
         if self.bank.values().any(|accounts| accounts.in_database()) {
             self.strain_databases(&mut legs, rng);
+        }
+        for leg in legs.iter_mut().filter(|_| self.options.join) {
+            leg.joined =
+                self.bank[&leg.participant].in_database() && leg.sleep.is_none() && rng.u8(..4) > 0;
         }
         legs[0].amount = -legs[1..].iter().map(|leg| leg.amount).sum::<i64>();
         legs
@@ -293,45 +305,51 @@ impl<'a> Load<'a> {
     async fn transfer(&self, rng: &mut Rng) -> Result<()> {
         let protocol = *rng.choice(&self.options.protocols).context("no protocol is chosen")?;
         let legs = self.legs(rng);
-        let begun =
-            self.client().begin_with(assent_client::Options::new().protocol(protocol)).await;
-        let Ok(mut tx) = begun else {
+        let (joined, named): (Vec<&Leg>, Vec<&Leg>) = legs.iter().partition(|leg| leg.joined);
+        let options = assent_client::Options::new().protocol(protocol);
+        let options = if joined.is_empty() { options } else { options.timeout(service::OPEN_FOR) };
+        let Ok(mut tx) = self.client().begin_with(options).await else {
             sleep(PAUSE).await;
             return Ok(());
         };
         let mut expected = Vec::new();
-        for leg in &legs {
+        for leg in named {
             let replies = self.bank[&leg.participant].add(&mut tx, leg);
             expected.extend(replies.into_iter().map(|reply| (leg.participant.as_str(), reply)));
         }
         let sleeps = legs.iter().any(|leg| leg.sleep.is_some());
-        let bulk_replies = if sleeps { Vec::new() } else { self.add_bulk(&mut tx, &legs, rng) };
+        let bulk_replies = if sleeps || !joined.is_empty() {
+            Vec::new()
+        } else {
+            self.add_bulk(&mut tx, &legs, rng)
+        };
         let bulk = !bulk_replies.is_empty();
         expected.extend(bulk_replies);
         if sleeps {
             tx.set_timeout(SHORT_DEADLINE);
         }
         let id = tx.id();
-        let outcome = tx.commit().await;
+        let (next, straggler) = match joined.is_empty() {
+            true => (Next::Commit, None),
+            false => self.services.run(self.bank, &tx, joined, rng).await,
+        };
+        let (heard, timed_out) = match next {
+            Next::Commit => self.commit(tx, &expected).await,
+            Next::Abort => (tx.abort().await.map_or(State::Unknown, |status| status.state), false),
+            Next::Nothing => {
+                tx.detach();
+                (State::Unknown, false)
+            }
+        };
+        let late = sleeps && timed_out;
         if bulk {
             self.carrying.set(false);
         }
-        let late = sleeps
-            && matches!(&outcome, Err(Error::Aborted { cause: Some(cause), .. }) if cause.kind == CauseKind::Timeout);
-        let heard = match outcome {
-            Ok(committed) => {
-                self.wrong_answers.borrow_mut().extend(audit_replies(&committed, &expected));
-                State::Committed
-            }
-            // A refusal promises that nothing was started, so the checks treat it as an abort.
-            Err(Error::Aborted { .. } | Error::Invalid(_) | Error::Unavailable(_)) => {
-                State::Aborted
-            }
-            Err(Error::Expired { .. }) => State::Expired,
-            Err(_) => State::Unknown,
-        };
+        if let Some(straggler) = straggler {
+            self.services.prepare_late(straggler).await;
+        }
         self.told(id, heard)?;
-        let asked_later = heard == State::Unknown;
+        let asked_later = matches!(heard, State::Unknown | State::Pending);
         if asked_later {
             self.open.borrow_mut().push_back(self.transfers.borrow().len());
         }
@@ -344,6 +362,23 @@ impl<'a> Load<'a> {
             _ => sleep(PAUSE).await,
         }
         Ok(())
+    }
+
+    /// Commits a transfer and checks its replies. Returns what its client heard, and whether it timed out.
+    async fn commit(&self, tx: Transaction, expected: &[(&str, Expected)]) -> (State, bool) {
+        match tx.commit().await {
+            Ok(committed) => {
+                self.wrong_answers.borrow_mut().extend(audit_replies(&committed, expected));
+                (State::Committed, false)
+            }
+            Err(Error::Aborted { cause, .. }) => {
+                (State::Aborted, cause.is_some_and(|cause| cause.kind == CauseKind::Timeout))
+            }
+            // A refusal promises that nothing was started, so the checks treat it as an abort.
+            Err(Error::Invalid(_) | Error::Unavailable(_)) => (State::Aborted, false),
+            Err(Error::Expired { .. }) => (State::Expired, false),
+            Err(_) => (State::Unknown, false),
+        }
     }
 
     fn told(&self, id: TxId, state: State) -> Result<()> {
@@ -408,7 +443,8 @@ impl<'a> Load<'a> {
     }
 
     pub(super) fn transfers(&self) -> Transfers {
-        let mut counts = Transfers::default();
+        let joined = self.options.join.then(|| self.services.counts());
+        let mut counts = Transfers { joined, ..Transfers::default() };
         for transfer in self.transfers.borrow().iter() {
             *match transfer.heard {
                 State::Committed => &mut counts.committed,
@@ -420,6 +456,12 @@ impl<'a> Load<'a> {
             counts.late += u64::from(transfer.late);
             counts.bulk += u64::from(transfer.bulk);
             counts.bulk_committed += u64::from(transfer.bulk && transfer.heard == State::Committed);
+            if let Some(joined) = &mut counts.joined
+                && transfer.legs.iter().any(|leg| leg.joined)
+            {
+                joined.transfers += 1;
+                joined.committed += u64::from(transfer.heard == State::Committed);
+            }
         }
         counts
     }

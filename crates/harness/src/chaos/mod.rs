@@ -17,6 +17,7 @@ mod nemesis;
 mod network;
 mod plan;
 mod processes;
+mod service;
 mod settle;
 mod slip;
 mod stage;
@@ -39,6 +40,7 @@ use self::nemesis::Tally;
 pub use self::network::{CLIENTS, Network};
 pub use self::plan::{Fault, Plan, Step};
 pub use self::processes::Processes;
+pub use self::service::Joins;
 pub use self::slip::{Change, Layout, OtherLog, Slips};
 pub use self::stage::{Cut, Life, Repertoire, Stage};
 pub use self::summary::{Check, Problem, Summary, Transfers};
@@ -52,6 +54,8 @@ pub struct Options {
     pub protocols: Vec<Protocol>,
     /// How many transfers run at once.
     pub clients: usize,
+    /// Whether services join most transfers on databases, in place of sending named statements.
+    pub join: bool,
     /// The slips that a plan includes. With any, the clients also ask about earlier transfers.
     pub slips: Vec<Slips>,
     /// The grey faults that a plan includes. Only [`Processes`] can inject them.
@@ -70,6 +74,7 @@ impl Default for Options {
             seed: 0,
             protocols: vec![Protocol::TwoPhase, Protocol::ThreePhase],
             clients: 4,
+            join: false,
             slips: Vec::new(),
             grey: Vec::new(),
             patience: Duration::from_secs(60),

@@ -7,7 +7,7 @@ use assent_cluster::text::printable;
 use assent_history::Report;
 use serde::Serialize;
 
-use super::Gap;
+use super::{Gap, Joins};
 
 /// How many problems of each check a summary lists. The limit is per check so that many problems of
 /// one kind cannot hide those of another.
@@ -65,6 +65,9 @@ pub struct Transfers {
     pub bulk: u64,
     /// Those of them that committed.
     pub bulk_committed: u64,
+    /// What the services did, if the run had any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub joined: Option<Joins>,
 }
 
 /// The result of a run. `Display` is for people, and ends with the verdict.
@@ -101,6 +104,10 @@ impl Summary {
             (
                 transfers.committed == 0,
                 "no transfer committed, so the run shows nothing: see the nodes' log output, or give a longer --duration",
+            ),
+            (
+                transfers.joined.is_some_and(|joined| joined.committed == 0),
+                "no transfer with a joined branch committed: see the nodes' log output, or give a longer --duration",
             ),
             (faults.is_empty(), "no fault was injected: give a longer --duration"),
         ] {
@@ -145,6 +152,7 @@ impl fmt::Display for Summary {
             late,
             bulk,
             bulk_committed,
+            joined,
         } = self.transfers;
         writeln!(
             f,
@@ -156,6 +164,13 @@ impl fmt::Display for Summary {
         }
         if bulk > 0 {
             writeln!(f, "Transfers with bulk work: {bulk}, of which {bulk_committed} committed")?;
+        }
+        if let Some(Joins { transfers, committed, killed, late }) = joined {
+            writeln!(
+                f,
+                "Transfers with joined branches: {transfers}, of which {committed} committed; \
+                 {killed} services were killed, and {late} prepared late"
+            )?;
         }
         if let Some(gap) = &self.longest_gap {
             writeln!(f, "Longest time with no commit while a majority was healthy: {gap}")?;

@@ -3,6 +3,7 @@
 
 mod binlog;
 mod client;
+mod connection;
 mod daemon;
 mod engine;
 mod launch;
@@ -17,6 +18,7 @@ use std::process::Command;
 
 use anyhow::{Result, bail, ensure};
 
+pub use self::connection::Connection;
 use self::daemon::Daemon;
 pub use self::engine::Engine;
 pub use self::pgbouncer::PgBouncer;

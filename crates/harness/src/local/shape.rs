@@ -22,6 +22,8 @@ pub struct Shape {
     pub backups: usize,
     /// How many participants with the built-in store; at most 26.
     pub participants: usize,
+    /// The names of more participants, each with an address. One of `a`, `b` and so on is listed only once.
+    pub others: Vec<String>,
     /// Top-level lines of the cluster file, such as `timeouts.retry = "100ms"`.
     pub settings: Vec<String>,
     /// More lines for the tables of some nodes, by name.
@@ -48,6 +50,7 @@ impl Shape {
             coordinators: 1,
             backups,
             participants,
+            others: Vec::new(),
             // All nodes read one clock, and a new log waits this long before it is of use.
             settings: vec![r#"timeouts.clock_skew = "100ms""#.into()],
             keys: BTreeMap::new(),
@@ -96,8 +99,10 @@ impl Shape {
         let roles = std::iter::repeat_n(Role::Coordinator, self.coordinators)
             .chain(std::iter::repeat_n(Role::Backup, self.backups));
         let tms = (1..).zip(roles).map(|(n, role)| (format!("tm{n}"), role, 7400 + n));
-        let names = ('a'..='z').take(self.participants).zip(7411..);
-        tms.chain(names.map(|(name, port)| (name.to_string(), Role::Participant, port))).collect()
+        let letters: Vec<String> = ('a'..='z').take(self.participants).map(String::from).collect();
+        let others = self.others.iter().filter(|name| !letters.contains(name));
+        let names = letters.iter().chain(others).zip(7411..=u16::MAX);
+        tms.chain(names.map(|(name, port)| (name.clone(), Role::Participant, port))).collect()
     }
 
     /// The cluster file, given each node's address from its name and usual port.

@@ -5,12 +5,14 @@ use assent_client::{Error, Options, Protocol, State, TxId};
 use assent_harness::{DatabaseServer, Engine, LocalCluster, Port, Relay, eventually};
 
 use super::bank::{Bank, Server, adding, adds, cent, listed, private, strand};
+use super::joined::{Service, strand_joined};
 use crate::support::{self, LONG, assent, checks_clean, value, wait_log, wait_state};
 
 on! {
     all: a_silent_primary_is_left a_switchover_moves_prepared_branches
         an_unreplicated_prepare_is_no_yes an_unreplicated_commit_is_not_acknowledged
-        a_branch_that_a_failover_lost_is_damaged;
+        a_branch_that_a_failover_lost_is_damaged an_unreplicated_joined_branch_is_no_yes
+        a_joined_branch_that_a_failover_lost_is_damaged;
     postgres: a_commit_that_the_standby_has_is_no_damage a_restart_does_not_hide_the_wrong_standby
         a_promotion_is_known_without_the_clock recovery_needs_no_large_objects;
     xa: a_failover_does_not_hold_up_a_start a_replica_that_is_given_up_on_stops_the_votes;
@@ -231,6 +233,54 @@ async fn a_branch_that_a_failover_lost_is_damaged(engine: Engine) -> Result<()> 
     listed(&local, id, &["damaged", "lost"]).await?;
     assent(&local, &["clear", &id.to_string()]).await.says(0, &["cleared"]);
     pair.bank.ends_with([100, 101, 100]).await
+}
+
+/// The service's session does not wait for the replica, so the vote must.
+async fn an_unreplicated_joined_branch_is_no_yes(engine: Engine) -> Result<()> {
+    let server = private(engine).await?;
+    let mut pair = Pair::on(&server, true).await?;
+    let mut local = pair.launch("").await?;
+    let mut tx = local.client().begin().await?;
+    let mut service = Service::works(&pair.bank.url, &tx).await?;
+    pair.replica.pause_replication().await?;
+    // XA PREPARE waits by itself, until the server gives up on its replica.
+    let side = if engine == Engine::MySql { "source" } else { "master" };
+    match engine.is_postgres() {
+        true => service.connection.run("SET synchronous_commit = local").await?,
+        false => {
+            drop(pair.bank.sql(&format!("SET GLOBAL rpl_semi_sync_{side}_timeout = 100")).await?)
+        }
+    }
+    drop(service.prepares().await?);
+    tx.add("a", "add", ["bob", "10"]).set_timeout(std::time::Duration::from_secs(2));
+    let (id, commit) = (tx.id(), tokio::spawn(tx.commit()));
+    assert_eq!(decided(&local, id).await?, State::Aborted);
+    commit.abort();
+
+    pair.fail_over().await?;
+    local.wait_settled().await?;
+    assert_eq!(value(&local.client(), "a", "bob").await, None);
+    pair.bank.ends_with([100, 101, 100]).await
+}
+
+async fn a_joined_branch_that_a_failover_lost_is_damaged(engine: Engine) -> Result<()> {
+    let server = private(engine).await?;
+    let mut pair = Pair::on(&server, false).await?;
+    let mut local = pair.launch("").await?;
+    pair.replica.pause_replication().await?;
+    let id = strand_joined(&pair.bank, &mut local).await?;
+    pair.fail_over().await?;
+    local.start_rest().await?;
+    listed(&local, id, &["damaged", "lost"]).await?;
+
+    // The same statements serve on the new primary.
+    let commits = async || {
+        let tx = local.client().begin().await?;
+        drop(Service::works(&pair.bank.url, &tx).await?.prepares().await?);
+        Ok(tx.commit().await?)
+    };
+    eventually("a joined commit", commits).await?;
+    pair.bank.ends_with([101, 101, 100]).await
 }
 
 /// The participant has committed, and died before it could say so.

@@ -23,6 +23,8 @@ mod bank;
 mod branches;
 mod defaults;
 mod failover;
+mod guide;
+mod joined;
 mod locks;
 mod logins;
 mod meaning;
