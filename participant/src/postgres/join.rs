@@ -20,6 +20,9 @@ use crate::{BranchId, Database, Error};
 /// is all that tells such a branch from one of the participant's own.
 const JOINED: i64 = 0x5b << 56;
 
+/// The oid of the catalog `pg_database`, which is the same on every server.
+const PG_DATABASE: u32 = 1262;
+
 /// The latest list of prepared branches that votes have asked for, with the time at which its query began.
 pub(super) type SharedListing = tokio::sync::Mutex<Option<(Instant, Arc<Vec<Listed>>)>>;
 
@@ -29,11 +32,6 @@ fn literal(name: &str) -> String {
     let escape = |c: char| if is_plain(c) { c.to_string() } else { format!("\\x{:02x}", c as u8) };
     let prefix = if name.chars().all(is_plain) { "" } else { "E" };
     format!("{prefix}'{}'", name.chars().map(escape).collect::<String>())
-}
-
-/// An expression that fails with an error that quotes `message`. SQL has no plainer way outside a procedure.
-fn fail(message: &str) -> String {
-    format!("pg_catalog.current_setting('{message}')")
 }
 
 impl Server {
@@ -55,31 +53,35 @@ impl Server {
         let role = literal(&known::<String>(&row, 2)?);
         let right = literal(&known::<String>(&row, 3)?);
 
-        // J4. Another database would keep the branch prepared for ever, since nobody looks for it there.
+        // J4. Another database would keep the branch prepared for ever, since nobody looks for it there. The
+        // server plans a subquery of pg_database far more slowly than this call.
         let is_this_database = format!(
-            "(pg_catalog.pg_control_system()).system_identifier = {system} AND (SELECT datname \
-             FROM pg_catalog.pg_database WHERE oid = {oid}) = pg_catalog.current_database()"
+            "(pg_catalog.pg_control_system()).system_identifier = {system} \
+             AND (pg_catalog.pg_identify_object({PG_DATABASE}, {oid}, 0)).name \
+             = pg_catalog.quote_ident(pg_catalog.current_database())"
         );
-        let wrong_database = fail(&format!(
+        let wrong_database = format!(
             "this is not the database of the Assent participant {participant}, so connect to that \
              one or join another participant"
-        ));
+        );
         // Only the role that prepares a branch can finish it. So either the service prepares as the
         // participant's role, or the participant switches to the service's.
         let can_become_participant =
             format!("pg_catalog.pg_has_role(session_user, {role}, {right})");
         let can_be_finished = format!("pg_catalog.pg_has_role({role}, session_user, {right})");
-        let wrong_role = fail(&format!(
+        let wrong_role = format!(
             "the Assent participant {participant} could not finish a branch of this role, so GRANT \
              this role to the role of that participant"
-        ));
+        );
         let lock_timeout = database
             .lock_timeout
             .map_or("{timeout_ms}".into(), |limit| dial::millis(limit).to_string());
+        // The server fails to find a message as a setting, and quotes it. SQL has no plainer way to fail.
         let before = vec![
             format!(
-                "SELECT CASE WHEN ({is_this_database}) IS NOT TRUE THEN {wrong_database} \
-                 WHEN NOT ({can_become_participant} OR {can_be_finished}) THEN {wrong_role} END, \
+                "SELECT pg_catalog.current_setting(CASE \
+                 WHEN ({is_this_database}) IS NOT TRUE THEN '{wrong_database}' \
+                 WHEN NOT ({can_become_participant} OR {can_be_finished}) THEN '{wrong_role}' END), \
                  pg_catalog.pg_advisory_xact_lock_shared({} + {{stamp}}), \
                  pg_catalog.pg_advisory_xact_lock_shared({JOINED})",
                 waits::FIRST_KEY
@@ -132,7 +134,9 @@ impl Postgres {
         }
         let session = self.server.finishing_session().await?;
         let began = Instant::now();
-        let listed = self.list_durable(&session).await;
+        let listed =
+            async { self.confirm(&session, self.server.list_for_vote(&session).await?).await }
+                .await;
         check_in(session);
         Ok(latest.insert((began, Arc::new(listed?))).1.clone())
     }

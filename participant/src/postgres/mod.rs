@@ -131,10 +131,13 @@ impl Postgres {
         })
     }
 
-    /// Lists the prepared branches. The core counts a listed branch as a yes vote, so this first
-    /// waits for the synchronous standby if any branch is not yet known to be on it.
-    async fn list_durable(&self, session: &Session) -> Result<Vec<Listed>, Error> {
-        let mut listed = self.server.list(session).await?;
+    /// Waits for the synchronous standby if any of the `listed` branches is not yet known to be on it. That
+    /// must come before the core counts one as a yes vote.
+    async fn confirm(
+        &self,
+        session: &Session,
+        mut listed: Vec<Listed>,
+    ) -> Result<Vec<Listed>, Error> {
         let mut unconfirmed = false;
         for branch in &mut listed {
             let known = self.receipts.get(branch.id).filter(|own| own.xid == branch.receipt.xid);
@@ -150,7 +153,7 @@ impl Postgres {
     /// Lists the prepared branches, and notes which of this process's own someone else has ended.
     async fn scan(&self, session: &Session) -> Result<Vec<Listed>, Error> {
         let earlier: Vec<BranchId> = lock(&self.untouched).keys().copied().collect();
-        let listed = self.list_durable(session).await?;
+        let listed = self.confirm(session, self.server.list(session).await?).await?;
         // A branch that is no longer prepared, although the server has not restarted, has been
         // ended by someone else.
         for id in earlier {

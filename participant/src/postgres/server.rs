@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::dial::Dialer;
 use super::receipt::{Origin, Receipt, widen};
-use super::session::{Session, check_in, field, is_true, known};
+use super::session::{Session, TextRow, check_in, field, is_true, known};
 use super::{steps, waits};
 use crate::sql::branches::Snapshot;
 use crate::sql::deadlock::Wait;
@@ -23,6 +23,22 @@ pub(super) const SYNCHRONOUS: &str = "current_setting('synchronous_standby_names
 /// A SQL expression for the right that `pg_has_role` must find for SET ROLE to work.
 pub(super) const SET_ROLE: &str =
     "CASE WHEN current_setting('server_version_num')::int < 160000 THEN 'MEMBER' ELSE 'SET' END";
+
+/// Lists the database's prepared transactions.
+///
+/// The view shows only the low 32 bits of an xid, so a recent full xid is read to supply the rest. The server
+/// flushes its WAL before it shows a branch, so the position that is read with each row is past that branch's
+/// PREPARE.
+const LIST: &str = "SELECT gid, transaction::text, \
+        pg_catalog.pg_snapshot_xmax(pg_catalog.pg_current_snapshot())::text, \
+        (pg_catalog.pg_current_wal_flush_lsn() - '0/0')::text, \
+        (pg_catalog.current_setting('synchronous_standby_names') <> '')::text, \
+        pg_catalog.quote_ident(owner), \
+        pg_catalog.pg_has_role(session_user, owner, CASE \
+            WHEN pg_catalog.current_setting('server_version_num')::int < 160000 THEN 'MEMBER' \
+            ELSE 'SET' END)::text, \
+        (owner = current_user OR pg_catalog.current_setting('is_superuser')::bool)::text \
+    FROM pg_catalog.pg_prepared_xacts WHERE database = pg_catalog.current_database()";
 
 pub(super) struct Server {
     pub(super) dialer: Arc<Dialer>,
@@ -82,27 +98,37 @@ impl Server {
     /// Takes a connection for finishing a branch. It uses an idle one from the main pool if there
     /// is one, and otherwise a reserved one, so it never waits behind a branch.
     pub(super) async fn finishing_session(&self) -> Result<Pooled<Session>, Error> {
-        match self.working.spare() {
-            Some(session) => session.check_out().await.map(|()| session),
-            None => self.session(&self.reserved).await,
+        if let Some(session) = self.working.spare() {
+            return session.check_out().await.map(|()| session);
         }
+        // If all branches are joined, nothing else fills the main pool, and the reserved connections alone
+        // would limit how many commits share a sync.
+        if self.reserved.is_full() {
+            let (dialer, store_id) = (self.dialer.clone(), self.ids.store_id);
+            self.working.grow(async move { dialer.connect(Some(store_id), CONNECT).await });
+        }
+        self.session(&self.reserved).await
     }
 
-    /// Lists this participant's prepared branches.
+    /// Lists this participant's prepared branches, whatever the defaults of the role or the database.
     pub(super) async fn list(&self, session: &Session) -> Result<Vec<Listed>, Error> {
-        // The view shows only the low 32 bits of an xid, so a recent full xid is read to supply the
-        // rest. The server flushes its WAL before it shows a branch, so the position that is read
-        // with each row is past that branch's PREPARE.
-        let sql = format!(
-            "SELECT gid, transaction, pg_snapshot_xmax(pg_current_snapshot()), \
-                pg_current_wal_flush_lsn() - '0/0', {SYNCHRONOUS}, quote_ident(owner), \
-                pg_has_role(session_user, owner, {SET_ROLE}), \
-                owner = current_user OR current_setting('is_superuser')::bool \
-            FROM pg_prepared_xacts WHERE database = current_database()"
-        );
-        let rows = session.ask(&sql).await.map_err(|e| during("cannot list prepared branches", &e));
+        self.read_list(session, session.ask(LIST).await)
+    }
+
+    /// Like [`list`](Self::list), with a statement that stays prepared. It costs the server far less, but
+    /// runs under those defaults, as a branch does.
+    pub(super) async fn list_for_vote(&self, session: &Session) -> Result<Vec<Listed>, Error> {
+        let rows = async { session.client.query(&session.cached(LIST).await?, &[]).await };
+        self.read_list(session, rows.await.map_err(|error| session.explain(error)))
+    }
+
+    fn read_list(
+        &self,
+        session: &Session,
+        rows: Result<Vec<impl TextRow>, Error>,
+    ) -> Result<Vec<Listed>, Error> {
         let mut listed = Vec::new();
-        for row in rows? {
+        for row in rows.map_err(|error| during("cannot list prepared branches", &error))? {
             let gid: String = known(&row, 0)?;
             let first =
                 gid.strip_suffix(&self.ids.qualifier).and_then(|rest| rest.strip_suffix(':'));

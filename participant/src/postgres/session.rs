@@ -12,7 +12,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio_postgres::error::SqlState;
-use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage, SimpleQueryRow, Statement};
+use tokio_postgres::{
+    AsyncMessage, Client, Config, Row, SimpleQueryMessage, SimpleQueryRow, Statement,
+};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::error::explain;
@@ -96,21 +98,38 @@ struct Flags {
     unreplicated: AtomicBool,
 }
 
+/// A row whose columns are all text.
+pub(super) trait TextRow {
+    fn text(&self, at: usize) -> Result<Option<&str>, tokio_postgres::Error>;
+}
+
+impl TextRow for SimpleQueryRow {
+    fn text(&self, at: usize) -> Result<Option<&str>, tokio_postgres::Error> {
+        self.try_get(at)
+    }
+}
+
+impl TextRow for Row {
+    fn text(&self, at: usize) -> Result<Option<&str>, tokio_postgres::Error> {
+        self.try_get(at)
+    }
+}
+
 /// Parses a column in the answer to one of Assent's own queries. A null gives `None`.
-pub(super) fn field<T: FromStr>(row: &SimpleQueryRow, at: usize) -> Result<Option<T>, Error> {
-    let text = row.try_get(at).map_err(explain)?;
+pub(super) fn field<T: FromStr>(row: &impl TextRow, at: usize) -> Result<Option<T>, Error> {
+    let text = row.text(at).map_err(explain)?;
     let odd = |_| Error::invalid(format!("the server gave {text:?} in answer to Assent's own SQL"));
     text.map(str::parse).transpose().map_err(odd)
 }
 
 /// Like [`field`], but a null is an error.
-pub(super) fn known<T: FromStr>(row: &SimpleQueryRow, at: usize) -> Result<T, Error> {
+pub(super) fn known<T: FromStr>(row: &impl TextRow, at: usize) -> Result<T, Error> {
     field(row, at)?.ok_or_else(|| Error::invalid("the server gave null to Assent's own SQL"))
 }
 
 /// Whether a column holds the boolean true.
-pub(super) fn is_true(row: &SimpleQueryRow, at: usize) -> bool {
-    row.try_get(at).is_ok_and(|text| text == Some("t"))
+pub(super) fn is_true(row: &impl TextRow, at: usize) -> bool {
+    matches!(row.text(at), Ok(Some("t" | "true")))
 }
 
 /// Inserts into one of a session's caches. A cache that has [`CACHED`] entries is emptied first.
@@ -199,7 +218,7 @@ impl Session {
         session.settings = format!("{settings}; SET synchronous_commit = {level}");
         session.overrides_default = is_true(&row, 5);
         let pooler = rows(session.client.simple_query(POOLER).await.map_err(explain)?);
-        match pooler.first().filter(|row| is_true(row, 0)) {
+        match pooler.first().filter(|row| is_true(*row, 0)) {
             Some(row) => {
                 session.login = field(row, 1)?.unwrap_or_default();
                 session.pooled = true;

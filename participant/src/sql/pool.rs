@@ -83,6 +83,32 @@ impl<C: Connection> Pool<C> {
         Some(Pooled { connection, reused: true, pool: self.clone(), _permit: permit })
     }
 
+    /// Whether every connection that the pool may have is in use.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn is_full(&self) -> bool {
+        self.permits.available_permits() == 0
+    }
+
+    /// Adds an idle connection in the background, if the pool has room and none is idle.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn grow(
+        self: &Arc<Self>,
+        connect: impl Future<Output = Result<C, Error>> + Send + 'static,
+    ) where
+        C: Send + 'static,
+    {
+        let Ok(permit) = self.permits.clone().try_acquire_owned() else { return };
+        if !lock(&self.idle).is_empty() {
+            return;
+        }
+        let pool = self.clone();
+        super::in_background(async move {
+            if let Ok(connection) = connect.await {
+                Pooled { connection, reused: false, pool, _permit: permit }.release();
+            }
+        });
+    }
+
     #[cfg(feature = "mysql")]
     pub(crate) fn is_closed(&self) -> bool {
         self.permits.is_closed()
