@@ -33,6 +33,9 @@ pub struct Args {
     data_dir: Option<PathBuf>,
 }
 
+/// How long a stop waits for transactions to end in the user's databases.
+const LAST_ABORTS: Duration = Duration::from_secs(10);
+
 /// The copy of the cluster file that other commands find. It is removed when this is dropped.
 struct Published {
     path: PathBuf,
@@ -102,6 +105,17 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
         () = signals.next() => {}
     }
     // Stop the nodes cleanly, unless a second signal arrives.
+    if !args.database.is_empty() {
+        let is_finished = tokio::select! {
+            finished = tokio::time::timeout(LAST_ABORTS, finish(&mut local)) => matches!(finished, Ok(Ok(()))),
+            () = signals.next() => false,
+        };
+        if !is_finished {
+            note(
+                "A branch may still be prepared, and keep its locks. To finish it, run this command again.",
+            );
+        }
+    }
     for name in local.running().iter().rev() {
         tokio::select! {
             _ = local.stop(name) => {}
@@ -109,6 +123,19 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
         }
     }
     Ok(Exit::Success)
+}
+
+/// Aborts the transactions that are open, so that no branch stays prepared in the user's databases.
+async fn finish(local: &mut LocalCluster) -> Result<()> {
+    let client = local.client();
+    for name in local.names() {
+        for (id, state) in local.unsettled(&name).await? {
+            if state == "open" {
+                client.resume(id.parse()?).abort().await?;
+            }
+        }
+    }
+    local.wait_settled().await
 }
 
 /// Prints each reason for which a participant waits for its database, once. It never returns.

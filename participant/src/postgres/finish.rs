@@ -47,17 +47,17 @@ impl Server {
     ) -> Result<Ending, Error> {
         let (earlier, is_there, role) = match untouched {
             Some(untouched) => (EarlierCommit::NotTried, true, untouched.role.clone()),
-            // J8. A committed branch's id is free again, and a service may have prepared its work under
-            // it a second time. Only the xid shows that.
             None => {
                 let listed = self.list(session).await?;
-                let is_it =
-                    |b: &&Listed| b.id == id && receipt.is_none_or(|r| r.xid == b.receipt.xid);
-                let found = listed.iter().find(is_it);
+                let found = listed.iter().find(|branch| branch.id == id);
                 (EarlierCommit::Possible, found.is_some(), found.and_then(Listed::role))
             }
         };
-        if is_there && self.finish(session, Verb::Commit, id, role).await? {
+        // J8. Another replica may have committed the branch, which frees its id, and a service may then have
+        // prepared its work under that id a second time. Only the xid shows that.
+        let may_be_rerun = untouched.is_none_or(|untouched| untouched.is_joined);
+        let xid = receipt.filter(|_| may_be_rerun).map(|receipt| receipt.xid);
+        if is_there && self.finish(session, Verb::Commit, id, role, xid).await? {
             return Ok(Ending::Done);
         }
         let damaged =
@@ -94,7 +94,7 @@ impl Server {
         id: BranchId,
         receipt: Option<Receipt>,
     ) -> Result<Ending, Error> {
-        if self.finish(session, Verb::Rollback, id, None).await? {
+        if self.finish(session, Verb::Rollback, id, None, None).await? {
             return Ok(Ending::Done);
         }
         let Some(receipt) = receipt else {
@@ -109,7 +109,7 @@ impl Server {
                 self.gid(id)
             );
             session.ask(&fence).await?;
-            let found = self.finish(session, Verb::Rollback, id, None).await?;
+            let found = self.finish(session, Verb::Rollback, id, None, None).await?;
             return Ok(if found { Ending::Done } else { Ending::Gone });
         };
         Ok(match status(session, receipt, EarlierCommit::Possible).await? {
@@ -123,24 +123,27 @@ impl Server {
     }
 
     /// Runs COMMIT PREPARED or ROLLBACK PREPARED, and returns whether the branch was prepared. `role`
-    /// is the role to switch to, if the caller knows that it needs one.
+    /// is the role to switch to, if the caller knows that it needs one. With an `xid`, no other
+    /// transaction counts as the branch.
     async fn finish(
         &self,
         session: &Session,
         verb: Verb,
         id: BranchId,
         role: Option<String>,
+        xid: Option<i64>,
     ) -> Result<bool, Error> {
         let sql = format!("{verb} PREPARED '{}'", self.gid(id));
-        let mut result = replicate_as(session, role, &sql).await?;
-        if result.as_ref().is_err_and(|e| e.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE)) {
-            // Only the role that prepared a branch may finish it, and this session has another.
+        let mut result = replicate_as(session, role, xid, &sql).await?;
+        // Only the role that prepared a branch may finish it, and this session may have another. Or the
+        // check of the xid has failed, which does not say why.
+        let doubts = [SqlState::INSUFFICIENT_PRIVILEGE, SqlState::IN_FAILED_SQL_TRANSACTION];
+        if result.as_ref().is_err_and(|e| e.code().is_some_and(|code| doubts.contains(code))) {
             let listed = self.list(session).await?;
-            let Some(branch) = listed.iter().find(|branch| branch.id == id) else {
-                return Ok(false);
-            };
+            let is_it = |b: &&Listed| b.id == id && xid.is_none_or(|xid| xid == b.receipt.xid);
+            let Some(branch) = listed.iter().find(is_it) else { return Ok(false) };
             branch.require_finishable()?;
-            result = replicate_as(session, branch.role(), &sql).await?;
+            result = replicate_as(session, branch.role(), xid, &sql).await?;
         }
         match result {
             Ok(_) => Ok(true),
@@ -150,15 +153,37 @@ impl Server {
     }
 }
 
-/// Does [`Session::replicate`], and switches to `role` for that one statement.
+type Replicated = Result<Result<Vec<SimpleQueryRow>, tokio_postgres::Error>, Error>;
+
+/// Does [`Session::replicate`], unless `xid` is given and that transaction has ended.
+///
+/// COMMIT PREPARED takes no condition. So a check goes out with it, and its failure leaves the session in a
+/// failed transaction, where the server refuses `sql`. Awaiting the check first would let a pause of this
+/// process make it stale.
+async fn replicate_if(session: &Session, xid: Option<i64>, sql: &str) -> Replicated {
+    let Some(xid) = xid else { return session.replicate(sql).await };
+    let check = format!(
+        "BEGIN; SELECT 1 / CASE pg_catalog.pg_xact_status('{xid}') WHEN 'in progress' THEN 1 ELSE 0 END; END"
+    );
+    let (checked, finished) = tokio::join!(biased; session.execute(&check), session.replicate(sql));
+    if checked.is_err()
+        && let Err(error) = session.execute("ROLLBACK").await
+    {
+        session.closer.close(error);
+    }
+    finished
+}
+
+/// Does [`replicate_if`], and switches to `role` for that one statement.
 async fn replicate_as(
     session: &Session,
     role: Option<String>,
+    xid: Option<i64>,
     sql: &str,
-) -> Result<Result<Vec<SimpleQueryRow>, tokio_postgres::Error>, Error> {
-    let Some(role) = role else { return session.replicate(sql).await };
+) -> Replicated {
+    let Some(role) = role else { return replicate_if(session, xid, sql).await };
     session.execute(&format!("SET ROLE {role}")).await?;
-    let finished = session.replicate(sql).await;
+    let finished = replicate_if(session, xid, sql).await;
     if let Err(error) = session.execute(&format!("RESET ROLE; {}", session.login)).await {
         // The session may still have the other role, so it must not be used again.
         session.closer.close(error);

@@ -148,7 +148,7 @@ impl Postgres {
         let branch = listed.iter().find(|branch| branch.id == id);
         let branch = branch.ok_or_else(|| Error::unavailable(NOT_PREPARED))?;
         branch.require_finishable()?;
-        self.note_vote(id, branch.receipt, branch.role());
+        self.note_vote(id, branch.receipt, Some(branch));
         Ok(branch.receipt.write())
     }
 }

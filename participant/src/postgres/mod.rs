@@ -77,6 +77,7 @@ struct Untouched {
     run: Run,
     /// The role to switch to in order to finish it, if that is needed.
     role: Option<String>,
+    is_joined: bool,
 }
 
 impl Postgres {
@@ -168,10 +169,13 @@ impl Postgres {
         Ok(listed)
     }
 
-    /// Remembers a branch on which this process votes yes.
-    fn note_vote(&self, id: BranchId, receipt: Receipt, role: Option<String>) {
+    /// Remembers a branch on which this process votes yes. `joined` is the listing of a joined one.
+    fn note_vote(&self, id: BranchId, receipt: Receipt, joined: Option<&Listed>) {
         self.receipts.prepared(id, receipt);
-        let untouched = receipt.origin.map(|origin| (id, Untouched { run: origin.run, role }));
+        let role = joined.and_then(Listed::role);
+        let untouched = receipt
+            .origin
+            .map(|origin| (id, Untouched { run: origin.run, role, is_joined: joined.is_some() }));
         lock(&self.untouched).extend(untouched);
     }
 }

@@ -26,7 +26,7 @@ const BEGIN: &str = "BEGIN READ WRITE";
 /// begun a different transaction. It also fails if the transaction has failed, in which case
 /// PREPARE would roll back without reporting an error.
 pub(super) const GUARD: &str = "DECLARE assent_guard CURSOR WITH HOLD FOR \
-    SELECT pg_catalog.current_setting('COMMIT is not allowed in an Assent branch')";
+    SELECT pg_catalog.current_setting('an Assent branch needs BEGIN before it, and allows no COMMIT')";
 
 /// Reads what the receipt needs, and takes the lock that shows the branch's age.
 const PROBE: &str = "SELECT pg_catalog.pg_current_xact_id_if_assigned()::text::int8, \

@@ -27,7 +27,7 @@ use crate::{BranchId, Ending, Error};
 
 /// Why a joined branch that the server does not list gets no yes.
 pub(crate) const NOT_PREPARED: &str = "the joined branch is not prepared: before the commit, run `before`, \
-    the work and `after` on one connection, and stop at the first error";
+    the work and `after` in one transaction, and stop at the first error";
 
 /// Reports a joined branch that is prepared after its transaction's commit (J8). `rollback` is the statement
 /// that removes it.

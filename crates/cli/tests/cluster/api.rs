@@ -188,6 +188,10 @@ async fn a_bad_request_gets_its_cause_and_starts_nothing() {
     ] {
         api.refuses(BEGIN, JSON, body, 400, words);
     }
+    // `curl -d ''` sends a form's content type.
+    let (spare, form) =
+        (api.begin(json!({})), "content-type: application/x-www-form-urlencoded\r\n");
+    assert_eq!(api.call("POST", &format!("{spare}/abort"), form, b"").1["outcome"], "aborted");
     // None of those has left an id open.
     let (tx, other) = (api.begin(json!({})), api.begin(json!({})));
     api.refuses(BEGIN, JSON, "", 429, "limits.open");

@@ -79,15 +79,23 @@ async fn curl_and_psql_move_money_through_a_killed_coordinator() -> Result<()> {
     signal(dev.id().unwrap(), Signal::TERM);
     dev.wait().await?;
     assert_eq!(server.prepared().await?.len(), 2);
-    let (mut dev, _) = start(&mut shell(&dev_line)).await?;
+    let (mut dev, printed) = start(&mut shell(&dev_line)).await?;
     assent_harness::eventually("the branches to end", async || {
         anyhow::ensure!(server.prepared().await?.is_empty());
         Ok(())
     })
     .await?;
-    assert_eq!(server.sql("east", "SELECT balance FROM accounts").await?, ["70"]);
+
+    // A clean stop leaves nothing prepared.
+    let cluster = Cluster::load(printed["config"].as_str().unwrap())?;
+    let tm = cluster.settings().expect_node("tm1")?.address.clone().unwrap();
+    Ran::of(&mut shell(&strand.replace("TM1=$TM2", &format!("TM1={tm}")))).await.says(0, &[]);
+    assert_eq!(server.prepared().await?.len(), 2);
     signal(dev.id().unwrap(), Signal::TERM);
-    Ok(dev.wait().await.map(drop)?)
+    dev.wait().await?;
+    assert_eq!(server.prepared().await?, [""; 0]);
+    assert_eq!(server.sql("east", "SELECT balance FROM accounts").await?, ["70"]);
+    Ok(())
 }
 
 #[tokio::test]

@@ -23,7 +23,8 @@ on! {
         a_service_needs_few_rights a_service_joins_over_http;
     postgres: a_swallowed_error_prepares_nothing another_role_s_branch_is_no_yes
         the_session_is_left_as_it_was a_named_statement_gives_way_to_a_younger_joined_branch
-        a_pooler_in_transaction_mode_serves_a_service;
+        a_pooler_in_transaction_mode_serves_a_service
+        a_second_prepare_after_another_replica_s_commit_is_not_committed;
     xa: a_branch_without_its_marker_is_no_yes a_new_session_leaves_no_marker
         many_commits_follow_their_prepares_at_once;
     mariadb: ;
@@ -251,6 +252,26 @@ async fn a_second_prepare_before_the_commit_settles_is_not_committed(engine: Eng
     // On MariaDB and MySQL, the first statement fails while no replica of the participant is up.
     branch.before.drain(..bank.pick(0, 1));
     reruns(&bank, branch).await?;
+    local.start_rest().await?;
+    repairs(&bank, &mut local, id).await
+}
+
+async fn a_second_prepare_after_another_replica_s_commit_is_not_committed(
+    engine: Engine,
+) -> Result<()> {
+    // No scan tells the replica that has voted about the other's commit.
+    let bank = Bank::new(engine).await?;
+    let mut local = support::launch(bank.shape(bank.node("db")).with("timeouts.scan", "1h")).await;
+    arm(&mut local, "tm1", "coordinator.after-decision").await;
+    let (tx, branch) = prepared(&bank, &local).await?;
+    let (id, commit) = (tx.id(), tokio::spawn(tx.commit()));
+    crashed(&mut local, "tm1").await;
+    commit.abort();
+    bank.end_by_hand("COMMIT").await?;
+    reruns(&bank, branch).await?;
+    local.start_rest().await?;
+    assert_eq!(local.client().wait(id, LONG).await?.pending, []);
+    local.kill("db")?;
     local.start_rest().await?;
     repairs(&bank, &mut local, id).await
 }

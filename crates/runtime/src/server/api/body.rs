@@ -74,13 +74,13 @@ impl Service {
         presence: Presence,
     ) -> Result<T, Problem> {
         let (head, body) = request.into_parts();
-        let is_bare = presence == Presence::Optional && !head.headers.contains_key(CONTENT_TYPE);
+        let is_json = declares_json(&head.headers);
         let not_json = || {
             let detail =
                 "send the header `Content-Type: application/json`, with a body of plain UTF-8";
             Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail)
         };
-        if !is_bare && !declares_json(&head.headers) {
+        if !is_json && presence == Presence::Declared {
             return Err(not_json());
         }
         let limit = self.shared.cluster.settings().timeouts.max_transaction;
@@ -91,7 +91,7 @@ impl Service {
         };
         let json =
             tokio::time::timeout(limit, self.collect(body, budget)).await.map_err(late)??;
-        if is_bare && !json.is_empty() {
+        if !is_json && !json.is_empty() {
             return Err(not_json());
         }
         parse(&json)
