@@ -3,7 +3,7 @@
 //!
 //! The statements have no `%`, `?` or `$`, which some drivers would take for placeholders.
 
-use std::sync::Arc;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use assent_core::Templates;
@@ -13,7 +13,7 @@ use super::server::{Listed, SET_ROLE, Server};
 use super::session::{Session, check_in, is_true, known};
 use super::work::GUARD;
 use super::{dial, waits};
-use crate::sql::NOT_PREPARED;
+use crate::sql::{NOT_PREPARED, lock};
 use crate::{BranchId, Database, Error};
 
 /// The key of a shared advisory lock that every joined branch holds. It lasts through PREPARE and restarts, and
@@ -23,8 +23,20 @@ const JOINED: i64 = 0x5b << 56;
 /// The oid of the catalog `pg_database`, which is the same on every server.
 const PG_DATABASE: u32 = 1262;
 
-/// The latest list of prepared branches that votes have asked for, with the time at which its query began.
-pub(super) type SharedListing = tokio::sync::Mutex<Option<(Instant, Arc<Vec<Listed>>)>>;
+/// Lets the votes that arrive together share one query, and one wait for the standby.
+#[derive(Default)]
+pub(super) struct LookUps {
+    /// The branches for the next query.
+    wanted: Mutex<Vec<BranchId>>,
+    /// A vote holds this lock while it runs a query.
+    latest: tokio::sync::Mutex<Option<LookUp>>,
+}
+
+struct LookUp {
+    began: Instant,
+    asked_for: Vec<BranchId>,
+    found: Vec<Listed>,
+}
 
 /// Writes a name as a literal that has no punctuation but its escapes.
 fn literal(name: &str) -> String {
@@ -124,31 +136,33 @@ impl Server {
 }
 
 impl Postgres {
-    /// Lists the prepared branches as they are now. Callers that ask at the same time share one query, and one
-    /// wait for the standby.
-    async fn fresh_listing(&self) -> Result<Arc<Vec<Listed>>, Error> {
+    /// Finds a branch, if it is durably prepared now.
+    async fn look_up(&self, id: BranchId) -> Result<Option<Listed>, Error> {
         let asked = Instant::now();
-        let mut latest = self.listing.lock().await;
-        if let Some((_, listed)) = latest.as_ref().filter(|(began, _)| *began > asked) {
-            return Ok(listed.clone());
+        lock(&self.look_ups.wanted).push(id);
+        let mut latest = self.look_ups.latest.lock().await;
+        if !latest.as_ref().is_some_and(|it| it.began > asked && it.asked_for.contains(&id)) {
+            let mut asked_for = std::mem::take(&mut *lock(&self.look_ups.wanted));
+            // A query that failed, or whose answer has been replaced, may have taken it already.
+            asked_for.push(id);
+            let began = Instant::now();
+            let session = self.server.finishing_session().await?;
+            let found = async {
+                self.confirm(&session, self.server.look_up(&session, &asked_for).await?).await
+            }
+            .await;
+            check_in(session);
+            *latest = Some(LookUp { began, asked_for, found: found? });
         }
-        let session = self.server.finishing_session().await?;
-        let began = Instant::now();
-        let listed =
-            async { self.confirm(&session, self.server.list_for_vote(&session).await?).await }
-                .await;
-        check_in(session);
-        Ok(latest.insert((began, Arc::new(listed?))).1.clone())
+        Ok(latest.iter().flat_map(|it| &it.found).find(|branch| branch.id == id).cloned())
     }
 
     /// Returns the receipt of a joined branch, if it is durably prepared and this participant can finish it.
     pub(super) async fn vote_on_joined(&self, id: BranchId) -> Result<Vec<u8>, Error> {
         self.server.dialer.shared.require_durable()?;
-        let listed = self.fresh_listing().await?;
-        let branch = listed.iter().find(|branch| branch.id == id);
-        let branch = branch.ok_or_else(|| Error::unavailable(NOT_PREPARED))?;
+        let branch = self.look_up(id).await?.ok_or_else(|| Error::unavailable(NOT_PREPARED))?;
         branch.require_finishable()?;
-        self.note_vote(id, branch.receipt, Some(branch));
+        self.note_vote(id, branch.receipt, Some(&branch));
         Ok(branch.receipt.write())
     }
 }

@@ -63,7 +63,7 @@ pub struct Postgres {
     /// another transaction's.
     untouched: Mutex<HashMap<BranchId, Untouched>>,
     templates: Templates,
-    listing: join::SharedListing,
+    look_ups: join::LookUps,
     retention: Duration,
     /// The most bytes that one branch's results may take.
     result_bytes: usize,
@@ -125,7 +125,7 @@ impl Postgres {
             receipts: KnownPrepared::new(),
             untouched: Mutex::default(),
             templates,
-            listing: join::SharedListing::default(),
+            look_ups: join::LookUps::default(),
             retention: settings.timeouts.retention,
             result_bytes: settings.limits.work_bytes,
             tasks: Mutex::new(check.into_iter().chain([watcher]).collect()),

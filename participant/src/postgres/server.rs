@@ -50,6 +50,7 @@ pub(super) struct Server {
 }
 
 /// One of this participant's branches that the server lists as prepared.
+#[derive(Clone)]
 pub(super) struct Listed {
     pub(super) id: BranchId,
     /// The receipt may be used only once the synchronous standby, if any, is known to have the
@@ -115,10 +116,17 @@ impl Server {
         self.read_list(session, session.ask(LIST).await)
     }
 
-    /// Like [`list`](Self::list), with a statement that stays prepared. It costs the server far less, but
-    /// runs under those defaults, as a branch does.
-    pub(super) async fn list_for_vote(&self, session: &Session) -> Result<Vec<Listed>, Error> {
-        let rows = async { session.client.query(&session.cached(LIST).await?, &[]).await };
+    /// Like [`list`](Self::list), for only these branches, and with a statement that stays prepared. It costs the
+    /// server far less, but runs under those defaults, as a branch does.
+    pub(super) async fn look_up(
+        &self,
+        session: &Session,
+        ids: &[BranchId],
+    ) -> Result<Vec<Listed>, Error> {
+        // The subquery hides the argument from the planner, which might otherwise plan every call anew.
+        let sql = format!("{LIST} AND gid = ANY ((SELECT $1::text[])::text[])");
+        let gids: Vec<String> = ids.iter().map(|id| self.gid(*id)).collect();
+        let rows = async { session.client.query(&session.cached(&sql).await?, &[&gids]).await };
         self.read_list(session, rows.await.map_err(|error| session.explain(error)))
     }
 
