@@ -1,0 +1,10 @@
+module payments
+
+go 1.19
+
+require (
+	assent v0.0.0
+	github.com/lib/pq v1.10.7
+)
+
+replace assent => ../../../sdk/go
