@@ -36,8 +36,9 @@ build_jar() {
         commons-logging HikariCP slf4j-api slf4j-nop postgresql mariadb-java-client gson
 }
 
-# compile_java FOLDER SOURCE... compiles with every warning as an error. The manifests of Debian's jars name
-# files that need not be installed, which is the one warning that is left out.
+# compile_java FOLDER SOURCE... compiles with every warning as an error. Only a run needs commons-logging, whose
+# manifest names files that need not be installed.
 compile_java() {
-    javac -Xlint:all,-path -Werror -encoding UTF-8 -d "$@"
+    mkdir -p "$1"
+    CLASSPATH=${CLASSPATH/:\/usr\/share\/java\/commons-logging.jar/} javac -Xlint:all -Werror -encoding UTF-8 -d "$@"
 }

@@ -307,9 +307,10 @@ def test_a_called_service_and_its_hooks_wait_for_the_caller(sdk, verb):
     hook_runs(sdk)
 
 
-def test_a_called_service_s_error_aborts_the_transaction(sdk):
+@pytest.mark.parametrize("steps", [[CREDIT, RAISE], [RAISE]])
+def test_a_called_service_s_error_aborts_the_transaction(sdk, steps):
     id = sdk.cluster.post("")["id"]
-    expect(sdk.joined(id, CREDIT, RAISE), "raised")
+    expect(sdk.joined(id, *steps), "raised")
     assert sdk.cluster.post(f"/{id}/commit")["outcome"] == "aborted"
     sdk.ends_with(UNMOVED)
 

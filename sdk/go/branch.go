@@ -72,9 +72,6 @@ func (tx *Tx) Branch(
 		option(&chosen)
 	}
 	return tx.step(func() error {
-		tx.mu.Lock()
-		tx.branches++
-		tx.mu.Unlock()
 		given, err := tx.join(ctx, participant, chosen.key)
 		if err != nil {
 			return err

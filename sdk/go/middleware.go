@@ -48,8 +48,8 @@ func FromContext(ctx context.Context) (*Tx, bool) {
 }
 
 // Middleware runs each request that has the [Header] as [Client.Joined] does. The handler gets the
-// transaction from [FromContext]. The transaction aborts if the handler panics, or runs a branch and
-// then answers with a status of 400 or above. Other requests pass through unchanged.
+// transaction from [FromContext]. The transaction aborts if the handler panics, or answers with a
+// status of 400 or above. Other requests pass through unchanged.
 //
 // Whoever sends the header chooses the transaction, so remove it from requests that come from outside.
 func (c *Client) Middleware(next http.Handler) http.Handler {
@@ -83,10 +83,7 @@ type responseWriter struct {
 
 func (w *responseWriter) WriteHeader(code int) {
 	w.hasAnswered = true
-	w.tx.mu.Lock()
-	hasBranches := w.tx.branches > 0
-	w.tx.mu.Unlock()
-	if code >= http.StatusBadRequest && hasBranches {
+	if code >= http.StatusBadRequest {
 		_ = w.tx.fail(errors.New("the handler answered with an error"))
 	}
 	w.ResponseWriter.WriteHeader(code)

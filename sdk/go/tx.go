@@ -16,12 +16,11 @@ type Tx struct {
 	// isOwner is true in the service that has begun the transaction, which alone commits it.
 	isOwner bool
 
-	mu       sync.Mutex
-	isOver   bool
-	running  int
-	branches int
-	work     []command
-	hooks    []func(Status)
+	mu      sync.Mutex
+	isOver  bool
+	running int
+	work    []command
+	hooks   []func(Status)
 	// failure is the first failure. Once it is set, the commit is never sent.
 	failure *AbortedError
 

@@ -34,8 +34,7 @@
         <configuration>
           <showWarnings>true</showWarnings>
           <compilerArgs>
-            <!-- The manifests of Debian's jars name files that need not be installed. -->
-            <arg>-Xlint:all,-path</arg>
+            <arg>-Xlint:all</arg>
             <arg>-Xdoclint:all,-missing</arg>
             <arg>-Werror</arg>
           </compilerArgs>

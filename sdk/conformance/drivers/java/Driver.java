@@ -195,6 +195,9 @@ public final class Driver {
     }
 
     void hook(Runnable hook) {
+        tx.onCommit(() -> {
+            throw new AssertionError("a hook's failure must change nothing");
+        });
         if (manager == null) {
             tx.onCommit(hook);
             return;
@@ -268,6 +271,10 @@ public final class Driver {
             var pool = new HikariDataSource();
             String driver = url.getScheme().equals("mysql") ? "mariadb" : "postgresql";
             pool.setJdbcUrl("jdbc:" + driver + "://" + url.getHost() + ":" + url.getPort() + url.getPath());
+            if (driver.equals("postgresql") && args[0].equals("spring")) {
+                // With this setting, the server no longer fails a transaction in which a statement has failed.
+                pool.addDataSourceProperty("autosave", "always");
+            }
             pool.setUsername(url.getUserInfo());
             pool.setMaximumPoolSize(1);
             POOLS.put(i == 0 ? "left" : "right", pool);

@@ -50,7 +50,8 @@ def _code(error: BaseException) -> str | None:
     if type(error).__module__.startswith("pymysql"):
         return str(error.args[0]) if error.args else ""
     code = getattr(error, "sqlstate", None) or getattr(error, "pgcode", None)
-    if code is None and type(error).__name__ in ("OperationalError", "InterfaceError"):
+    classes = {base.__name__ for base in type(error).__mro__}
+    if code is None and classes & {"OperationalError", "InterfaceError"}:
         return "" if error.__cause__ is None else None
     return None if code is None else str(code)
 

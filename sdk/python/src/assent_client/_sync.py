@@ -101,6 +101,7 @@ def _run_hooks(state: State) -> None:
 def _watch(state: State) -> None:
     state.watch()
     _run_hooks(state)
+    _libraries.leave_thread()
 
 
 @contextmanager

@@ -52,3 +52,9 @@ def asynchronous(connection: object, *, is_owner: bool) -> Asynchronous:
         f"a branch cannot run on a {type(connection).__name__}: give a psycopg 3 AsyncConnection, "
         "an asyncpg connection or a SQLAlchemy AsyncSession, or use Client"
     )
+
+
+def leave_thread() -> None:
+    """Gives back the connections that a library has kept for this thread, which is ending."""
+    if "django.db" in sys.modules and sys.modules["django.conf"].settings.configured:
+        sys.modules["django.db"].connections.close_all()

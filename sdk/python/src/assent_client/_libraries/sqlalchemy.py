@@ -22,6 +22,10 @@ _ENDED = (
     "the work in a branch must stay in one transaction on one database: remove its commit() or "
     "rollback(), and use begin_nested() to recover from an error"
 )
+_EARLIER = (
+    "the session has changes from before the branch, which a retry would lose or repeat: make them "
+    "inside the branch, or commit them first"
+)
 
 
 class _HeldBack:
@@ -42,6 +46,9 @@ class SqlAlchemy(Blocking):
             raise ValueError("a branch's session must be in no savepoint, and not be `twophase`")
         if self._session.get_bind().dialect.name != "postgresql":
             raise ValueError("a SQLAlchemy session must lead to PostgreSQL")
+        session = self._session
+        if session.new or session.deleted or any(map(session.is_modified, session.dirty)):
+            raise ValueError(_EARLIER)
         self._is_owner = is_owner
         self._listeners = ExitStack()
         self._inserted: list[object] = []
@@ -57,7 +64,11 @@ class SqlAlchemy(Blocking):
 
     def begin(self, statements: Statements) -> None:
         session = self._session
+        has_begun = session.in_transaction()
         connection = self._connection = session.connection()
+        xid = "SELECT pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL"
+        if has_begun and connection.exec_driver_sql(xid).scalar():
+            raise ValueError(_EARLIER)
         if connection.get_transaction() is None or session.bind is connection:
             raise ValueError("a branch's session must be bound to an engine, not to a connection")
         driver: Any = connection.connection.driver_connection

@@ -6,7 +6,7 @@ import java.sql.SQLFeatureNotSupportedException;
 import java.sql.Statement;
 import java.time.Duration;
 import java.util.List;
-import java.util.stream.Stream;
+import java.util.OptionalInt;
 import javax.sql.DataSource;
 
 /** One run of a branch's statements, on a connection that it takes from a data source and gives back. */
@@ -26,7 +26,9 @@ final class Branch implements AutoCloseable {
     private final Connection connection;
     private final Watcher watcher;
     private Stage stage = Stage.BEGINNING;
+    // The connection's own settings, which it gets back.
     private boolean autoCommit;
+    private OptionalInt isolation = OptionalInt.empty();
     private int networkTimeout = -1;
 
     Branch(String participant, DataSource source, Statements statements) throws SQLException {
@@ -48,8 +50,12 @@ final class Branch implements AutoCloseable {
             networkTimeout = -1;
         }
         autoCommit = connection.getAutoCommit();
+        if (options.isolation.isPresent()) {
+            isolation = OptionalInt.of(connection.getTransactionIsolation());
+            connection.setTransactionIsolation(options.isolation.getAsInt());
+        }
         connection.setAutoCommit(false);
-        run(Stream.concat(options.first.stream(), statements.before().stream()).toList());
+        run(statements.before());
         stage = Stage.WORKING;
     }
 
@@ -88,6 +94,9 @@ final class Branch implements AutoCloseable {
                 return;
             } else if (!statements.close() && endTransaction(reached)) {
                 connection.setAutoCommit(autoCommit);
+                if (isolation.isPresent()) {
+                    connection.setTransactionIsolation(isolation.getAsInt());
+                }
                 if (networkTimeout >= 0) {
                     connection.setNetworkTimeout(Runnable::run, networkTimeout);
                 }

@@ -41,6 +41,7 @@ public final class Transaction {
     private Optional<Status> abortAnswer;
     private volatile Outcome outcome = Outcome.UNKNOWN;
     private volatile Status committed;
+    private volatile boolean hasSentCommit;
 
     Transaction(Assent assent, String id, boolean isOwner) {
         this.assent = assent;
@@ -210,6 +211,10 @@ public final class Transaction {
     void abandon(Throwable error) {
         synchronized (this) {
             isOver = true;
+            // Spring may ask for a rollback after a commit that has failed.
+            if (hasSentCommit && !isAborted()) {
+                throw new UnknownOutcomeException(id, "it cannot be rolled back, since its commit was sent", error);
+            }
             fail(Objects.requireNonNullElseGet(error, () -> aborted("it was rolled back", "requested", null)));
         }
         runHooks();
@@ -244,6 +249,7 @@ public final class Transaction {
 
     private Status commit() {
         Status status;
+        hasSentCommit = true;
         try {
             status = assent.managers.commit(id, work);
         } catch (RefusedException refusal) {
@@ -270,10 +276,12 @@ public final class Transaction {
         if (!hooks.isEmpty() && outcome != Outcome.COMMITTED && outcome != Outcome.ABORTED) {
             Assent.LOG.log(System.Logger.Level.WARNING, "the outcome of " + id + " is not known to its hooks");
         }
-        for (Consumer<Outcome> hook : hooks) {
+        List<Consumer<Outcome>> due = List.copyOf(hooks);
+        hooks.clear();
+        for (Consumer<Outcome> hook : due) {
             try {
                 hook.accept(outcome);
-            } catch (RuntimeException error) {
+            } catch (RuntimeException | Error error) {
                 // A hook's exception must not pass for a failure of the transaction.
                 Assent.LOG.log(System.Logger.Level.ERROR, "a hook of " + id + " failed", error);
             }

@@ -11,13 +11,17 @@ import java.sql.Statement;
 import java.util.regex.Pattern;
 
 /**
- * Lends a branch's connection to the work. The work cannot end the branch through it, and on MariaDB and
- * MySQL it cannot hide an error, since those servers would commit the rest of the branch.
+ * Lends a branch's connection to the work. The work cannot end the branch through it, or hide an error.
+ * MariaDB and MySQL would commit the rest of the branch, and so would PostgreSQL under its driver's autosave.
  */
 final class Watcher {
     /** The methods whose failure may mean that the server has undone a statement. */
     private static final Pattern RUNS_SQL =
             Pattern.compile("execute.*|prepare.*|next|getMoreResults|close|.*Row|rollback|.*Savepoint");
+
+    private static final Pattern TO_SAVEPOINT = Pattern.compile("(?i)\\s*ROLLBACK\\s+((WORK|TRANSACTION)\\s+)?TO\\s");
+    /** The SQLSTATE of an attempt to end the branch. */
+    private static final String ENDED = "2D000";
 
     private final boolean isXa;
     final Connection lent;
@@ -63,16 +67,19 @@ final class Watcher {
         } else if (isOver) {
             throw new SQLException("the branch has ended: use its connection only inside it", "08003");
         } else if (isConnection && endsTransaction(name, args)) {
-            throw note(new SQLException("the work may not end its branch: throw an exception to abort", "2D000"));
+            throw note(new SQLException("the work may not end its branch: throw an exception to abort", ENDED));
         }
         Object result;
         try {
             result = method.invoke(target, args);
         } catch (InvocationTargetException thrown) {
-            if (isXa && thrown.getCause() instanceof SQLException error && RUNS_SQL.matcher(name).matches()) {
+            if (thrown.getCause() instanceof SQLException error && RUNS_SQL.matcher(name).matches()) {
                 note(error);
             }
             throw thrown.getCause();
+        }
+        if (!isXa && failure != null && !ENDED.equals(failure.getSQLState()) && returnsToSavepoint(name, args)) {
+            failure = null;
         }
         Class<?> type = method.getReturnType();
         if (type == Connection.class) {
@@ -81,6 +88,11 @@ final class Watcher {
         boolean leadsToServer =
                 Statement.class.isAssignableFrom(type) || type == ResultSet.class || type == DatabaseMetaData.class;
         return leadsToServer && result != null ? wrap(result, type) : result;
+    }
+
+    private static boolean returnsToSavepoint(String method, Object[] args) {
+        boolean hasSql = method.startsWith("execute") && args != null && args[0] instanceof String;
+        return method.equals("rollback") || (hasSql && TO_SAVEPOINT.matcher((String) args[0]).lookingAt());
     }
 
     private static boolean endsTransaction(String method, Object[] args) {
