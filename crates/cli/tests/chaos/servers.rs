@@ -72,6 +72,10 @@ async fn replicas_take_over(engine: Engine) -> Result<()> {
     }
 
     prepare(&first, 3).await?;
+    if engine == Engine::MariaDb {
+        // Its XA PREPARE does not wait for the replica. A later write does, and so confirms the branch too.
+        first.sql("x", "INSERT INTO t VALUES (0); DELETE FROM t WHERE n = 0").await?;
+    }
     first.kill()?;
     second.promote().await?;
     commit_the_only_branch(&second).await?;
