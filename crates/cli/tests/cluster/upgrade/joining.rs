@@ -26,6 +26,7 @@ async fn released_participants_serve(local: &mut LocalCluster) {
     // With tm1 gone, there is no majority without the released witness.
     for (protocol, parties) in [(TwoPhase, &["a", "c", "ledger"][..]), (ThreePhase, &["a", "b"])] {
         arm(local, "tm1", Point::CoordinatorAfterDecision).await;
+        wait_for_ledger(local, "tm1").await;
         let (_, client) = bank.start(protocol, parties).await;
         crashed(local, "tm1").await;
         assert_eq!(client.await.unwrap(), Some(Committed));

@@ -79,6 +79,16 @@ pub async fn start_ledger(local: &LocalCluster) -> Child {
     child
 }
 
+/// Waits until a TM hears the ledger. The cluster file does not list it, so nothing else waits for it.
+pub async fn wait_for_ledger(local: &LocalCluster, tm: &str) {
+    let hears_ledger = async || {
+        let peers = describe(local, tm).await.peers;
+        ensure!(peers.iter().any(|peer| peer.name == "ledger"), "it hears {peers:?}");
+        Ok(())
+    };
+    eventually("the ledger to connect", hears_ledger).await.unwrap();
+}
+
 /// What a node says of itself, once it is ready.
 pub async fn describe(local: &LocalCluster, name: &str) -> Description {
     let node = local.cluster().settings().expect_node(name).unwrap();

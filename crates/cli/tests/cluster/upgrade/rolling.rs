@@ -1,10 +1,9 @@
 //! A released cluster is upgraded node by node, under load and with transactions in doubt.
 
-use anyhow::ensure;
 use assent_client::Protocol::{ThreePhase, TwoPhase};
 use assent_client::State::{Aborted, Committed};
 use assent_core::Point;
-use assent_harness::{Etcd, LocalCluster, Shape, eventually};
+use assent_harness::{Etcd, LocalCluster, Shape};
 
 use super::bank::Bank;
 use super::release::*;
@@ -15,12 +14,7 @@ use crate::support::*;
 /// The vote that they wait for comes only after that.
 async fn upgrade_in_doubt(local: &mut LocalCluster, bank: &Bank, name: &str) {
     for tm in local.cluster().settings().tms() {
-        let hears_ledger = async || {
-            let peers = describe(local, tm.name.as_str()).await.peers;
-            ensure!(peers.iter().any(|peer| peer.name == "ledger"), "it hears {peers:?}");
-            Ok(())
-        };
-        eventually("the ledger to connect", hears_ledger).await.unwrap();
+        wait_for_ledger(local, tm.name.as_str()).await;
     }
     let (voter, slow) = if name == "b" { ("b", "a") } else { ("a", "b") };
     local.freeze(slow).unwrap();
