@@ -27,13 +27,15 @@ build_go() {
     )
 }
 
-# build_jar FOLDER builds the Java SDK there, and prints a class path with it, Spring, a pool and the drivers.
+# build_jar FOLDER builds the Java SDK there, and prints a class path with it and the installed libraries.
 build_jar() {
     copy_sdk java "$1"
     mvn --quiet --batch-mode --offline -Dmaven.repo.local=/usr/share/maven-repo --file "$1" package >&2 || return
     printf %s "$1/target/assent-client-0.1.0.jar"
-    printf ':/usr/share/java/%s.jar' spring3-{aop,beans,context,core,expression,jdbc,transaction} aopalliance \
-        commons-logging HikariCP slf4j-api slf4j-nop postgresql mariadb-java-client gson
+    for jar in /usr/share/java/{spring3-{aop,beans,context,core,expression,jdbc,transaction},aopalliance}.jar \
+        /usr/share/java/{commons-logging,HikariCP,slf4j-api,slf4j-nop,postgresql,mariadb-java-client,gson}.jar; do
+        [ ! -e "$jar" ] || printf :%s "$jar"
+    done
 }
 
 # compile_java FOLDER SOURCE... compiles with every warning as an error. Only a run needs commons-logging, whose
