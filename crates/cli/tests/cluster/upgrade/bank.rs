@@ -13,7 +13,7 @@ use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 
-use super::release::{released, released_command};
+use super::release::{released, released_command, without_node};
 use crate::support::*;
 
 /// The participants of a transfer. The first pays 1 to each of the others.
@@ -46,6 +46,15 @@ pub struct Bank {
 impl Bank {
     pub fn new(local: &LocalCluster) -> Bank {
         Bank { dir: local.dir().into(), transfers: Arc::default() }
+    }
+
+    /// A bank whose clients do not know of the TM `name`.
+    pub fn avoiding(local: &LocalCluster, name: &str) -> Bank {
+        let dir = local.dir().join("clients");
+        let file = std::fs::read_to_string(local.config()).unwrap();
+        std::fs::create_dir(&dir).unwrap();
+        std::fs::write(dir.join("cluster.toml"), without_node(&file, name)).unwrap();
+        Bank { dir, transfers: Arc::default() }
     }
 
     /// Runs `assent tx` with these flags.

@@ -116,7 +116,8 @@ async fn a_participant_that_is_upgraded_on_an_old_file_brings_no_old_witnesses_b
 #[ignore = "needs the released program: run `.ci/run upgrade`"]
 async fn a_released_tm_is_refused_after_the_cutover() {
     let mut local = launch_upgraded(bank_shape(2, &[])).await;
-    let bank = Bank::new(&local);
+    // A client could take an id from the refused TM, and no other node could ever tell its outcome.
+    let bank = Bank::avoiding(&local, "tm2");
     lose_disk(&mut local, "tm2");
     start_released(&mut local, "tm2", &[]);
     // tm2 dials tm1, and so hears why. The other nodes dial tm2.
