@@ -102,24 +102,31 @@ async fn old_revisions_are_compacted_unless_that_is_turned_off() {
 
 #[tokio::test]
 #[ignore = "needs the packages etcd-server, etcd-client, protobuf-compiler and libprotobuf-dev"]
-async fn history_never_fills_a_small_etcd_and_present_keys_bring_a_warning() {
-    let etcd = etcd_with_quota(4 << 20).await;
+async fn history_never_fills_a_small_etcd() {
+    let etcd = etcd_with_quota(8 << 20).await;
     let local = start(one_coordinator(&etcd).with("timeouts.scan", "20ms")).await;
-    // This is three times the quota.
-    for _ in 0..125 {
+    // This is twice the quota.
+    for _ in 0..170 {
         put_ballast(&etcd, "other").await.unwrap();
         wait_looks(&etcd, 2).await;
     }
     commits(&local, &local.client(), TwoPhase).await;
     assert!(!local.log("tm1").contains("etcd is nearly full"), "{}", local.log("tm1"));
+}
 
+#[tokio::test]
+#[ignore = "needs the packages etcd-server, etcd-client, protobuf-compiler and libprotobuf-dev"]
+async fn present_keys_bring_a_warning_before_etcd_is_full() {
+    // The quota limits etcd's file, which also has the free pages that a write leaves behind when it copies its
+    // neighbours. Those come to several hundred kB here, and must fit between the warning and the quota.
+    let etcd = etcd_with_quota(16 << 20).await;
+    let local = start(one_coordinator(&etcd).with("timeouts.scan", "20ms")).await;
     for count in 0.. {
         if local.log("tm1").contains("etcd is nearly full") {
+            assert!(count > 100, "the warning came after {count} writes");
             break;
         }
-        // A write copies its neighbours too, so larger ones could leap from below the warning to the quota.
-        let put = ["put", &format!("ballast/{count}"), &"x".repeat(25_000)];
-        ctl(&etcd, &put).await.expect("no warning came in time");
+        put_ballast(&etcd, &format!("ballast/{count:03}")).await.expect("no warning came in time");
         wait_looks(&etcd, 2).await;
     }
     assert_eq!(ctl(&etcd, &["alarm", "list"]).await.unwrap(), "");
