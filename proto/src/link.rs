@@ -190,7 +190,11 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
         | Kind::Batch(_)
         | Kind::Synced(_)
         | Kind::Rival(_)
-        | Kind::Fitness(_) => return Ok(None),
+        | Kind::Fitness(_)
+        | Kind::Card(_)
+        | Kind::Waits(_)
+        | Kind::News(_)
+        | Kind::Traced(_) => return Ok(None),
         Kind::Enlist(m) => Message::Enlist { id: id(m.id)?, token: m.token },
         Kind::Enlisted(m) => Message::Enlisted {
             id: id(m.id)?,

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use assent_core::{
-    CauseKind, Command, Decision, Member, Name, Outcome, Output, PreparedBranch, Protocol, Role,
-    Roster, Stamp, Templates, TxId, UnsettledState,
+    Cause, CauseKind, Command, Decision, Member, Name, Outcome, Output, PreparedBranch, Protocol,
+    Role, Roster, Stamp, Templates, TxId, UnsettledState,
 };
 
 use crate::{Malformed, Result, v1};
@@ -85,6 +85,13 @@ pub(crate) fn id(id: Option<v1::TxId>) -> Result<TxId> {
     let v1::TxId { time, node, incarnation, protocol: number } = required(id, "id")?;
     let stamp = stamp(Some(v1::Stamp { time, node, incarnation }))?;
     Ok(TxId::new(stamp, required(protocol(number), "protocol")?))
+}
+
+impl v1::Traced {
+    /// The transaction's id, unless it is missing or malformed.
+    pub fn known_id(&self) -> Option<TxId> {
+        id(self.id).ok()
+    }
 }
 
 impl From<TxId> for v1::TxId {
@@ -192,6 +199,20 @@ pub(crate) fn cause_kind(number: i32) -> CauseKind {
 
 pub(crate) fn cause_number(kind: CauseKind) -> i32 {
     CAUSE_KINDS.iter().find(|(own, _)| *own == kind).map_or(0, |(_, wire)| i32::from(*wire))
+}
+
+impl From<Cause> for v1::Cause {
+    fn from(Cause { by, kind, reason, .. }: Cause) -> Self {
+        v1::Cause { by: by.to_string(), kind: cause_number(kind), reason }
+    }
+}
+
+impl TryFrom<v1::Cause> for Cause {
+    type Error = Malformed;
+
+    fn try_from(cause: v1::Cause) -> Result<Cause> {
+        Ok(Cause::new(parse(&cause.by)?, cause_kind(cause.kind), cause.reason))
+    }
 }
 
 impl From<Command> for v1::Command {

@@ -29,6 +29,7 @@ pub fn encode_request(token: u64, request: Request) -> v1::Request {
                 id: id.to_string(),
                 work: work.into_iter().map(item).collect(),
                 timeout_ms: timeout.map_or(0, millis),
+                traceparent: String::new(),
             })
         }
         Request::Join { id, participant, key } => request::Kind::Join(v1::JoinRequest {
@@ -107,11 +108,7 @@ pub fn encode_reply(token: u64, reply: Reply) -> v1::Reply {
                 State::Expired => v1::State::Expired,
                 _ => v1::State::Unknown,
             }),
-            cause: verdict.cause.map(|cause| v1::Cause {
-                by: cause.by.to_string(),
-                kind: parts::cause_number(cause.kind),
-                reason: cause.reason,
-            }),
+            cause: verdict.cause.map(Into::into),
             pending: texts(&verdict.pending),
             outputs: all(verdict.outputs),
             open: verdict.open,
@@ -141,25 +138,20 @@ pub fn decode_reply(kind: Option<reply::Kind>) -> Result<Reply> {
                 Duration::from_millis(timeout_ms),
             ))
         }
-        reply::Kind::Verdict(verdict) => {
-            let cause = |cause: v1::Cause| {
-                Ok(Cause::new(parse(&cause.by)?, parts::cause_kind(cause.kind), cause.reason))
-            };
-            Reply::Status(TxStatus {
-                id: parse(&verdict.id)?,
-                state: match verdict.state() {
-                    v1::State::Committed => State::Committed,
-                    v1::State::Aborted => State::Aborted,
-                    v1::State::Pending => State::Pending,
-                    v1::State::Expired => State::Expired,
-                    v1::State::Unknown | v1::State::Unspecified => State::Unknown,
-                },
-                cause: verdict.cause.map(cause).transpose()?,
-                pending: names(&verdict.pending)?,
-                outputs: all(verdict.outputs),
-                open: verdict.open,
-            })
-        }
+        reply::Kind::Verdict(verdict) => Reply::Status(TxStatus {
+            id: parse(&verdict.id)?,
+            state: match verdict.state() {
+                v1::State::Committed => State::Committed,
+                v1::State::Aborted => State::Aborted,
+                v1::State::Pending => State::Pending,
+                v1::State::Expired => State::Expired,
+                v1::State::Unknown | v1::State::Unspecified => State::Unknown,
+            },
+            cause: verdict.cause.map(Cause::try_from).transpose()?,
+            pending: names(&verdict.pending)?,
+            outputs: all(verdict.outputs),
+            open: verdict.open,
+        }),
         reply::Kind::Refusal(refusal) => {
             let kind = match refusal.kind() {
                 refusal::Kind::Invalid => RefusalKind::Invalid,

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use assent_client::Name;
 use assent_cluster::settings::role_name;
+use assent_core::UnsettledState;
 use assent_harness::{LocalCluster, Shape};
 use assent_program::{ConfigArgs, StopSignals};
 use serde_json::json;
@@ -130,7 +131,7 @@ async fn finish(local: &mut LocalCluster) -> Result<()> {
     let client = local.client();
     for name in local.names() {
         for (id, state) in local.unsettled(&name).await? {
-            if state == "open" {
+            if state == UnsettledState::Open.as_str() {
                 client.resume(id.parse()?).abort().await?;
             }
         }
@@ -176,10 +177,14 @@ async fn watch(local: &mut LocalCluster, out: Output) -> Result<()> {
         .collect();
     let pids: serde_json::Map<_, _> =
         local.names().into_iter().map(|name| (name.clone(), json!(local.pid(&name)))).collect();
-    out.value(&json!({"config": local.config().to_string_lossy(), "pids": pids}));
+    let tms = cluster.settings().tms().filter_map(|tm| tm.address.as_deref());
+    let consoles: Vec<String> = tms.map(|address| format!("http://{address}/")).collect();
+    let config = local.config();
+    out.value(&json!({"config": config.to_string_lossy(), "pids": pids, "consoles": consoles}));
     out.table([["NAME", "ROLE", "ADDRESS", "PID"].map(String::from)].into_iter().chain(rows));
     let dir = local.dir().display().to_string();
     out.line(format!("\nThe cluster file, logs and histories are in {dir}"));
+    out.line(format!("The console is at {}", consoles.join(" and ")));
     let tm = nodes.first().and_then(|tm| tm.address.as_deref()).unwrap_or_default();
     let first_step = match databases.first() {
         Some(name) => format!(
@@ -189,7 +194,6 @@ async fn watch(local: &mut LocalCluster, out: Output) -> Result<()> {
     };
     out.line(format!("Ready; Ctrl-C stops it. In another terminal, try:\n  {first_step}"));
     if std::env::var_os("ASSENT_CONFIG").is_some() || fs::exists("assent.toml").unwrap_or(false) {
-        let config = local.config();
         note(format!(
             "Other commands will use ASSENT_CONFIG or ./assent.toml instead of this cluster, so pass --config {}",
             config.display()

@@ -1,7 +1,6 @@
 //! `assent list` and `assent faults`, and helpers for the commands that ask every node.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use anyhow::Result;
 use assent_client::{Cluster, Error, admin};
@@ -13,7 +12,7 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::output::{Exit, Output, note};
+use crate::output::{Exit, Output, age, note};
 use crate::survey::{Found, Survey};
 
 /// What a node's error names when only an operator, or a witness's return, can end a transaction.
@@ -117,11 +116,7 @@ pub async fn list(cluster: &Cluster, out: Output) -> Result<Exit> {
         out.line("no unsettled transactions");
         return Ok(Exit::Success);
     }
-    let row = |tx: Unsettled| {
-        let age = if tx.age_ms < 1000 { tx.age_ms } else { tx.age_ms / 1000 * 1000 };
-        let age = humantime::format_duration(Duration::from_millis(age)).to_string();
-        [tx.id, tx.state, age, tx.awaiting.join(","), tx.error]
-    };
+    let row = |tx: Unsettled| [tx.id, tx.state, age(tx.age_ms), tx.awaiting.join(","), tx.error];
     let header = ["ID", "STATE", "AGE", "AWAITING", "LAST ERROR"].map(String::from);
     out.table([header].into_iter().chain(all.into_iter().map(row)));
     Ok(Exit::Success)

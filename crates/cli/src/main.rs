@@ -16,6 +16,7 @@ mod log;
 mod nodes;
 mod output;
 mod read;
+mod recent;
 mod removal;
 mod resolve;
 mod revoke;
@@ -90,8 +91,8 @@ enum Tool {
     Begin(tx::BeginArgs),
     /// Print a transaction's status: committed, aborted, pending, expired or unknown
     Status(tx::StatusArgs),
-    /// List the transactions that are not settled, and the nodes that each waits for
-    List,
+    /// List the transactions that are not settled, and the nodes that each waits for; or the recent ones
+    List(recent::Args),
     /// Remove a damaged transaction from `list`, after you have repaired its data
     Clear(clear::Args),
     /// Set an outcome by hand, when a majority of the witnesses is lost for good
@@ -145,7 +146,8 @@ impl Tool {
             Tool::Tx(args) => tx::tx(args, config, out).await,
             Tool::Begin(args) => tx::begin(args, &config.load()?, out).await,
             Tool::Status(args) => tx::status(args, &config.load()?, out).await,
-            Tool::List => inspect::list(&config.load()?, out).await,
+            Tool::List(args) if args.recent => recent::run(args, &config.load()?, out).await,
+            Tool::List(_) => inspect::list(&config.load()?, out).await,
             Tool::Clear(args) => clear::run(args, &config.load()?, out).await,
             Tool::Nodes(args) => nodes::run(args, &config.load()?, out).await,
             Tool::Health(args) => health::run(args, &config.load()?, out).await,

@@ -69,6 +69,12 @@ impl Output {
     }
 }
 
+/// An age for a table: in whole seconds, unless it is less than one.
+pub fn age(millis: u64) -> String {
+    let millis = if millis < 1000 { millis } else { millis / 1000 * 1000 };
+    humantime::format_duration(std::time::Duration::from_millis(millis)).to_string()
+}
+
 /// Writes to standard output.
 ///
 /// A closed pipe, as with `| head`, is not an error. Any other failure, such as a full disk, ends

@@ -35,6 +35,9 @@ pub struct TxArgs {
     /// How long to wait for votes [default: timeouts.transaction]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     timeout: Option<Duration>,
+    /// Show the commit inside the trace that this W3C header names
+    #[arg(long, env = "TRACEPARENT", hide_env_values = true)]
+    traceparent: Option<String>,
     #[command(flatten)]
     history: HistoryArg,
 }
@@ -237,6 +240,7 @@ async fn run_tx(args: &TxArgs, config: &ConfigArgs, out: Output) -> Result<Exit>
     if let Some(timeout) = timeout {
         tx.set_timeout(timeout);
     }
+    tx.set_traceparent(args.traceparent.as_deref().unwrap_or_default());
     // Ctrl-C does not stop the transaction, so the command must still print the id. The user needs
     // it to ask for the outcome.
     let mut signals = StopSignals::listen()?;

@@ -110,6 +110,15 @@ pub async fn list(
     Ok(all)
 }
 
+/// Lists the recent transactions that the console of the TM `node` has.
+pub async fn recent(
+    cluster: &Cluster,
+    node: &impl Callee,
+    ask: v1::RecentRequest,
+) -> Result<v1::RecentResponse> {
+    call(cluster, node, |mut to| async move { to.recent(ask).await }).await
+}
+
 /// Asks `node` what it knows about one transaction.
 pub async fn look_up(cluster: &Cluster, node: &impl Callee, id: TxId) -> Result<v1::Sighting> {
     let ask = v1::LookUpRequest { id: id.to_string() };

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use assent_cluster::dial::pause;
-use assent_cluster::trace::{Part, Span};
+use assent_cluster::trace::{Parent, Part, Span};
 use assent_core::{Command, RefusalKind, Reply, Request, TxStatus, Work};
 use assent_proto::MAX_WORK;
 use assent_proto::v1::request::Kind;
@@ -35,6 +35,8 @@ pub struct Transaction {
     abort_on_drop: bool,
     /// Whether the id came from elsewhere, so that it may have been committed already.
     resumed: bool,
+    /// The caller's span, below which the commit is traced.
+    parent: Option<Parent>,
 }
 
 impl Transaction {
@@ -45,7 +47,16 @@ impl Transaction {
         prefetch: Option<IdOptions>,
     ) -> Transaction {
         let work = Ok(Vec::new());
-        Transaction { client, id, timeout, prefetch, work, abort_on_drop: true, resumed: false }
+        Transaction {
+            client,
+            id,
+            timeout,
+            prefetch,
+            work,
+            abort_on_drop: true,
+            resumed: false,
+            parent: None,
+        }
     }
 
     pub(crate) fn resumed(client: Client, id: TxId) -> Transaction {
@@ -89,6 +100,13 @@ impl Transaction {
     /// Sets how long the commit waits for votes.
     pub fn set_timeout(&mut self, timeout: Duration) -> &mut Transaction {
         self.timeout = Some(timeout);
+        self
+    }
+
+    /// Makes the commit show inside your own trace. `traceparent` is the W3C header of your current
+    /// span, or of the request that you are serving. A malformed value counts as none.
+    pub fn set_traceparent(&mut self, traceparent: &str) -> &mut Transaction {
+        self.parent = Parent::parse(traceparent);
         self
     }
 
@@ -144,7 +162,7 @@ impl Transaction {
     /// Commits the transaction. An error that says that nothing started speaks only of this call.
     async fn try_commit(&mut self) -> Result<Committed, Error> {
         let work = std::mem::replace(&mut self.work, Ok(Vec::new())).map_err(Error::Invalid)?;
-        let request = wire(Request::Commit { id: self.id, work, timeout: self.timeout });
+        let mut request = wire(Request::Commit { id: self.id, work, timeout: self.timeout });
         // No TM takes this much, and one of the first release would end the session rather than refuse it.
         if request.encoded_len() > MAX_WORK + 4096 {
             return Err(Error::Invalid(
@@ -159,6 +177,13 @@ impl Transaction {
             session.prefetch_id(options);
         }
         let tracer = self.client.tracer().map(|tracer| (tracer, SystemTime::now()));
+        let parent = tracer.map_or(self.parent, |(tracer, _)| {
+            self.parent.inspect(|parent| tracer.adopt(self.id, *parent));
+            tracer.below_commit(self.id)
+        });
+        if let (Kind::Commit(commit), Some(parent)) = (&mut request, parent) {
+            commit.traceparent = parent.to_string();
+        }
         let status = self.request_outcome(request).await;
         if let Some((tracer, began)) = tracer {
             let outcome = status.as_ref().map_or(State::Unknown, |status| status.state).as_str();

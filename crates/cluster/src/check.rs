@@ -157,6 +157,7 @@ fn check_security(settings: &Settings) -> Result<(), String> {
     if security.ca_file.is_none() {
         let has_credentials = security.credential_file.is_some()
             || security.revoked_file.is_some()
+            || security.tokens_file.is_some()
             || !settings.tokens.is_empty()
             || settings.nodes.iter().any(names_credential);
         return match has_credentials {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use config::{Config, FileFormat};
 
 use crate::ClusterError;
-use crate::settings::Settings;
+use crate::settings::{Settings, Token};
 
 /// The size in bytes of the largest file that `read_text` accepts.
 const MAX_FILE: u64 = 4 << 20;
@@ -57,7 +57,24 @@ pub(crate) fn read(path: &Path, overrides: &[String]) -> Result<Settings, String
     let text = read_text(path).map_err(|error| format!("cannot read the cluster file: {error}"))?;
     let mut settings = parse(&text, overrides)?;
     settings.base = path.parent().map(Path::to_owned).unwrap_or_default();
-    Ok(settings)
+    let Some(file) = &settings.security.tokens_file else { return Ok(settings) };
+    let tokens = read_tokens(&settings.base.join(file));
+    settings.tokens.extend(tokens.map_err(|error| format!("`security.tokens_file`: {error}"))?);
+    crate::check::check(settings)
+}
+
+/// Reads a file that has only `[[token]]` tables.
+fn read_tokens(path: &Path) -> Result<Vec<Token>, String> {
+    #[derive(serde::Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Tokens {
+        #[serde(default)]
+        token: Vec<Token>,
+    }
+    let text = read_text(path).map_err(|error| format!("cannot read the file: {error}"))?;
+    let config = Config::builder().add_source(config::File::from_str(&text, FileFormat::Toml));
+    let tokens = config.build().and_then(Config::try_deserialize::<Tokens>).map_err(describe)?;
+    Ok(tokens.token)
 }
 
 /// Parses and checks a cluster file. `overrides` win over `ASSENT_*` variables, which win over the

@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use assent_cluster::Cluster;
 use assent_cluster::text::printable;
@@ -17,7 +17,7 @@ use assent_core::{Answer, Call, Effect, Input, Link, Node, Now, Peer, Point};
 use assent_proto::v1;
 use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::{Instant, MissedTickBehavior, timeout};
+use tokio::time::{MissedTickBehavior, timeout};
 
 use crate::crash::Crash;
 use crate::health::{Health, Trouble};
@@ -146,7 +146,8 @@ impl EventLoop {
                 position = next_durable(&mut durable) => Some(Input::Durable(position?)),
                 _ = ticks.tick() => Some(Input::Tick),
             };
-            let now = Now { monotonic: started.elapsed(), wall: wall_clock() };
+            self.observer.now = Instant::now();
+            let now = Now { monotonic: self.observer.now - started, wall: wall_clock() };
             let tick = input == Some(Input::Tick);
             for input in inputs.drain(..).chain(input) {
                 self.step(now, input);
@@ -154,19 +155,16 @@ impl EventLoop {
             for item in received.drain(..) {
                 self.handle_mail(now, item)?;
             }
-            if tick {
-                self.observer.metrics.sample();
-            }
             if tick && stop_by.is_none() && self.advance_stage() == Stage::Draining {
                 stop_by = Some(now.monotonic + settings.timeouts.stop);
                 self.step(now, Input::Drain);
             }
-            self.carry_out(now).await;
+            self.carry_out().await;
             while let Some(reason) = self.state.run_ended.take() {
                 tracing::warn!("starting a new run, because {reason}; its open ids abort");
                 self.step(now, Input::NewRun { incarnation: random()? as u32 });
                 self.reopen_links();
-                self.carry_out(now).await;
+                self.carry_out().await;
             }
             self.own_link
                 .send_if_modified(|link| std::mem::replace(link, *self.node.own_link()) != *link);
@@ -242,7 +240,7 @@ impl EventLoop {
                     self.step(now, Input::Request { token, request });
                 }
             }
-            Mail::Inspect(inspect) => inspect(&self.node),
+            Mail::Inspect(inspect) => inspect(&self.node, &mut self.observer.tracker),
             // An operator can cancel a drain, but not the drain that is part of a stop.
             Mail::Operator(Input::Resume) if *self.stage.borrow() >= Stage::Draining => {}
             Mail::Operator(input) => {
@@ -321,7 +319,7 @@ impl EventLoop {
     }
 
     /// Carries out the core's effects in order. Messages and replies wait for [`Self::flush`].
-    async fn carry_out(&mut self, now: Now) {
+    async fn carry_out(&mut self) {
         let mut effects = std::mem::take(&mut self.state.effects);
         let mut appended = false;
         let mut sync = false;
@@ -331,6 +329,9 @@ impl EventLoop {
                 Effect::Send { to, message } => {
                     // A message for a peer with no link is lost. The protocol allows for that.
                     if let Some((_, outlet)) = state.outlets.iter_mut().find(|(p, _)| *p == to) {
+                        if let Some(traced) = self.observer.sending(to, &message) {
+                            outlet.push_ahead(v1::envelope::Kind::Traced(traced));
+                        }
                         outlet.push(message);
                     }
                 }
@@ -360,7 +361,7 @@ impl EventLoop {
                     self.host.as_mut().expect("only a participant enlists").enlisted(token, result);
                 }
                 Effect::Event(id, event) => {
-                    self.observer.event(id, &event, now.monotonic);
+                    self.observer.event(id, &event);
                     if let Some(history) = &mut self.history {
                         history.event(id, &event);
                     }

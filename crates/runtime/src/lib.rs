@@ -8,6 +8,7 @@
 //! This crate is internal to Assent. Programs use `assent-client` and `assent-participant`.
 
 pub mod clock;
+pub mod console;
 pub mod crash;
 #[cfg(feature = "etcd")]
 mod etcd;

@@ -28,7 +28,7 @@ use crate::server::Port;
 use crate::shared::{Mail, Me, Shared, Stage};
 use crate::telemetry::{Ages, Metrics, Observer};
 use crate::witness_log::{self, WitnessLog};
-use crate::{Disks, Error, link, random, server};
+use crate::{Disks, Error, console, link, random, server};
 
 /// How many pieces of mail may wait for the event loop. Each is at most one batch from a stream,
 /// whose size the stream's flow-control window limits.
@@ -190,12 +190,13 @@ impl Starting {
             mail,
             stage: stage.clone(),
             untried,
-            metrics: metrics.clone(),
+            metrics,
+            console: Default::default(),
+            tracer: Tracer::start(&cluster, name.as_str()),
             data_dir,
             etcd: watch::Sender::default(),
         });
-        let tracer = Tracer::start(&cluster, name.as_str());
-        let observer = Observer::new(metrics, tracer, cluster.settings().limits.unsettled);
+        let observer = Observer::new(&shared);
         let state = Default::default();
         let event_loop = EventLoop {
             cluster,
@@ -246,6 +247,7 @@ async fn run_tasks(
     helpers.spawn(link::dial_needed_witnesses(shared.clone()));
     helpers.spawn(watch_disks(shared.clone()));
     helpers.spawn(watch_peers(shared.clone()));
+    helpers.spawn(console::keep_looking(shared.clone()));
     helpers.spawn(follow_keys(shared.clone()));
     #[cfg(feature = "etcd")]
     if let Some(etcd) = shared.cluster.settings().etcd.clone().filter(|_| shared.me.role.is_tm()) {

@@ -70,6 +70,10 @@ pub struct CommitRequest {
     /// How long to wait for votes. 0 means the cluster's default.
     #[prost(uint64, tag = "3")]
     pub timeout_ms: u64,
+    /// Optional: the W3C `traceparent` of the span in which the commit happens. A Session needs this
+    /// field, because its requests have no metadata of their own. A malformed value is ignored.
+    #[prost(string, tag = "4")]
+    pub traceparent: ::prost::alloc::string::String,
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct AbortRequest {
@@ -379,7 +383,7 @@ pub mod transactions_client {
     ///
     /// A call may carry the cluster's name in the metadata `assent-cluster`, so that a node of another
     /// cluster refuses it. If the cluster uses TLS, a call needs either a client certificate or the
-    /// metadata `authorization: Bearer TOKEN`.
+    /// metadata `authorization: Bearer TOKEN`. Begin and Commit take the W3C metadata `traceparent`.
     #[derive(Debug, Clone)]
     pub struct TransactionsClient<T> {
         inner: tonic::client::Grpc<T>,
@@ -663,7 +667,7 @@ pub mod transactions_server {
     ///
     /// A call may carry the cluster's name in the metadata `assent-cluster`, so that a node of another
     /// cluster refuses it. If the cluster uses TLS, a call needs either a client certificate or the
-    /// metadata `authorization: Bearer TOKEN`.
+    /// metadata `authorization: Bearer TOKEN`. Begin and Commit take the W3C metadata `traceparent`.
     #[derive(Debug)]
     pub struct TransactionsServer<T> {
         inner: Arc<T>,
@@ -1049,7 +1053,7 @@ pub mod transactions_server {
 pub struct Envelope {
     #[prost(
         oneof = "envelope::Kind",
-        tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33"
+        tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35, 36, 37"
     )]
     pub kind: ::core::option::Option<envelope::Kind>,
 }
@@ -1141,6 +1145,16 @@ pub mod envelope {
         Rival(super::Rival),
         #[prost(message, tag = "33")]
         Fitness(super::Fitness),
+        /// From any node to a TM, for its console. A node need not send these, and none goes in a batch.
+        #[prost(message, tag = "34")]
+        Card(super::Card),
+        #[prost(message, tag = "35")]
+        Waits(super::Waits),
+        #[prost(message, tag = "36")]
+        News(super::News),
+        /// It goes before a transaction's other messages, and never in a batch.
+        #[prost(message, tag = "37")]
+        Traced(super::Traced),
     }
 }
 /// The first message in each direction of a link.
@@ -1796,6 +1810,181 @@ pub mod cutover {
         }
     }
 }
+/// The trace in which a transaction's spans belong, if its client has named one.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Traced {
+    #[prost(message, optional, tag = "1")]
+    pub id: ::core::option::Option<TxId>,
+    /// As in the W3C header.
+    #[prost(string, tag = "2")]
+    pub traceparent: ::prost::alloc::string::String,
+}
+/// What the sender is. It replaces the sender's last Card.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Card {
+    #[prost(string, tag = "1")]
+    pub version: ::prost::alloc::string::String,
+    /// "starting", "ready", "unwell", "draining" or "stopping".
+    #[prost(string, tag = "2")]
+    pub state: ::prost::alloc::string::String,
+    /// Words that complete "the node is ...", one for each trouble.
+    #[prost(string, repeated, tag = "3")]
+    pub troubles: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    /// From its cluster file, each in alphabetical order: the TMs, and the witnesses of each protocol.
+    #[prost(string, repeated, tag = "4")]
+    pub tms: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    #[prost(string, repeated, tag = "5")]
+    pub two_phase: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    #[prost(string, repeated, tag = "6")]
+    pub three_phase: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+    /// A hash of its timeouts and limits.
+    #[prost(string, tag = "7")]
+    pub settings: ::prost::alloc::string::String,
+}
+/// The oldest transactions that are stuck on the sender. It replaces the sender's last Waits.
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct Waits {
+    #[prost(message, repeated, tag = "1")]
+    pub waits: ::prost::alloc::vec::Vec<waits::Wait>,
+}
+/// Nested message and enum types in `Waits`.
+pub mod waits {
+    #[derive(Clone, PartialEq, ::prost::Message)]
+    pub struct Wait {
+        #[prost(string, tag = "1")]
+        pub id: ::prost::alloc::string::String,
+        /// As in the Admin service's listing.
+        #[prost(string, tag = "2")]
+        pub state: ::prost::alloc::string::String,
+        #[prost(uint64, tag = "3")]
+        pub age_us: u64,
+        #[prost(string, repeated, tag = "4")]
+        pub awaiting: ::prost::alloc::vec::Vec<::prost::alloc::string::String>,
+        #[prost(string, tag = "5")]
+        pub error: ::prost::alloc::string::String,
+        /// Present if the sender is working on the transaction.
+        #[prost(message, optional, tag = "6")]
+        pub story: ::core::option::Option<super::Story>,
+    }
+}
+/// What the sender has decided since its last News.
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct News {
+    #[prost(message, optional, tag = "1")]
+    pub figures: ::core::option::Option<Figures>,
+    /// Some or all of those transactions, newest first.
+    #[prost(message, repeated, tag = "2")]
+    pub stories: ::prost::alloc::vec::Vec<Story>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Figures {
+    #[prost(uint64, tag = "1")]
+    pub commits: u64,
+    /// One for each CauseKind, from CAUSE_KIND_REJECTED on.
+    #[prost(uint64, repeated, tag = "2")]
+    pub aborts: ::prost::alloc::vec::Vec<u64>,
+    #[prost(uint64, tag = "3")]
+    pub takeovers: u64,
+    /// A histogram of the time from Prepare to the outcome. Bucket n ends at 64 * 2^(n/4) microseconds.
+    #[prost(uint64, repeated, tag = "4")]
+    pub latencies: ::prost::alloc::vec::Vec<u64>,
+}
+/// What one node saw of one transaction. Its times are microseconds since the story began.
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct Story {
+    #[prost(string, tag = "1")]
+    pub id: ::prost::alloc::string::String,
+    /// The node that saw it.
+    #[prost(string, tag = "2")]
+    pub by: ::prost::alloc::string::String,
+    /// How long ago the story began.
+    #[prost(uint64, tag = "3")]
+    pub age_us: u64,
+    /// True if it begins with the owner's Prepare.
+    #[prost(bool, tag = "4")]
+    pub has_prepare: bool,
+    /// At most 64.
+    #[prost(message, repeated, tag = "5")]
+    pub branches: ::prost::alloc::vec::Vec<story::Branch>,
+    /// When the last vote came, if all were yes.
+    #[prost(uint64, optional, tag = "6")]
+    pub voted_us: ::core::option::Option<u64>,
+    /// Unspecified until the outcome is final.
+    #[prost(enumeration = "Fate", tag = "7")]
+    pub fate: i32,
+    #[prost(uint64, tag = "8")]
+    pub decided_us: u64,
+    #[prost(bool, tag = "9")]
+    pub takeover: bool,
+    /// Why it aborted. The values that the reason quoted are left out.
+    #[prost(message, optional, tag = "10")]
+    pub cause: ::core::option::Option<Cause>,
+    #[prost(uint64, optional, tag = "11")]
+    pub settled_us: ::core::option::Option<u64>,
+}
+/// Nested message and enum types in `Story`.
+pub mod story {
+    #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+    pub struct Branch {
+        #[prost(uint32, tag = "1")]
+        pub number: u32,
+        #[prost(string, tag = "2")]
+        pub participant: ::prost::alloc::string::String,
+        #[prost(enumeration = "Answer", tag = "3")]
+        pub vote: i32,
+        #[prost(uint64, tag = "4")]
+        pub voted_us: u64,
+        /// When the branch first said that it had carried the outcome out.
+        #[prost(uint64, optional, tag = "5")]
+        pub finished_us: ::core::option::Option<u64>,
+    }
+    #[derive(
+        Clone,
+        Copy,
+        Debug,
+        PartialEq,
+        Eq,
+        Hash,
+        PartialOrd,
+        Ord,
+        ::prost::Enumeration
+    )]
+    #[repr(i32)]
+    pub enum Answer {
+        /// The node has seen no vote.
+        Unspecified = 0,
+        Yes = 1,
+        ReadOnly = 2,
+        No = 3,
+        Unsure = 4,
+    }
+    impl Answer {
+        /// String value of the enum field names used in the ProtoBuf definition.
+        ///
+        /// The values are not transformed in any way and thus are considered stable
+        /// (if the ProtoBuf definition does not change) and safe for programmatic use.
+        pub fn as_str_name(&self) -> &'static str {
+            match self {
+                Self::Unspecified => "ANSWER_UNSPECIFIED",
+                Self::Yes => "ANSWER_YES",
+                Self::ReadOnly => "ANSWER_READ_ONLY",
+                Self::No => "ANSWER_NO",
+                Self::Unsure => "ANSWER_UNSURE",
+            }
+        }
+        /// Creates an enum from field names used in the ProtoBuf definition.
+        pub fn from_str_name(value: &str) -> ::core::option::Option<Self> {
+            match value {
+                "ANSWER_UNSPECIFIED" => Some(Self::Unspecified),
+                "ANSWER_YES" => Some(Self::Yes),
+                "ANSWER_READ_ONLY" => Some(Self::ReadOnly),
+                "ANSWER_NO" => Some(Self::No),
+                "ANSWER_UNSURE" => Some(Self::Unsure),
+                _ => None,
+            }
+        }
+    }
+}
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ::prost::Enumeration)]
 #[repr(i32)]
 pub enum Role {
@@ -2317,6 +2506,24 @@ pub mod list_response {
     }
 }
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct RecentRequest {
+    /// Optional: "committed", "aborted", "expired" or "taken-over".
+    #[prost(string, tag = "1")]
+    pub outcome: ::prost::alloc::string::String,
+    /// Optional: a participant that the transactions involve.
+    #[prost(string, tag = "2")]
+    pub participant: ::prost::alloc::string::String,
+    /// The most transactions to list. 0 means as many as allowed, which is 500. Commits, takeovers and
+    /// each kind of abort have an equal share.
+    #[prost(uint32, tag = "3")]
+    pub limit: u32,
+}
+#[derive(Clone, PartialEq, ::prost::Message)]
+pub struct RecentResponse {
+    #[prost(message, repeated, tag = "1")]
+    pub stories: ::prost::alloc::vec::Vec<Story>,
+}
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
 pub struct ClearRequest {
     #[prost(string, tag = "1")]
     pub id: ::prost::alloc::string::String,
@@ -2499,6 +2706,25 @@ pub mod admin_client {
             req.extensions_mut().insert(GrpcMethod::new("assent.v1.Admin", "List"));
             self.inner.unary(req, path, codec).await
         }
+        /// Lists the recently decided transactions that this TM's console has, newest first.
+        pub async fn recent(
+            &mut self,
+            request: impl tonic::IntoRequest<super::RecentRequest>,
+        ) -> std::result::Result<tonic::Response<super::RecentResponse>, tonic::Status> {
+            self.inner
+                .ready()
+                .await
+                .map_err(|e| {
+                    tonic::Status::unknown(
+                        format!("Service was not ready: {}", e.into()),
+                    )
+                })?;
+            let codec = tonic_prost::ProstCodec::default();
+            let path = http::uri::PathAndQuery::from_static("/assent.v1.Admin/Recent");
+            let mut req = request.into_request();
+            req.extensions_mut().insert(GrpcMethod::new("assent.v1.Admin", "Recent"));
+            self.inner.unary(req, path, codec).await
+        }
         /// Tells this TM, and every node connected to it, to stop waiting for those branches of a
         /// transaction that are damaged or whose resource has been replaced. It changes no data and no
         /// outcome, and never starts a takeover.
@@ -2605,6 +2831,11 @@ pub mod admin_server {
             &self,
             request: tonic::Request<super::ListRequest>,
         ) -> std::result::Result<tonic::Response<super::ListResponse>, tonic::Status>;
+        /// Lists the recently decided transactions that this TM's console has, newest first.
+        async fn recent(
+            &self,
+            request: tonic::Request<super::RecentRequest>,
+        ) -> std::result::Result<tonic::Response<super::RecentResponse>, tonic::Status>;
         /// Tells this TM, and every node connected to it, to stop waiting for those branches of a
         /// transaction that are damaged or whose resource has been replaced. It changes no data and no
         /// outcome, and never starts a takeover.
@@ -2777,6 +3008,49 @@ pub mod admin_server {
                     let inner = self.inner.clone();
                     let fut = async move {
                         let method = ListSvc(inner);
+                        let codec = tonic_prost::ProstCodec::default();
+                        let mut grpc = tonic::server::Grpc::new(codec)
+                            .apply_compression_config(
+                                accept_compression_encodings,
+                                send_compression_encodings,
+                            )
+                            .apply_max_message_size_config(
+                                max_decoding_message_size,
+                                max_encoding_message_size,
+                            );
+                        let res = grpc.unary(method, req).await;
+                        Ok(res)
+                    };
+                    Box::pin(fut)
+                }
+                "/assent.v1.Admin/Recent" => {
+                    #[allow(non_camel_case_types)]
+                    struct RecentSvc<T: Admin>(pub Arc<T>);
+                    impl<T: Admin> tonic::server::UnaryService<super::RecentRequest>
+                    for RecentSvc<T> {
+                        type Response = super::RecentResponse;
+                        type Future = BoxFuture<
+                            tonic::Response<Self::Response>,
+                            tonic::Status,
+                        >;
+                        fn call(
+                            &mut self,
+                            request: tonic::Request<super::RecentRequest>,
+                        ) -> Self::Future {
+                            let inner = Arc::clone(&self.0);
+                            let fut = async move {
+                                <T as Admin>::recent(&inner, request).await
+                            };
+                            Box::pin(fut)
+                        }
+                    }
+                    let accept_compression_encodings = self.accept_compression_encodings;
+                    let send_compression_encodings = self.send_compression_encodings;
+                    let max_decoding_message_size = self.max_decoding_message_size;
+                    let max_encoding_message_size = self.max_encoding_message_size;
+                    let inner = self.inner.clone();
+                    let fut = async move {
+                        let method = RecentSvc(inner);
                         let codec = tonic_prost::ProstCodec::default();
                         let mut grpc = tonic::server::Grpc::new(codec)
                             .apply_compression_config(

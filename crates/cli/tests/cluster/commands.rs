@@ -222,7 +222,8 @@ async fn other_commands_find_the_dev_cluster() {
     run(&["tx", "a: add alice 7", "c: put k v"]).await.says(0, &["committed"]);
     assert_eq!(run(&["get", "a", "alice"]).await.out, "7\n");
     run(&["dev"]).await.says(2, &["already running"]);
-    run(&["nodes"]).await.says(0, &["backup-tm"]);
+    let console = ready["consoles"][1].as_str().unwrap();
+    run(&["nodes"]).await.says(0, &["backup-tm", &console["http://".len()..console.len() - 1]]);
 
     signal(dev.id().unwrap(), Signal::INT);
     assert!(dev.wait().await.unwrap().success());

@@ -98,7 +98,8 @@ async fn a_client_that_reads_no_replies_is_cut_off() {
             client.begin_with(Options::new().timeout(LONG)).await.unwrap().detach().to_string();
         let command = Some(v1::Command { name: "get".into(), args: vec![b"big".into()] });
         let work = vec![v1::Work { participant: "a".into(), command }];
-        let kind = Some(request::Kind::Commit(v1::CommitRequest { id, work, timeout_ms: 0 }));
+        let kind =
+            Some(request::Kind::Commit(v1::CommitRequest { id, work, ..Default::default() }));
         requests.push(v1::Request { token, kind });
     }
     let tm = local.cluster().settings().expect_node("tm1").unwrap();

@@ -2,10 +2,12 @@
 
 mod api;
 mod bench;
+mod browser;
 mod certificates;
 mod changes;
 mod client;
 mod commands;
+mod console;
 mod crashes;
 mod databases;
 mod etcd;

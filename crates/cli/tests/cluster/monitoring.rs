@@ -1,9 +1,9 @@
-//! Metrics, alert rules, logs and the status page.
+//! Metrics, alert rules and logs.
 
 use assent_client::Protocol::TwoPhase;
 use assent_client::TxId;
 use assent_core::Point;
-use assent_harness::{LocalCluster, eventually};
+use assent_harness::LocalCluster;
 use serde_json::Value;
 
 use crate::http::{fetch, metric, wait_metric};
@@ -91,22 +91,10 @@ async fn damage_is_counted_and_shown_until_it_is_cleared() {
     }
     let (_, page) = fetch(&local, "tm1", false, "/", "");
     assert!(page.contains(&id) && page.contains("has lost the branch"), "{page}");
+    let (_, page) = fetch(&local, "tm1", false, &format!("/?id={id}"), "");
+    assert!(page.contains(&format!("<pre>assent clear {id}</pre>")), "{page}");
     assent(&local, &["clear", &id]).await.says(0, &["cleared"]);
     wait_metric(&local, "tm1", "assent_damaged", |count| count == 0.0).await;
-}
-
-#[tokio::test]
-async fn the_page_looks_up_an_id_and_starts_nothing() {
-    let mut local = launch(shape(0, 1)).await;
-    let id = commits(&local, &local.client(), TwoPhase).await;
-    local.wait_settled().await.unwrap();
-    let look = |id: &str| fetch(&local, "tm1", false, &format!("/?id={id}"), "").1;
-    assert!(look(&format!("+{id}+")).contains("committed, and settled"));
-    assert!(look("2pc-06464f0c9a1b20-5e2c11d7-9b03a4f1").contains("no record of it"));
-    let hostile = look("%22%3E%3Cscript%3E%FF");
-    assert!(hostile.contains("is not a transaction id") && !hostile.contains("<script>"));
-    assert!(hostile.contains("default-src 'none'"));
-    assert_eq!(local.unsettled("tm1").await.unwrap(), []);
 }
 
 #[tokio::test]
@@ -130,50 +118,4 @@ async fn promtool_accepts_the_alert_rules_and_they_fire() {
     for args in [["check", "rules", "alerts.yml"], ["test", "rules", "alerts.test.yml"]] {
         Ran::of(program("promtool", DEPLOY.as_ref()).args(args)).await.says(0, &["SUCCESS"]);
     }
-}
-
-#[tokio::test]
-#[ignore = "needs the package chromium"]
-async fn a_browser_shows_nodes_rates_and_what_is_stuck_on_whom() {
-    let mut local = launch(shape(1, 2).with("timeouts.apply", "100ms")).await;
-    arm(&mut local, "b", Point::ParticipantBeforeCommit).await;
-    let id = commits(&local, &local.client(), TwoPhase).await;
-    crashed(&mut local, "b").await;
-    let stuck = async || {
-        fetch(&local, "tm1", false, "/", "").1.find("id=\"stuck").ok_or(anyhow::anyhow!("no"))
-    };
-    eventually("the transaction to be stuck", stuck).await.unwrap();
-    let client = local.client();
-    let load = async {
-        loop {
-            let mut tx = client.begin().await.unwrap();
-            tx.add("a", "add", ["n", "1"]);
-            tx.commit().await.unwrap();
-            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
-        }
-    };
-    let browse = async |query: &str| {
-        let mut browser = program("chromium", local.dir());
-        browser.args(["--headless", "--no-sandbox", "--disable-gpu", "--user-data-dir=profile"]);
-        browser.args(["--disable-background-networking", "--disable-component-update"]);
-        browser.arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1").arg("--dump-dom");
-        Ran::of(browser.arg(format!("http://{}/?id={query}", address(&local, "tm1")))).await
-    };
-    let id_text = id.to_string();
-    let page = tokio::select! {
-        page = browse(&id_text) => page,
-        () = load => unreachable!(),
-    };
-    let row = format!(">{id}</a></td><td class=\"committed\">committed</td>");
-    let down = "<td>b</td><td>participant</td><td class=\"down\">";
-    page.says(
-        0,
-        &[&row, down, "<td>b</td><td></td>", "not settled; awaiting b", "<td class=\"up\">"],
-    );
-    assert!(!page.out.contains("id=\"committed\">0.0<"), "{}", page.out);
-    assert!(!page.out.contains("//"), "the page names something outside: {}", page.out);
-    let hostile = browse("%22%3E%3Cb%20id=injected%3E").await;
-    assert!(
-        hostile.out.contains("is not a transaction id") && !hostile.out.contains("id=\"injected")
-    );
 }

@@ -77,8 +77,10 @@ async fn each_role_can_do_only_its_own_part_and_no_secret_is_printed() {
     let mut local = secured(1).await;
     let id = commits(&local, &local.client(), TwoPhase).await.to_string();
     commits(&local, &local.client(), ThreePhase).await;
-    let (transact, look): (&[&[&str]], &[&[&str]]) =
-        (&[&["tx", "a: add n 1"], &["get", "a", "n"], &["status", &id]], &[&["nodes"], &["list"]]);
+    let (transact, look): (&[&[&str]], &[&[&str]]) = (
+        &[&["tx", "a: add n 1"], &["get", "a", "n"], &["status", &id]],
+        &[&["nodes"], &["list"], &["list", "--recent"]],
+    );
     let operate: &[&[&str]] = &[&["drain", "tm2", "--cancel"]];
     let mut printed = String::new();
     for (holder, allowed) in [

@@ -32,7 +32,7 @@ fn put(id: String, args: Vec<Vec<u8>>) -> v1::CommitRequest {
     v1::CommitRequest {
         id,
         work: vec![v1::Work { participant: "a".into(), command }],
-        timeout_ms: 0,
+        ..Default::default()
     }
 }
 

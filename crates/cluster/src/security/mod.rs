@@ -27,7 +27,7 @@ pub enum Kind {
     Node,
     /// May run transactions and read committed data.
     Client,
-    /// May inspect nodes, and read their metrics and status pages.
+    /// May inspect nodes, and read their metrics and consoles.
     Monitor,
     /// May do all that a client and a monitor may, and also clear, drain and resolve.
     Operator,

@@ -195,6 +195,18 @@ impl Settings {
         Ok(witnesses)
     }
 
+    /// A short hash of the timeouts and limits, by which two nodes can tell that theirs differ. It leaves out those
+    /// that have their defaults, so that a new setting does not make two versions differ.
+    pub fn digest(&self) -> String {
+        fn changed<T: PartialEq>(mut set: Vec<T>, defaults: Vec<T>) -> Vec<T> {
+            set.retain(|entry| !defaults.contains(entry));
+            set
+        }
+        let timeouts = changed(self.timeouts.entries(), Timeouts::default().entries());
+        let limits = changed(self.limits.entries(), Limits::default().entries());
+        crate::security::token_hash(&format!("{timeouts:?}{limits:?}"))[..8].into()
+    }
+
     /// The folder of a node's log and built-in store.
     pub fn data_dir(&self, name: Name) -> PathBuf {
         let default = || ["assent-data", self.name.as_str(), name.as_str()].iter().collect();

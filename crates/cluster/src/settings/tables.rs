@@ -107,6 +107,8 @@ pub struct Security {
     pub credential_file: Option<PathBuf>,
     /// The list of revoked credentials, if it is not `revoked.txt` beside the `ca_file`.
     pub revoked_file: Option<PathBuf>,
+    /// A file with more `[[token]]` tables.
+    pub tokens_file: Option<PathBuf>,
     /// Lets a node listen beyond loopback with no TLS.
     pub insecure: bool,
 }

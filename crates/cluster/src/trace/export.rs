@@ -1,18 +1,20 @@
 //! Sends spans to a collector, by OTLP over gRPC.
 
 use std::hash::{BuildHasher, RandomState};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::collector::trace::v1::trace_service_client::TraceServiceClient;
+use opentelemetry_proto::tonic::collector::trace::v1::{
+    ExportTracePartialSuccess, ExportTraceServiceRequest,
+};
 use opentelemetry_proto::tonic::common::v1::{AnyValue, KeyValue, any_value};
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::tonic::trace::v1::{self, ResourceSpans, ScopeSpans, span::SpanKind};
 use tokio::sync::mpsc;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 
-use super::{Item, Part, Span};
-use crate::text::root_cause;
+use super::{Derived, Item, Parent, Part, Span};
+use crate::text::{printable, root_cause};
 use crate::{Cluster, read_text};
 
 /// How many spans may be queued, which is also the most that one request holds.
@@ -23,10 +25,8 @@ const BATCH_PAUSE: Duration = Duration::from_millis(50);
 /// How long the collector has to answer a request.
 const EXPORT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The span id of the client's commit. It is fixed so that any process can name it as a parent.
-const ROOT: u64 = 1;
-/// The span id of the owner's round, which is fixed for the same reason.
-const ROUND: u64 = 2;
+/// The least time between two warnings that the collector rejects spans.
+const WARNING_PAUSE: Duration = Duration::from_secs(60);
 
 pub(super) fn start(cluster: &Cluster, service: &str) -> Option<mpsc::Sender<Item>> {
     let channel = channel(cluster, cluster.settings().tracing.otlp_endpoint.as_ref()?)
@@ -54,18 +54,46 @@ fn channel(cluster: &Cluster, address: &str) -> Result<Channel, String> {
     Ok(endpoint.map_err(|error| root_cause(&error))?.connect_lazy())
 }
 
+/// Logs the spans that the collector has rejected in a request which it otherwise took.
+#[derive(Default)]
+struct Rejections {
+    /// How many it has rejected since the last warning.
+    unlogged: u64,
+    warned: Option<Instant>,
+}
+
+impl Rejections {
+    fn note(&mut self, answer: ExportTracePartialSuccess) {
+        let ExportTracePartialSuccess { rejected_spans, error_message } = answer;
+        self.unlogged = self.unlogged.saturating_add(rejected_spans.max(0) as u64);
+        let has_news = rejected_spans > 0 || !error_message.is_empty();
+        if has_news && self.warned.is_none_or(|at| at.elapsed() >= WARNING_PAUSE) {
+            self.warned = Some(Instant::now());
+            let why = printable(&error_message.chars().take(1024).collect::<String>());
+            let why = if why.is_empty() { "it gives no reason" } else { &why };
+            match std::mem::take(&mut self.unlogged) {
+                0 => tracing::warn!("the collector takes the spans, but warns: {why}"),
+                count => tracing::warn!(
+                    "the collector has rejected {count} of the spans: {why}; see its log"
+                ),
+            }
+        }
+    }
+}
+
 async fn export(channel: Channel, resource: Resource, mut queue: mpsc::Receiver<Item>) {
     let mut client = TraceServiceClient::new(channel);
     let mut items = Vec::new();
     // True while requests fail, so that an outage is logged only once.
     let mut failing = false;
+    let mut rejections = Rejections::default();
     while queue.recv_many(&mut items, QUEUE).await > 0 {
         let mut spans = Vec::new();
         // Dropping these senders wakes the callers of `flush`, so they are held until the export ends.
         let mut flushes = Vec::new();
         for item in items.drain(..) {
             match item {
-                Item::Span(span, ended) => spans.push(encode(span, ended)),
+                Item::Span(span, ended, parent) => spans.push(encode(span, ended, parent)),
                 Item::Flush(flush) => flushes.push(flush),
             }
         }
@@ -77,7 +105,11 @@ async fn export(channel: Channel, resource: Resource, mut queue: mpsc::Receiver<
             ResourceSpans { resource: Some(resource.clone()), scope_spans, ..Default::default() };
         let request = client.export(ExportTraceServiceRequest { resource_spans: vec![spans] });
         let error = match tokio::time::timeout(EXPORT_TIMEOUT, request).await {
-            Ok(answer) => answer.err().map(|status| root_cause(&status)),
+            Ok(Ok(answer)) => {
+                rejections.note(answer.into_inner().partial_success.unwrap_or_default());
+                None
+            }
+            Ok(Err(status)) => Some(root_cause(&status)),
             Err(_) => Some("it does not answer".into()),
         };
         if let Some(error) = error.as_ref().filter(|_| !failing) {
@@ -94,20 +126,21 @@ fn text(key: &str, value: impl Into<String>) -> KeyValue {
     KeyValue { key: key.into(), value: Some(value), ..Default::default() }
 }
 
-fn encode(Span { id, part, began, outcome }: Span, ended: SystemTime) -> v1::Span {
-    let fresh = || RandomState::new().hash_one(ended).max(ROUND + 1);
+fn encode(span: Span, ended: SystemTime, caller: Option<Parent>) -> v1::Span {
+    let Span { id, part, began, outcome } = span;
+    let Derived { trace, commit, round } = Derived::of(id);
+    let fresh = || RandomState::new().hash_one(ended).max(1);
+    let above = caller.map(|caller| caller.span);
     let (name, kind, span, parent) = match part {
-        Part::Commit => ("commit", SpanKind::Client, ROOT, None),
-        Part::Round => ("round", SpanKind::Server, ROUND, Some(ROOT)),
-        Part::Takeover => ("takeover", SpanKind::Server, fresh(), Some(ROOT)),
-        Part::Branch(name) => (name, SpanKind::Server, fresh(), Some(ROUND)),
+        Part::Commit => ("commit", SpanKind::Client, commit, above),
+        Part::Round => ("round", SpanKind::Server, round, above),
+        Part::Takeover => ("takeover", SpanKind::Server, fresh(), above),
+        Part::Branch(name) => (name, SpanKind::Server, fresh(), Some(round)),
     };
     let nanos =
         |at: SystemTime| at.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
-    let stamp = id.stamp();
-    let run = u64::from(stamp.node) << 32 | u64::from(stamp.incarnation);
     v1::Span {
-        trace_id: [stamp.time.to_be_bytes(), run.to_be_bytes()].concat(),
+        trace_id: caller.map_or(trace, |caller| caller.trace).to_be_bytes().into(),
         span_id: span.to_be_bytes().into(),
         parent_span_id: parent.map(|parent| parent.to_be_bytes().into()).unwrap_or_default(),
         name: name.into(),

@@ -335,6 +335,10 @@ impl Manager {
         self.rounds.get(&id).is_some_and(|round| round.is_stalled(cx))
     }
 
+    pub(crate) fn has_round(&self, id: TxId) -> bool {
+        self.rounds.contains_key(&id)
+    }
+
     pub(crate) fn roster(&self, id: TxId) -> Option<Arc<Roster>> {
         self.rounds.get(&id)?.roster.clone()
     }

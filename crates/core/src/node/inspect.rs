@@ -103,6 +103,11 @@ impl Node {
         all.into_values().take(limit).collect()
     }
 
+    /// Whether this node is working to finish `id`, as its owner or in a takeover.
+    pub fn has_round(&self, id: TxId) -> bool {
+        self.manager.has_round(id)
+    }
+
     /// The witnesses that this node's unfinished transactions may still need, by their charters.
     pub fn needed_witnesses(&self) -> Vec<Seat> {
         let mut series = BTreeSet::new();

@@ -63,6 +63,11 @@ impl Peers {
         self.lock().heard.remove(&stream);
     }
 
+    /// The participants that have been heard at any time since the start.
+    pub(crate) fn participants_ever(&self) -> BTreeSet<Name> {
+        self.lock().ever.participants.clone()
+    }
+
     /// Takes what the TM on this stream says of itself.
     pub(crate) fn note(&self, stream: u64, mut fitness: Fitness) {
         fitness.participants.truncate(PARTICIPANTS);

@@ -152,7 +152,7 @@ mod tests {
     fn commit(token: u64, args: Vec<Vec<u8>>) -> Vec<u8> {
         let command = Some(v1::Command { name: "put".into(), args });
         let work = vec![v1::Work { participant: "a".into(), command }];
-        let commit = v1::CommitRequest { id: format!("id{token}"), work, timeout_ms: 0 };
+        let commit = v1::CommitRequest { id: format!("id{token}"), work, ..Default::default() };
         let message =
             v1::Request { token, kind: Some(request::Kind::Commit(commit)) }.encode_to_vec();
         [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat()

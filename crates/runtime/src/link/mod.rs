@@ -29,6 +29,7 @@ use self::hello::Greeting;
 pub(crate) use self::hello::{hello, read_hello};
 pub(crate) use self::marks::Marks;
 pub(crate) use self::rivals::Holders;
+use crate::console::Teller;
 use crate::health::Trouble;
 use crate::intake::{Intake, Limit};
 use crate::shared::{Handshake, Mail, Queue, Shared};
@@ -75,6 +76,7 @@ pub(crate) async fn run(
         reason = read(&shared, &greeting, input, &queue, &is_held_up) => reason,
     };
     shared.peers.remove(stream);
+    shared.console.forget(stream);
     queue.close("the stream has ended");
     shared.holders.release(&queue);
     if shared.mail.send(Mail::Unlinked(peer, stream)).await.is_ok() {
@@ -100,6 +102,7 @@ async fn beat(
     let mut arrivals = intake.arrivals();
     let mut told = Fitness::default();
     let is_between_tms = shared.me.role.is_tm() && link.role.is_tm() && !link.released;
+    let mut teller = (link.role.is_tm() && !link.released).then(|| Teller::new(&shared.console));
     loop {
         beats.tick().await;
         if std::mem::replace(&mut arrivals, intake.arrivals()) != arrivals
@@ -116,6 +119,9 @@ async fn beat(
         if is_between_tms && let Some(fitness) = shared.peers.news(&told) {
             told.clone_from(&fitness);
             queue.send_one(Kind::Fitness(fitness));
+        }
+        if let Some(teller) = &mut teller {
+            queue.send_extras(|| teller.news(shared));
         }
     }
 }
@@ -159,6 +165,13 @@ async fn read(
                 }
                 Ok(Some(Kind::Fitness(fitness))) => shared.peers.note(queue.stream, fitness),
                 Ok(Some(Kind::Rival(rival))) => on_rival(shared, &link, rival).await,
+                Ok(Some(told @ (Kind::Card(_) | Kind::Waits(_) | Kind::News(_)))) => {
+                    let from = link.peer.name;
+                    shared.console.hear(queue.stream, from, shared.config.trusts(from), told);
+                }
+                Ok(Some(Kind::Traced(traced))) => {
+                    traced.known_id().inspect(|id| shared.join_trace(*id, &traced.traceparent));
+                }
                 Ok(Some(kind)) => {
                     if let Err(error) = assent_proto::decode_messages(kind, &mut messages) {
                         end = Some(format!("it sent a malformed message: {error}"));

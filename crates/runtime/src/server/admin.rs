@@ -1,6 +1,9 @@
 //! The `Admin` gRPC service, with which operators inspect and control a node, and the `Reads`
 //! service, with which clients read a participant's committed data.
 
+use std::fmt::Display;
+use std::str::FromStr;
+
 use assent_cluster::security::Identity;
 use assent_core::{
     Input, Lookup, Name, Node, Outcome, Protocol, Role, State, TxId, Unsettled, UnsettledState,
@@ -12,6 +15,7 @@ use tonic::{Request, Response, Status};
 
 use super::Service;
 use super::transactions::expect_verdict;
+use crate::console::{Filter, Shelves, look_around};
 use crate::health::Trouble;
 use crate::resolutions::{self, Resolution};
 use crate::shared::{Mail, Stage};
@@ -26,12 +30,17 @@ const PAGE: usize = 1000;
 /// The maximum length of the reason that an operator gives for a resolution.
 const REASON_BYTES: usize = 1024;
 
-fn parse(id: &str) -> Result<TxId, Status> {
-    id.parse().map_err(|error| Status::invalid_argument(format!("{error}")))
+fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, Status> {
+    text.parse().map_err(|error| Status::invalid_argument(format!("{error}")))
+}
+
+/// Parses a field that may be empty.
+fn optional<T: FromStr<Err: Display>>(text: &str) -> Result<Option<T>, Status> {
+    (!text.is_empty()).then(|| parse(text)).transpose()
 }
 
 /// Converts an unsettled transaction to a row of a listing.
-pub(super) fn row(item: Unsettled, ages: &Ages) -> list_response::Transaction {
+fn row(item: Unsettled, ages: &Ages) -> list_response::Transaction {
     list_response::Transaction {
         id: item.id.to_string(),
         state: item.state.as_str().to_owned(),
@@ -133,21 +142,30 @@ impl Admin for Service {
     }
 
     async fn list(&self, request: Request<v1::ListRequest>) -> Answer<v1::ListResponse> {
-        let after = request.into_inner().after;
-        let after = (!after.is_empty()).then(|| parse(&after)).transpose()?;
+        let after = optional(&request.get_ref().after)?;
         let page = self.inspect(move |node| node.unsettled(after, PAGE)).await?;
         let rows = page.into_iter().map(|item| row(item, &self.shared.metrics.ages));
         Ok(Response::new(v1::ListResponse { transactions: rows.collect() }))
     }
 
+    async fn recent(&self, request: Request<v1::RecentRequest>) -> Answer<v1::RecentResponse> {
+        let v1::RecentRequest { outcome, participant, limit } = request.into_inner();
+        let filter = Filter { outcome: optional(&outcome)?, participant: optional(&participant)? };
+        let limit = if limit == 0 { Shelves::LONGEST_LIST } else { limit as usize };
+        look_around(&self.shared).await.ok_or_else(|| self.stopped())?;
+        let stories = self.shared.console.recent(filter, limit);
+        let stories = stories.iter().map(|story| story.encode()).collect();
+        Ok(Response::new(v1::RecentResponse { stories }))
+    }
+
     async fn clear(&self, request: Request<v1::ClearRequest>) -> Answer<v1::Verdict> {
-        let id = parse(&request.get_ref().id)?;
+        let id: TxId = parse(&request.get_ref().id)?;
         tracing::warn!(tx = %id, "{} clears the transaction's damage", caller(&request));
         expect_verdict(self.answer(assent_core::Request::Clear { id }).await?)
     }
 
     async fn look_up(&self, request: Request<v1::LookUpRequest>) -> Answer<v1::Sighting> {
-        let id = parse(&request.get_ref().id)?;
+        let id: TxId = parse(&request.get_ref().id)?;
         self.inspect(move |node| node.look_up(id))
             .await
             .map(|seen| encode(seen, &self.shared.metrics.ages))
@@ -170,7 +188,7 @@ impl Admin for Service {
         let request = request.into_inner();
         let me = self.shared.me;
         let name = me.name;
-        let id = parse(&request.id)?;
+        let id: TxId = parse(&request.id)?;
         let outcome = request.fate().known().filter(|outcome| *outcome != Outcome::Expired);
         let outcome = outcome.ok_or_else(|| {
             Status::invalid_argument("the outcome is missing or not allowed: give commit or abort")

@@ -63,7 +63,7 @@ impl Right {
             ("grpc.reflection.v1alpha.ServerReflection", _) => Right::None,
             ("assent.v1.Nodes", _) => Right::Link,
             ("assent.v1.Transactions" | "assent.v1.Reads", _) => Right::Transact,
-            ("assent.v1.Admin", "Describe" | "List" | "LookUp") => Right::Look,
+            ("assent.v1.Admin", "Describe" | "List" | "Recent" | "LookUp") => Right::Look,
             _ => Right::Operate,
         }
     }

@@ -1,4 +1,4 @@
-//! A node's server, which offers gRPC, HTTP and JSON, probes, metrics and the status page on one port.
+//! A node's server, which offers gRPC, HTTP and JSON, probes, metrics and the console on one port.
 //!
 //! A connection is accepted in `port` and served in `connection`, and each of its requests is authorised in
 //! `gate`. The handlers hold no protocol state: they pass requests to the event loop and wait for its answer.
@@ -8,7 +8,6 @@ mod api;
 mod connection;
 mod gate;
 mod nodes;
-mod page;
 mod pending;
 mod places;
 mod port;

@@ -3,10 +3,12 @@
 
 use std::sync::Arc;
 
+use assent_cluster::trace::TRACEPARENT;
 use assent_core::{Command, Refusal, RefusalKind, Reply, Work};
 use assent_proto::v1::transactions_server::Transactions;
 use assent_proto::v1::{self, refusal, reply, request};
 use assent_proto::{decode_request, encode_reply};
+use axum::http::HeaderMap;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
 use tokio::sync::oneshot;
@@ -34,6 +36,14 @@ fn budget<T>(request: &Request<T>) -> Result<Budget, Status> {
     intake
         .map(|intake| intake.budget.clone())
         .ok_or_else(|| Status::internal("the call has no limit"))
+}
+
+/// The `traceparent` in a request's headers or a call's metadata. It is empty if there is none, or more than one.
+pub(super) fn traceparent(headers: &HeaderMap) -> String {
+    match Vec::from_iter(headers.get_all(TRACEPARENT))[..] {
+        [only] => only.to_str().unwrap_or_default().into(),
+        _ => String::new(),
+    }
 }
 
 impl Service {
@@ -70,6 +80,12 @@ impl Service {
                     assent_core::Request::Commit { id, work, timeout: None }
                 }),
             };
+        }
+        if let Some(request::Kind::Commit(commit)) = &kind
+            && !commit.traceparent.is_empty()
+            && let Ok(id) = commit.id.parse()
+        {
+            self.shared.join_trace(id, &commit.traceparent);
         }
         let size = kind.as_ref().map_or(0, request::Kind::encoded_len);
         if size > SMALL {
@@ -197,8 +213,12 @@ impl Transactions for Service {
         &self,
         request: Request<v1::BeginRequest>,
     ) -> Result<Response<v1::BeginResponse>, Status> {
+        let parent = traceparent(request.metadata().as_ref());
         match self.ask(request, request::Kind::Begin).await? {
-            reply::Kind::Begun(begun) => Ok(Response::new(begun)),
+            reply::Kind::Begun(begun) => {
+                begun.id.parse().ok().inspect(|id| self.shared.join_trace(*id, &parent));
+                Ok(Response::new(begun))
+            }
             _ => Err(Status::internal("the node's reply is not an id; please report this bug")),
         }
     }
@@ -215,8 +235,11 @@ impl Transactions for Service {
 
     async fn commit(
         &self,
-        request: Request<v1::CommitRequest>,
+        mut request: Request<v1::CommitRequest>,
     ) -> Result<Response<v1::Verdict>, Status> {
+        if request.get_ref().traceparent.is_empty() {
+            request.get_mut().traceparent = traceparent(request.metadata().as_ref());
+        }
         expect_verdict(self.ask(request, request::Kind::Commit).await?)
     }
 

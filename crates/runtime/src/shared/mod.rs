@@ -11,12 +11,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use assent_cluster::Cluster;
-use assent_core::{Config, Input, Link, Message, Name, Node, Peer, Request, Role, Templates};
+use assent_cluster::trace::{Parent, Tracer};
+use assent_core::{Config, Input, Link, Message, Name, Node, Peer, Request, Role, Templates, TxId};
 use assent_proto::v1::Mark;
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub(crate) use self::outlet::{Flush, Framing, Outlet, Queue, queue};
 pub(crate) use self::replies::{Replier, Replies, replies};
+use crate::console::{Console, Tracker};
 use crate::health::{Health, Peers};
 use crate::keys::Keys;
 use crate::link::{Holders, Marks};
@@ -33,8 +35,8 @@ pub(crate) enum Mail {
     Messages(Peer, Vec<Message>),
     /// Clients have made these requests.
     Requests(Vec<(Request, Replier)>),
-    /// A task wants to read the core's state.
-    Inspect(Box<dyn FnOnce(&Node) + Send>),
+    /// A task wants to read the core's state, or the stories that are being written.
+    Inspect(Inspection),
     /// An operator drains the node, cancels the drain, or resolves a transaction by hand. The node also
     /// steps aside by this means.
     Operator(Input),
@@ -43,6 +45,8 @@ pub(crate) enum Mail {
     /// The node must stop with this error.
     Fail(Error),
 }
+
+type Inspection = Box<dyn FnOnce(&Node, &mut Tracker) + Send>;
 
 /// What the two ends of a new link have told each other.
 pub(crate) struct Handshake {
@@ -99,6 +103,9 @@ pub(crate) struct Shared {
     /// The TMs that this node has not yet tried to dial.
     pub(crate) untried: watch::Sender<Vec<Name>>,
     pub(crate) metrics: Arc<Metrics>,
+    pub(crate) console: Console,
+    /// It is `None` unless the node exports spans.
+    pub(crate) tracer: Option<Tracer>,
     pub(crate) data_dir: PathBuf,
     pub(crate) etcd: watch::Sender<EtcdView>,
 }
@@ -140,6 +147,42 @@ impl Shared {
         }
     }
 
+    /// The nodes that this one should be linked to, and any others that it is linked to. `links` are the core's,
+    /// so this node is among them.
+    pub(crate) fn expected_nodes(&self, links: &[Link]) -> Vec<(Name, Role)> {
+        let (me, config) = (self.me, &self.config);
+        let listed = self.cluster.settings().nodes.iter().map(|node| (node.name, node.role));
+        let etcd = config.witnesses.iter().map(|name| (*name, Role::Etcd));
+        let expected = listed.chain(etcd).filter(|(name, role)| {
+            let both_witness = me.has_log && config.participant_witnesses.contains(name);
+            me.role.is_tm() || role.is_tm() || both_witness
+        });
+        let mut nodes = Vec::new();
+        for (name, role) in expected.chain(links.iter().map(|link| (link.peer.name, link.role))) {
+            if nodes.iter().all(|(other, _)| *other != name) {
+                nodes.push((name, role));
+            }
+        }
+        nodes
+    }
+
+    /// How many witnesses of 2PC a TM with these links hears beyond a majority. It is `None` on a participant.
+    pub(crate) fn spare_witnesses(&self, links: &[Link]) -> Option<isize> {
+        let witnesses = &self.config.witnesses;
+        let is_up = |name: &&Name| links.iter().any(|l| l.peer.name == **name && l.log.is_some());
+        let up = witnesses.iter().filter(is_up).count();
+        self.me.role.is_tm().then(|| up as isize - (witnesses.len() / 2 + 1) as isize)
+    }
+
+    /// Puts this node's spans of `id` in the trace that a client or a peer has named, unless that is malformed.
+    pub(crate) fn join_trace(&self, id: TxId, traceparent: &str) {
+        if let Some(tracer) = &self.tracer
+            && let Some(parent) = Parent::parse(traceparent)
+        {
+            tracer.adopt(id, parent);
+        }
+    }
+
     /// Waits until the node is at `stage`, or past it.
     pub(crate) async fn reached(&self, stage: Stage) {
         let _ = self.stage.subscribe().wait_for(|now| *now >= stage).await;
@@ -150,8 +193,16 @@ impl Shared {
         &self,
         look: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> Option<T> {
+        self.inspect_with_tracker(|node, _| look(node)).await
+    }
+
+    /// Like [`Self::inspect`], for the console.
+    pub(crate) async fn inspect_with_tracker<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&Node, &mut Tracker) -> T + Send + 'static,
+    ) -> Option<T> {
         let (sender, answer) = oneshot::channel();
-        let mail = Mail::Inspect(Box::new(|node| drop(sender.send(look(node)))));
+        let mail = Mail::Inspect(Box::new(|node, tracker| drop(sender.send(look(node, tracker)))));
         self.mail.send(mail).await.ok()?;
         answer.await.ok()
     }

@@ -24,6 +24,8 @@ struct Waiting {
     /// The latest heartbeat. It goes before the other envelopes, once the Hello has gone.
     heartbeat: Option<Ping>,
     has_begun: bool,
+    /// What goes only when no envelope is waiting, and does not count against the limit.
+    extras: VecDeque<Kind>,
     /// Wakes the gRPC stream when there is something to send.
     writer: Option<Waker>,
     closed: bool,
@@ -68,6 +70,9 @@ pub(crate) fn queue(limit: usize) -> (Queue, impl Stream<Item = Envelope> + Send
                 Poll::Ready(Some(envelope))
             }
             None if waiting.closed => Poll::Ready(None),
+            None if waiting.has_begun && !waiting.extras.is_empty() => {
+                Poll::Ready(Some(Envelope { kind: waiting.extras.pop_front() }))
+            }
             None => {
                 waiting.writer = Some(cx.waker().clone());
                 Poll::Pending
@@ -113,6 +118,15 @@ impl Queue {
         waiting.heartbeat = Some(ping).filter(|_| !waiting.closed);
         if let Some(writer) = waiting.writer.take() {
             writer.wake();
+        }
+    }
+
+    /// Sends what `make` returns whenever the stream is idle. It does not call `make` while earlier extras wait.
+    pub(crate) fn send_extras(&self, make: impl FnOnce() -> Vec<Kind>) {
+        if self.lock().extras.is_empty() {
+            let extras = make().into();
+            self.lock().extras = extras;
+            self.send([].into_iter());
         }
     }
 
@@ -222,6 +236,11 @@ impl Outlet {
                 }
             }
         }
+    }
+
+    /// Adds an envelope that goes before the next message, and may go before earlier ones of this turn.
+    pub(crate) fn push_ahead(&mut self, kind: Kind) {
+        self.envelopes.push(Envelope { kind: Some(kind) });
     }
 
     fn close_batch(&mut self) {

@@ -1,9 +1,7 @@
 //! A node's Prometheus metrics. `docs/monitoring.md` lists them.
 
-use std::collections::VecDeque;
 use std::sync::atomic::AtomicU64;
-use std::sync::{Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use assent_core::{CauseKind, Outcome, RefusalKind, State, Tables, TxId};
 use prometheus_client::encoding::text::encode_registry;
@@ -17,9 +15,6 @@ use super::Ages;
 use crate::health::{Trouble, Troubles};
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
-
-/// Over how many seconds [`Rates`] are averaged.
-const WINDOW: usize = 10;
 
 /// Creates a histogram of durations, with buckets from 50 µs to 26 s.
 fn seconds() -> Histogram {
@@ -42,14 +37,6 @@ impl SyncTimer {
     }
 }
 
-/// How many transactions per second this node has recently decided.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Rates {
-    pub(crate) committed: f64,
-    pub(crate) aborted: f64,
-    pub(crate) takeovers: f64,
-}
-
 /// A phase of a transaction, as its owner times it. The value is an index into `Metrics::phases`.
 #[derive(Clone, Copy)]
 pub(super) enum Phase {
@@ -67,15 +54,11 @@ pub(crate) struct Metrics {
     outcomes: Family<Labels<2>, Counter>,
     refusals: Family<Labels<1>, Counter>,
     commits: Counter,
-    /// The total over all outcomes other than commit. Only [`Rates`] use it.
-    aborts: Counter,
     takeovers: Counter,
     pub(crate) resolutions: Counter,
     /// One histogram for each [`Phase`].
     pub(super) phases: [Histogram; 3],
     pub(crate) ages: Ages,
-    /// Recent results of [`Metrics::totals`], oldest first.
-    samples: Mutex<VecDeque<(Instant, [u64; 3])>>,
 }
 
 impl Metrics {
@@ -106,8 +89,6 @@ impl Metrics {
         let commits = outcomes.get_or_create(&[("outcome", "committed"), ("reason", "")]).clone();
         Metrics {
             phases: ["vote", "decide", "settle"].map(phase),
-            aborts: Counter::default(),
-            samples: Mutex::default(),
             registry,
             outcomes,
             refusals,
@@ -125,7 +106,6 @@ impl Metrics {
             let outcome = State::from(outcome).as_str();
             let reason = reason.map_or("", |r| r.as_str());
             self.outcomes.get_or_create(&[("outcome", outcome), ("reason", reason)]).inc();
-            self.aborts.inc();
         }
         self.takeovers.inc_by(takeover.into());
     }
@@ -140,31 +120,6 @@ impl Metrics {
             RefusalKind::Busy => "busy",
             RefusalKind::Unavailable => "unavailable",
         });
-    }
-
-    /// Returns the time, and the numbers of commits, aborts and takeovers so far.
-    fn totals(&self) -> (Instant, [u64; 3]) {
-        (Instant::now(), [&self.commits, &self.aborts, &self.takeovers].map(Counter::get))
-    }
-
-    /// Notes the counters for [`Metrics::rates`], at most once a second.
-    pub(crate) fn sample(&self) {
-        let mut samples = self.samples.lock().unwrap_or_else(PoisonError::into_inner);
-        if samples.back().is_none_or(|(at, _)| at.elapsed().as_secs() >= 1) {
-            samples.push_back(self.totals());
-        }
-        if samples.len() > WINDOW {
-            samples.pop_front();
-        }
-    }
-
-    pub(crate) fn rates(&self) -> Rates {
-        let samples = self.samples.lock().unwrap_or_else(PoisonError::into_inner);
-        let Some((then, before)) = samples.front() else { return Rates::default() };
-        let (now, after) = self.totals();
-        let rate =
-            |at: usize| (after[at] - before[at]) as f64 / (now - *then).as_secs_f64().max(1.0);
-        Rates { committed: rate(0), aborted: rate(1), takeovers: rate(2) }
     }
 
     /// Renders all metrics as OpenMetrics text. `peers` says of each peer whether it is linked, and

@@ -5,5 +5,5 @@ mod metrics;
 mod observer;
 
 pub(crate) use self::ages::Ages;
-pub(crate) use self::metrics::{Metrics, Rates, SyncTimer};
+pub(crate) use self::metrics::{Metrics, SyncTimer};
 pub(crate) use self::observer::Observer;

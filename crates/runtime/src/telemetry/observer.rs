@@ -1,78 +1,76 @@
-//! Turns the core's events, replies and calls into log output, metrics and trace spans.
+//! Turns the core's events, replies and calls into log output, metrics, trace spans and the console's stories.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use assent_cluster::text::printable;
 use assent_cluster::trace::{Part, Span, Tracer};
-use assent_core::{Answer, BranchId, Call, Event, Message, Peer, Reply, Run, State, TxId, Vote};
+use assent_core::{
+    Answer, BranchId, Call, Event, Message, Outcome, Peer, Reply, Run, State, TxId, Vote,
+};
+use assent_proto::v1::Traced;
 
 use super::Metrics;
 use super::metrics::Phase;
-
-/// When a round and its current phase began, on the event loop's monotonic clock.
-struct RoundTimes {
-    prepare_sent: Duration,
-    phase_began: Duration,
-}
+use crate::console::Tracker;
+use crate::shared::Shared;
 
 /// Watches what passes through the event loop. It has no effect on the protocol.
 pub(crate) struct Observer {
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) tracer: Option<Tracer>,
-    /// The most entries that `rounds` or `calls` may hold.
+    pub(crate) tracker: Tracker,
+    /// When the event loop's present turn began.
+    pub(crate) now: Instant,
+    /// The most entries that `calls` may hold.
     limit: usize,
-    /// The times of each running transaction that this node owns.
-    rounds: BTreeMap<TxId, RoundTimes>,
     /// The span name and start time of each running call to the resource, for traced transactions.
     calls: BTreeMap<BranchId, (&'static str, SystemTime)>,
 }
 
 impl Observer {
-    pub(crate) fn new(metrics: Arc<Metrics>, tracer: Option<Tracer>, limit: usize) -> Observer {
-        Observer { metrics, tracer, limit, rounds: BTreeMap::new(), calls: BTreeMap::new() }
+    pub(crate) fn new(shared: &Shared) -> Observer {
+        let limit = shared.cluster.settings().limits.unsettled;
+        Observer {
+            metrics: shared.metrics.clone(),
+            tracer: shared.tracer.clone(),
+            tracker: Tracker::new(shared.console.clone(), shared.me.name, limit),
+            now: Instant::now(),
+            limit,
+            calls: BTreeMap::new(),
+        }
     }
 
-    /// Records the end of a phase of `tx`, and returns the time since its Prepare was sent. Returns
-    /// `None` if this node is not timing `tx`.
-    fn end_phase(&mut self, tx: TxId, phase: Phase, now: Duration) -> Option<Duration> {
-        let times = self.rounds.get_mut(&tx)?;
-        let began = std::mem::replace(&mut times.phase_began, now);
-        self.metrics.phases[phase as usize].observe((now - began).as_secs_f64());
-        Some(now - times.prepare_sent)
-    }
-
-    pub(crate) fn event(&mut self, tx: TxId, event: &Event, now: Duration) {
-        match event {
-            Event::Begin(_) => {
-                self.metrics.ages.note_new(tx);
-                self.rounds.insert(tx, RoundTimes { prepare_sent: now, phase_began: now });
-                // If another node finishes a round, no event may come to remove its entry. Drop the
-                // oldest, so that such entries cannot pile up.
-                if self.rounds.len() > self.limit {
-                    self.rounds.pop_first();
-                }
+    pub(crate) fn event(&mut self, tx: TxId, event: &Event) {
+        let end = |phase: Phase, took: Option<Duration>| {
+            if let Some(took) = took {
+                self.metrics.phases[phase as usize].observe(took.as_secs_f64());
             }
-            Event::Voted => _ = self.end_phase(tx, Phase::Vote, now),
+        };
+        match event {
+            Event::Begin(roster) => {
+                self.metrics.ages.note_new(tx);
+                self.tracker.begin(tx, roster, self.now);
+            }
+            Event::Voted => end(Phase::Vote, self.tracker.voted(tx, self.now)),
             Event::Decided { outcome, takeover, cause } => {
                 self.metrics.decided(*outcome, cause.as_ref().map(|cause| cause.kind), *takeover);
+                let (story, took) =
+                    self.tracker.decided(tx, *outcome, *takeover, cause.as_ref(), self.now);
+                end(Phase::Decide, took);
                 let outcome = State::from(*outcome).as_str();
-                let took = self.end_phase(tx, Phase::Decide, now);
                 if let Some(tracer) = &self.tracer {
                     let part =
                         if *takeover && took.is_none() { Part::Takeover } else { Part::Round };
-                    let began = SystemTime::now() - took.unwrap_or_default();
+                    let began = SystemTime::now() - story.began.elapsed();
                     tracer.record(Span { id: tx, part, began, outcome });
                 }
                 if *takeover {
                     return tracing::info!(%tx, "took the transaction over: {outcome}");
                 }
             }
-            Event::Settled => {
-                self.end_phase(tx, Phase::Settle, now);
-                self.rounds.remove(&tx);
-            }
+            Event::Settled => end(Phase::Settle, self.tracker.settled(tx, self.now)),
             Event::Damaged(reason) => {
                 return tracing::error!(%tx, "a branch is damaged: {}", printable(reason));
             }
@@ -85,12 +83,28 @@ impl Observer {
     }
 
     /// Looks at a batch of messages from a peer. One new id in each is enough to tell ages by.
-    pub(crate) fn messages(&self, from: Peer, messages: &[Message]) {
+    pub(crate) fn messages(&mut self, from: Peer, messages: &[Message]) {
+        messages.iter().for_each(|message| self.tracker.received(from.name, message, self.now));
         let starts_work = |m: &&Message| matches!(m, Message::Prepare(_) | Message::Propose { .. });
         let id = messages.iter().rfind(starts_work).and_then(Message::id);
         if let Some(id) = id.filter(|id| Run::from(id.stamp()) == Run::from(from)) {
             self.metrics.ages.note_new(id);
         }
+    }
+
+    /// Looks at a message to a peer. Returns what must go before it, so that the peer's spans join the caller's trace.
+    /// The peer may be the owner, a branch, or a node that will take the transaction over.
+    pub(crate) fn sending(&mut self, to: Peer, message: &Message) -> Option<Traced> {
+        self.tracker.sent(to.name, message, self.now);
+        let tracer = self.tracer.as_ref()?;
+        let id = match message {
+            Message::Relay { request, .. } => request.id(),
+            Message::Prepare(_) | Message::Propose { .. } | Message::Report { .. } => message.id(),
+            // A branch that is rolled back before Prepare has heard of no trace.
+            Message::Finish { outcome: Outcome::Abort, .. } => message.id(),
+            _ => None,
+        }?;
+        Some(Traced { id: Some(id.into()), traceparent: tracer.parent(id)?.to_string() })
     }
 
     pub(crate) fn reply(&self, reply: &Reply) {

@@ -24,6 +24,7 @@ use self::body::Presence;
 pub(super) use self::browser::{FROM_A_PAGE, is_from_a_page};
 pub(super) use self::problem::Problem;
 use super::Service;
+use super::transactions::traceparent;
 use crate::intake::Budget;
 
 /// What the paths of this interface begin with.
@@ -162,6 +163,7 @@ impl Service {
 
 async fn begin(State(service): State<Service>, request: Request) -> Answer {
     let budget = budget_of(&request)?;
+    let parent = traceparent(request.headers());
     let begin: Begin = service.read(request, &budget, Presence::Declared).await?;
     let protocol = begin.protocol.as_deref().map(str::parse::<Protocol>).transpose();
     let protocol = protocol.map_err(Problem::invalid)?.unwrap_or_default();
@@ -176,6 +178,7 @@ async fn begin(State(service): State<Service>, request: Request) -> Answer {
     let Reply::Begun(id) = service.serve(request::Kind::Begin(request), &budget).await? else {
         return Err(Problem::bug("the node's reply is not an id"));
     };
+    service.shared.join_trace(id, &parent);
     let mut branches = BTreeMap::new();
     for participant in names {
         let join = Join { participant: participant.clone(), key: None };
@@ -201,13 +204,14 @@ async fn join(State(service): State<Service>, request: Request) -> Answer {
 
 async fn commit(State(service): State<Service>, request: Request) -> Answer {
     let (id, budget) = (id_of(&request)?, budget_of(&request)?);
+    let traceparent = traceparent(request.headers());
     let Commit { work } = service.read(request, &budget, Presence::Optional).await?;
     let item = |Work { participant, command, args }| {
         let args = args.into_iter().flatten().map(String::into_bytes).collect();
         v1::Work { participant, command: Some(v1::Command { name: command, args }) }
     };
     let work = work.into_iter().flatten().map(item).collect();
-    let commit = v1::CommitRequest { id: id.to_string(), work, timeout_ms: 0 };
+    let commit = v1::CommitRequest { id: id.to_string(), work, timeout_ms: 0, traceparent };
     service.verdict(request::Kind::Commit(commit), &budget).await
 }
 
