@@ -195,6 +195,7 @@ def sdk(driver):
     for relay in driver.relays:
         relay.faults.clear()
         relay.requests.clear()
+        relay.traceparents.clear()
     driver.hooks.clear()
     yield driver
     if not driver.cluster.is_running("tm1"):

@@ -13,6 +13,7 @@ class Relay(ThreadingHTTPServer):
     """`faults` maps a kind of request, such as `commit`, to what happens to every such request.
 
     The faults are `lose_request`, `lose_reply`, `stall`, `proxy_error` and `refuse`.
+    `traceparents` has that header of the last request of each kind.
     """
 
     def __init__(self, target: str) -> None:
@@ -21,6 +22,7 @@ class Relay(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.faults: dict[str, str] = {}
         self.requests: list[tuple[str, str]] = []
+        self.traceparents: dict[str, str | None] = {}
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
@@ -47,6 +49,7 @@ class _Handler(BaseHTTPRequestHandler):
         parts = self.path.partition("?")[0].split("/")[3:]
         id, kind = ("", "begin") if not parts else (parts[0], [*parts, "status"][1])
         self.server.requests.append((kind, id))
+        self.server.traceparents[kind] = self.headers.get("traceparent")
         fault = self.server.faults.get(kind)
         self.close_connection = fault is not None
         if fault == "lose_request":

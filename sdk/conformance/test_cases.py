@@ -71,6 +71,13 @@ def test_an_error_passes_through_and_aborts_without_a_retry(sdk, failure):
     expect(sdk.ask("status", id=result["ids"][0]), "done", value="aborted")
 
 
+def test_a_commit_names_the_callers_span_unless_that_is_no_header(sdk):
+    parent = "00-0af7651916cd43dd8448eb211c80319c-00f067aa0ba902b7-01"
+    for given, sent in [(parent, parent), (parent + "\r\nOrigin: x", None)]:
+        expect(sdk.run(add("a", "get", "k"), client={"traceparent": given}), "done")
+        assert [sdk.relays[0].traceparents[kind] for kind in ("begin", "commit")] == [sent, sent]
+
+
 def test_a_connection_is_kept_unless_the_server_is_mariadb(sdk):
     query = (
         "SELECT CONCAT('', CONNECTION_ID())"

@@ -1,13 +1,16 @@
-"""What only Python's ORMs can get wrong."""
+"""What only Python's ORMs and libraries can get wrong."""
+
+import asyncio
 
 import django
 import pytest
 from django.conf import settings
 from django.db import connection, transaction
+from opentelemetry import trace
 from servers import eventually
 from sqlalchemy import create_engine, orm, select
 
-from assent_client import Client
+from assent_client import AsyncClient, Client
 
 
 class Base(orm.DeclarativeBase):
@@ -71,3 +74,25 @@ def test_a_called_service_s_django_hook_gives_its_connection_back(client, cluste
         assert used[0].closed
 
     eventually(is_closed)
+
+
+def test_opentelemetrys_current_span_is_sent_by_both_clients(relays):
+    def span(number):
+        context = trace.SpanContext(0xAB, number, False, trace.TraceFlags(1))
+        return trace.use_span(trace.NonRecordingSpan(context))
+
+    async def commit():
+        with span(2):
+            async with AsyncClient(relay.url) as client, client.transaction():
+                pass
+
+    relay = relays[0]
+    relay.faults.clear()
+    with Client(relay.url) as client:
+        client.run(lambda _: None)
+        assert relay.traceparents["commit"] is None
+        with span(1):
+            client.run(lambda _: None)
+    assert relay.traceparents["commit"] == f"00-{0xAB:032x}-{1:016x}-01"
+    asyncio.run(commit())
+    assert relay.traceparents["commit"] == f"00-{0xAB:032x}-{2:016x}-01"

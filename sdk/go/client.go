@@ -10,6 +10,7 @@
 package assent
 
 import (
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -39,6 +40,9 @@ type Config struct {
 	// CommitTimeout is how long a commit may take. One manager gets half of it. The default is 30
 	// seconds.
 	CommitTimeout time.Duration
+	// Traceparent returns the W3C header of the span in ctx, so that a commit shows inside it. By default
+	// it is the header of the request that [Client.Middleware] has seen, if any.
+	Traceparent func(ctx context.Context) string
 }
 
 // A Client runs transactions. Make one for the whole program, since goroutines may share it.
@@ -76,6 +80,9 @@ func NewClient(config Config) (*Client, error) {
 	}
 	if config.CommitTimeout <= 0 {
 		config.CommitTimeout = 30 * time.Second
+	}
+	if config.Traceparent == nil {
+		config.Traceparent = incomingTraceparent
 	}
 	secure, err := config.tls()
 	if err != nil {

@@ -123,6 +123,9 @@ func (c *Client) send(ctx context.Context, url, path string, body, answer any) e
 	if c.config.Cluster != "" {
 		request.Header.Set("assent-cluster", c.config.Cluster)
 	}
+	if parent := c.config.Traceparent(ctx); sendableTraceparent.MatchString(parent) {
+		request.Header.Set(traceHeader, parent)
+	}
 	response, err := c.http.Do(request)
 	if err != nil && !connected.Load() {
 		return fmt.Errorf("%w to %s: %v", errNotSent, url, errors.Unwrap(err))

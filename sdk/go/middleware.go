@@ -49,11 +49,13 @@ func FromContext(ctx context.Context) (*Tx, bool) {
 
 // Middleware runs each request that has the [Header] as [Client.Joined] does. The handler gets the
 // transaction from [FromContext]. The transaction aborts if the handler panics, or answers with a
-// status of 400 or above. Other requests pass through unchanged.
+// status of 400 or above. Other requests pass through. A transaction that a handler begins with its
+// request's context shows in that request's trace.
 //
 // Whoever sends the header chooses the transaction, so remove it from requests that come from outside.
 func (c *Client) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r = withTraceparent(r)
 		ids := r.Header.Values(Header)
 		if len(ids) == 0 {
 			next.ServeHTTP(w, r)

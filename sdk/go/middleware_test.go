@@ -35,3 +35,27 @@ func TestMiddlewarePassesOnlyAWellFormedID(t *testing.T) {
 		}
 	}
 }
+
+func TestAHandlersTransactionJoinsTheTraceOfItsRequest(t *testing.T) {
+	const parent = "00-0af7651916cd43dd8448eb211c80319c-00f067aa0ba902b7-01"
+	seen := make(chan string, 2)
+	manager := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		seen <- r.Header.Get("traceparent")
+		fmt.Fprint(w, `{"id": "2pc-1", "outcome": "committed"}`)
+	}))
+	defer manager.Close()
+	client, err := NewClient(Config{URLs: []string{manager.URL}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	request := httptest.NewRequest("POST", "/", nil)
+	request.Header.Set("traceparent", parent)
+	client.Middleware(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		if err := client.Run(r.Context(), func(*Tx) error { return nil }); err != nil {
+			t.Fatal(err)
+		}
+	})).ServeHTTP(httptest.NewRecorder(), request)
+	if begin, commit := <-seen, <-seen; begin != parent || commit != parent {
+		t.Errorf("the manager got %q and %q", begin, commit)
+	}
+}

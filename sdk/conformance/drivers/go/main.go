@@ -38,6 +38,7 @@ type request struct {
 	Client       struct {
 		URLs           []string
 		Token, Cluster string
+		Traceparent    string
 		CAFile         string `json:"ca_file"`
 		CertFile       string `json:"cert_file"`
 		RequestMS      int    `json:"request_ms"`
@@ -129,6 +130,7 @@ func (r *request) serve(result fields) error {
 	client, err := assent.NewClient(assent.Config{
 		URLs: c.URLs, Token: c.Token, CAFile: c.CAFile, CertFile: c.CertFile, Cluster: c.Cluster,
 		RequestTimeout: ms(c.RequestMS), CommitTimeout: ms(c.CommitMS),
+		Traceparent: func(context.Context) string { return c.Traceparent },
 	})
 	if err != nil {
 		return err

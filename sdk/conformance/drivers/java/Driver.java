@@ -66,7 +66,7 @@ public final class Driver {
 
     static final class Settings {
         String[] urls;
-        String token, caFile, certFile, cluster;
+        String token, caFile, certFile, cluster, traceparent;
         int requestMs, commitMs;
     }
 
@@ -101,7 +101,7 @@ public final class Driver {
         Optional.ofNullable(settings.cluster).ifPresent(builder::cluster);
         Optional.ofNullable(settings.caFile).map(Path::of).ifPresent(builder::caFile);
         Optional.ofNullable(settings.certFile).map(Path::of).ifPresent(builder::certFile);
-        assent = builder.build();
+        assent = builder.traceparent(() -> settings.traceparent).build();
         if (usesSpring) {
             var sources = new HashMap<String, DataSource>();
             request.participants.forEach((db, participant) -> sources.put(participant, POOLS.get(db)));

@@ -35,6 +35,8 @@ class Request:
         self.settings = dict(self.fields["client"])
         for name in ("request", "commit"):
             self.settings[f"{name}_timeout"] = self.settings.pop(f"{name}_ms") / 1000
+        traceparent = self.settings.pop("traceparent", None)
+        self.settings["traceparent"] = lambda: traceparent
         self.options = {
             "attempts": self.fields["attempts"],
             "timeout": self.fields.get("timeout_ms", 0) / 1000 or None,

@@ -5,6 +5,7 @@ commit or an abort goes on when the task that awaits it is cancelled.
 """
 
 import asyncio
+import contextvars
 import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -28,7 +29,9 @@ _watchers: set[asyncio.Task[None]] = set()
 
 
 async def _in_thread(call: Callable[[], T]) -> T:
-    return await asyncio.shield(asyncio.get_running_loop().run_in_executor(_threads, call))
+    # The task's context has its current span.
+    run = contextvars.copy_context().run
+    return await asyncio.shield(asyncio.get_running_loop().run_in_executor(_threads, run, call))
 
 
 class AsyncJoinedTransaction(BaseTransaction):

@@ -109,7 +109,7 @@ class Endpoint:
                 return self._idle.append((connection, time.monotonic(), os.getpid()))
         connection.close()
 
-    def request(self, path: str, body: object, timeout: float) -> Any:
+    def request(self, path: str, body: object, timeout: float, headers: dict[str, str]) -> Any:
         """Posts `body` as JSON, or gets `path` if it is `None`. Returns the answer's JSON."""
         deadline = time.monotonic() + timeout
         method = "GET" if body is None else "POST"
@@ -118,7 +118,8 @@ class Endpoint:
         is_reusable = False
         try:
             connection.sock.settimeout(_left(deadline))
-            connection.request(method, f"{self._prefix}/v1/transactions{path}", data, self._headers)
+            target = f"{self._prefix}/v1/transactions{path}"
+            connection.request(method, target, data, self._headers | headers)
             reader: Any = _TimedReader(connection.sock, deadline)
             connection.response_class = lambda _, **options: HTTPResponse(reader, **options)  # type: ignore[assignment]
             # The connection would close its socket at once if this were its last response.

@@ -13,6 +13,7 @@ from ._errors import Refused, Unavailable, Unknown
 from ._http import Closed, Endpoint, Failed, NotSent
 from ._statements import Statements
 from ._status import Status
+from ._trace import Traceparent, trace_headers
 
 Protocol = Literal["2pc", "3pc"]
 Path = str | os.PathLike[str]
@@ -42,6 +43,7 @@ class Managers:
         cluster: str | None,
         request_timeout: float,
         commit_timeout: float,
+        traceparent: Traceparent,
     ) -> None:
         if not urls:
             raise ValueError("give the URL of at least one transaction manager")
@@ -60,6 +62,7 @@ class Managers:
         urls = [urls] if isinstance(urls, str) else urls
         self._endpoints = [Endpoint(url, tls, headers) for url in urls]
         self._first = 0
+        self._traceparent = traceparent
         self.request_timeout = request_timeout
         self.commit_timeout = commit_timeout
         # Each permit is for a joined transaction whose hooks wait for its outcome.
@@ -83,7 +86,7 @@ class Managers:
     ) -> T:
         """Sends one request. If it fails, later requests start with the next manager."""
         try:
-            answer = tm.request(path, body, timeout)
+            answer = tm.request(path, body, timeout, trace_headers(self._traceparent))
             try:
                 return read(answer)
             except (ValueError, LookupError, TypeError, Refused):

@@ -12,6 +12,7 @@ from ._managers import Managers, Path, Protocol
 from ._state import HEADER, Headers, Hook, State, id_in, own_statements, pause_before
 from ._statements import Isolation
 from ._status import Status
+from ._trace import Traceparent, of_opentelemetry
 
 T = TypeVar("T")
 
@@ -135,13 +136,15 @@ class BaseClient:
         cluster: str | None = None,
         request_timeout: float = 5,
         commit_timeout: float = 30,
+        traceparent: Traceparent = of_opentelemetry,
     ) -> None:
         """Makes a client of the transaction managers at `urls`. It connects when it needs to.
 
         With TLS, give `ca_file`, and either a `token` or a `cert_file` that holds a certificate
         and its key. A node refuses the client if `cluster` is not the name of its cluster.
         `request_timeout` is how many seconds one manager gets to answer. A commit has
-        `commit_timeout` in all, and gives one manager half of that.
+        `commit_timeout` in all, and gives one manager half of that. `traceparent` returns the W3C
+        header of the current span, which by default comes from OpenTelemetry if you use that.
         """
         self._managers = Managers(
             urls,
@@ -151,6 +154,7 @@ class BaseClient:
             cluster=cluster,
             request_timeout=request_timeout,
             commit_timeout=commit_timeout,
+            traceparent=traceparent,
         )
 
     def close(self) -> None:

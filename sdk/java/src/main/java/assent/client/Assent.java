@@ -10,6 +10,7 @@ import java.util.Map;
 import java.util.Objects;
 import java.util.concurrent.Semaphore;
 import java.util.concurrent.ThreadLocalRandom;
+import java.util.function.Supplier;
 import java.util.stream.Stream;
 import javax.net.ssl.SSLContext;
 
@@ -208,6 +209,7 @@ public final class Assent {
         private SSLContext tls;
         private Duration requestTimeout = Duration.ofSeconds(5);
         private Duration commitTimeout = Duration.ofSeconds(30);
+        private Supplier<String> traceparent = () -> null;
 
         private Builder(String... given) {
             for (String url : given) {
@@ -269,6 +271,15 @@ public final class Assent {
             return this;
         }
 
+        /**
+         * Makes commits show inside your own traces. {@code current} is called on the transaction's thread, and
+         * returns the W3C {@code traceparent} of its span, or null if it has none.
+         */
+        public Builder traceparent(Supplier<String> current) {
+            traceparent = Objects.requireNonNull(current);
+            return this;
+        }
+
         /** Reads the files and makes the client. It connects only when it needs to. */
         public Assent build() {
             boolean hasFiles = caFile != null || certFile != null;
@@ -279,7 +290,7 @@ public final class Assent {
             if (needsTls && urls.stream().anyMatch(url -> url.startsWith("http:"))) {
                 throw new IllegalArgumentException("a URL has no TLS: use https://, or give no credential or caFile");
             }
-            var http = new Http(hasFiles ? Tls.context(caFile, certFile) : tls, headers);
+            var http = new Http(hasFiles ? Tls.context(caFile, certFile) : tls, headers, traceparent);
             return new Assent(new Managers(List.copyOf(urls), http, requestTimeout, commitTimeout));
         }
     }

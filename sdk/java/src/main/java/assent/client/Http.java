@@ -8,9 +8,11 @@ import java.net.http.HttpRequest;
 import java.net.http.HttpResponse;
 import java.time.Duration;
 import java.util.Map;
+import java.util.Optional;
 import java.util.concurrent.CompletionException;
 import java.util.concurrent.TimeUnit;
 import java.util.function.Function;
+import java.util.function.Supplier;
 import javax.net.ssl.SSLContext;
 import javax.net.ssl.SSLHandshakeException;
 
@@ -39,17 +41,29 @@ final class Http {
 
     private final HttpClient client;
     private final Map<String, String> headers;
+    private final Supplier<String> traceparent;
 
-    Http(SSLContext tls, Map<String, String> headers) {
+    Http(SSLContext tls, Map<String, String> headers, Supplier<String> traceparent) {
         var builder = HttpClient.newBuilder().version(HttpClient.Version.HTTP_1_1).proxy(HttpClient.Builder.NO_PROXY);
         this.client = (tls == null ? builder : builder.sslContext(tls)).build();
         this.headers = Map.copyOf(headers);
+        this.traceparent = traceparent;
+    }
+
+    /** The header of the caller's span. No fault in tracing may change how a transaction ends. */
+    private Optional<String> currentSpan() {
+        try {
+            return Optional.ofNullable(traceparent.get()).filter(value -> value.matches("[!-~]{55,512}"));
+        } catch (RuntimeException failure) {
+            return Optional.empty();
+        }
     }
 
     /** Posts {@code body} as JSON, or gets {@code path} if that is null. An interrupt does not end the wait. */
     <T> T send(String url, String path, Object body, Duration limit, Function<Map<?, ?>, T> read) throws Failure {
         var request = HttpRequest.newBuilder(URI.create(url + "/v1/transactions" + path)).timeout(limit);
         headers.forEach(request::header);
+        currentSpan().ifPresent(value -> request.header("traceparent", value));
         if (body != null) {
             request.header("Content-Type", "application/json");
             request.POST(HttpRequest.BodyPublishers.ofString(Json.write(body)));
