@@ -1,5 +1,4 @@
 # Adds the participants east and west, each over a PostgreSQL server: up.sh --postgres
-version: "2.4"
 
 x-participant: &participant
   image: ${COMPOSE_PROJECT_NAME:-assent}-node

@@ -1,5 +1,4 @@
 # Start it with up.sh, which builds the image. docs/compose.md is the manual.
-version: "2.4"
 
 x-node: &node
   image: ${COMPOSE_PROJECT_NAME:-assent}-node
@@ -10,30 +9,35 @@ x-node: &node
   dns: 127.0.0.1
   dns_search: .
 
+# The hash of the token that opens a TM's console.
+x-tokens: &tokens
+  ASSENT_SECURITY_TOKENS_FILE: /run/secrets/tokens.toml
+
 services:
   tm1:
     <<: *node
     command: coordinator
     environment:
+      <<: *tokens
       ASSENT_NODE: tm1
       ASSENT_CRASH_AT: # From your shell, if it is set there.
     ports: ["127.0.0.1:7401:7400"]
     volumes: ["tm1-data:/data", "./cluster.toml:/etc/assent/cluster.toml:ro"]
-    secrets: [ca.pem, tm1.pem]
+    secrets: [ca.pem, tm1.pem, tokens.toml]
   tm2:
     <<: *node
     command: backup-tm
-    environment: {ASSENT_NODE: tm2}
+    environment: {<<: *tokens, ASSENT_NODE: tm2}
     ports: ["127.0.0.1:7402:7400"]
     volumes: ["tm2-data:/data", "./cluster.toml:/etc/assent/cluster.toml:ro"]
-    secrets: [ca.pem, tm2.pem]
+    secrets: [ca.pem, tm2.pem, tokens.toml]
   tm3:
     <<: *node
     command: backup-tm
-    environment: {ASSENT_NODE: tm3}
+    environment: {<<: *tokens, ASSENT_NODE: tm3}
     ports: ["127.0.0.1:7403:7400"]
     volumes: ["tm3-data:/data", "./cluster.toml:/etc/assent/cluster.toml:ro"]
-    secrets: [ca.pem, tm3.pem]
+    secrets: [ca.pem, tm3.pem, tokens.toml]
   a:
     <<: *node
     command: participant
@@ -67,6 +71,7 @@ services:
 # up.sh makes these. Each container sees only its own key.
 secrets:
   ca.pem: {file: ./keys/ca.pem}
+  tokens.toml: {file: ./keys/tokens.toml}
   admin.operator.pem: {file: ./keys/admin.operator.pem}
   tm1.pem: {file: ./keys/tm1.pem}
   tm2.pem: {file: ./keys/tm2.pem}

@@ -49,22 +49,36 @@ build() {
     fi
 }
 
-# In a container, since the host may have no `assent`.
-make_keys() {
-    [ ! -f "$here/keys/ca.key" ] || return 0
+# Runs `assent issue`, and leaves what it writes in keys.new. It runs in a container, since the host may have
+# no `assent`.
+issue() {
     local id
     id=$(docker create --network none --no-healthcheck \
         --volume "$here/cluster.toml:/etc/assent/cluster.toml:ro" "$project-node" \
-        issue --set security.ca_file=/data/keys/ca.pem tm1 tm2 tm3 a b c east west operator:admin)
+        issue --set security.ca_file=/data/keys/ca.pem "$@")
     rm -rf "$here/keys.new"
-    docker start --attach "$id" 2>&1 | { grep -v '^wrote ' || true; }
-    docker cp "$id:/data/keys" "$here/keys.new"
+    docker start --attach "$id" 2> >(grep -v '^wrote ' >&2)
+    docker cp "$id:/data/keys" "$here/keys.new" >/dev/null
     docker rm "$id" >/dev/null
+}
+
+make_keys() {
+    [ ! -f "$here/keys/ca.key" ] || return 0
+    issue tm1 tm2 tm3 a b c east west operator:admin >/dev/null
     # The containers' user must read the files. The folder keeps the host's other users out.
     chmod 700 "$here/keys.new"
     chmod 644 "$here"/keys.new/*.pem
     rm -rf "$here/keys"
     mv "$here/keys.new" "$here/keys"
+}
+
+make_console_token() {
+    [ ! -f "$here/keys/tokens.toml" ] || return 0
+    local table
+    table=$(issue --token monitor:console)
+    mv "$here/keys.new/console.monitor.token" "$here/keys"
+    rm -r "$here/keys.new"
+    (umask 022 && echo "$table" >"$here/keys/tokens.toml")
 }
 
 wait_until_healthy() {
@@ -94,9 +108,12 @@ wait_until_connected() {
 docker info >/dev/null # Says so now, and not after the build, if Docker is out of reach.
 build >&2
 make_keys >&2
+make_console_token >&2
 compose up --detach
 wait_until_healthy
 wait_until_connected
 echo "The cluster is healthy. To use it:"
 printf '  export ASSENT_CONFIG=%q\n' "$here/host.toml"
 echo "  assent tx 'a: add alice 100'"
+echo "The console is at https://$(compose port tm1 7400)/. Its password, with any user name, is in"
+printf '  %s\n' "$here/keys/console.monitor.token"

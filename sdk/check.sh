@@ -17,9 +17,9 @@ pip install -r conformance/requirements.txt
 copy_sdk python "$outside/python"
 pip wheel --wheel-dir "$outside" "$outside/python"
 pip install --force-reinstall "$outside"/assent_client-*.whl
-ruff check --no-cache --config ruff.toml . ../examples/shop
-ruff format --no-cache --config ruff.toml --check . ../examples/shop
-mypy --strict --cache-dir "$target/sdk-mypy" python/src conformance/{servers,relay}.py ../examples/shop
+ruff check --no-cache --config ruff.toml . ../examples/shop ../deploy/service
+ruff format --no-cache --config ruff.toml --check . ../examples/shop ../deploy/service
+mypy --strict --cache-dir "$target/sdk-mypy" python/src conformance/{servers,relay}.py ../examples/shop ../deploy/service
 
 unformatted=$(gofmt -l . ../examples/shop)
 [ -z "$unformatted" ] || { echo "error: run gofmt -w on $unformatted" >&2; exit 1; }

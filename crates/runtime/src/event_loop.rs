@@ -329,7 +329,9 @@ impl EventLoop {
                 Effect::Send { to, message } => {
                     // A message for a peer with no link is lost. The protocol allows for that.
                     if let Some((_, outlet)) = state.outlets.iter_mut().find(|(p, _)| *p == to) {
-                        if let Some(traced) = self.observer.sending(to, &message) {
+                        if let Some(traced) = self.observer.sending(to, &message)
+                            && self.node.links().any(|link| link.peer == to && !link.released)
+                        {
                             outlet.push_ahead(v1::envelope::Kind::Traced(traced));
                         }
                         outlet.push(message);

@@ -38,6 +38,10 @@ impl Project {
         let copied =
             Command::new("cp").arg("-R").arg(format!("{REPOSITORY}/deploy")).arg(&deploy).status();
         ensure!(copied?.success());
+        fs::create_dir(root.path().join("sdk"))?;
+        let mut copy = Command::new("cp");
+        copy.arg("-R").arg(format!("{REPOSITORY}/sdk/python")).arg(root.path().join("sdk"));
+        ensure!(copy.status()?.success());
         fs::set_permissions(&deploy, fs::Permissions::from_mode(0o755))?;
         let _ = fs::remove_dir_all(deploy.join("keys")); // Those of a developer's own cluster.
         // The source stays where it is, with its cache of builds.
@@ -64,6 +68,7 @@ impl Project {
         command.current_dir(self.root.path()).env("COMPOSE_PROJECT_NAME", &self.name);
         command.env("PATH", format!("{bin}:{}", std::env::var("PATH").unwrap_or_default()));
         command.env("ASSENT_POSTGRES_IMAGE", format!("{}-postgres", self.name));
+        command.env("PYTHON_IMAGE", format!("{}-python", self.name));
         // The default is a minute, which a busy machine can exceed.
         command.env("COMPOSE_HTTP_TIMEOUT", "300");
         command
@@ -120,7 +125,7 @@ impl Drop for Project {
             docker ps --quiet --filter "label=com.docker.compose.project=$COMPOSE_PROJECT_NAME" \
                 --filter status=paused | xargs --no-run-if-empty docker unpause
             deploy/down.sh
-            docker rmi "$ASSENT_POSTGRES_IMAGE""#;
+            docker rmi "$ASSENT_POSTGRES_IMAGE" "$PYTHON_IMAGE""#;
         let _ = self.command(script).output();
     }
 }
@@ -148,11 +153,12 @@ fn commands(sections: &[&str]) -> Result<String> {
 }
 
 #[tokio::test]
-#[ignore = "needs Docker with Compose, and Debian's postgresql"]
+#[ignore = "needs Docker with Compose, curl, and Debian's postgresql and python3-venv"]
 async fn the_manual_works_from_no_image_to_nothing_left() -> Result<()> {
     let project = Project::new().await?;
-    let image = shell_words::quote(REPOSITORY) + "/crates/cli/tests/chaos/postgres-image.sh";
-    project.sh(&format!("{image} \"$ASSENT_POSTGRES_IMAGE\"")).await?;
+    let scripts = shell_words::quote(REPOSITORY) + "/crates/cli/tests/chaos";
+    project.sh(&format!("{scripts}/postgres-image.sh \"$ASSENT_POSTGRES_IMAGE\"")).await?;
+    project.sh(&format!("{scripts}/python-image.sh \"$PYTHON_IMAGE\"")).await?;
     assert_eq!(project.remains().await?, "");
     // Every transfer here must commit, so a debug build's pause on a busy machine, as for a
     // database's password hash, must not pass for a dead node. The test below has the defaults.
@@ -162,7 +168,9 @@ async fn the_manual_works_from_no_image_to_nothing_left() -> Result<()> {
         fs::write(&file, patience.to_owned() + &fs::read_to_string(&file)?)?;
     }
 
-    let printed = project.sh(&commands(&["Start", "Kill the coordinator", "PostgreSQL"])?).await?;
+    let sections =
+        ["Start", "The console", "Kill the coordinator", "PostgreSQL", "Your own service"];
+    let printed = project.sh(&commands(&sections)?).await?;
     println!("{printed}");
     let expected = [
         "took the transaction over: committed",
@@ -171,6 +179,10 @@ async fn the_manual_works_from_no_image_to_nothing_left() -> Result<()> {
         "PASSED",
         "970",
         "1030",
+        "<title>compose · tm2",
+        "the shop has committed",
+        "-> 965",
+        "-> 1035",
     ];
     for text in expected {
         assert!(printed.contains(text), "the manual's commands did not print {text:?}");

@@ -27,6 +27,7 @@ mod slips;
 mod store;
 mod stored;
 mod support;
+mod systemd;
 mod three_phase;
 mod traces;
 mod upgrade;

@@ -295,6 +295,26 @@ async fn metrics_and_the_page_need_tls_and_a_monitor() {
 }
 
 #[tokio::test]
+async fn tokens_may_be_in_a_file_of_their_own() {
+    let mut local = LocalCluster::new(ASSENT, shape(0, 1).with_tls()).unwrap();
+    let table = assent(&local, &["issue", "--token", "monitor:late"]).await.out;
+    let (set, file) = ("--set=security.tokens_file=tokens.toml", local.dir().join("tokens.toml"));
+    assent(&local, &[set, "nodes"]).await.says(2, &["security.tokens_file", "cannot read"]);
+    for (text, error) in
+        [(table.repeat(2), "the same `sha256`"), ("name = 'x'".into(), "unknown field")]
+    {
+        fs::write(&file, text).unwrap();
+        assent(&local, &[set, "nodes"]).await.says(2, &[error]);
+    }
+    fs::write(&file, table).unwrap();
+    local.start("tm1", &[set]).unwrap();
+    local.wait_connected().await.unwrap();
+    assent(&local, &["--credential=keys/late.monitor.token", "list", "--recent"])
+        .await
+        .says(0, &[]);
+}
+
+#[tokio::test]
 async fn a_node_listens_beyond_loopback_only_with_tls_or_when_told_to() {
     let local = LocalCluster::new(ASSENT, shape(0, 1)).unwrap();
     // The port is taken, so a node that gets past the check still opens nothing.
