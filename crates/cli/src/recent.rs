@@ -92,13 +92,18 @@ pub async fn run(args: Args, cluster: &Cluster, out: Output) -> Result<Exit> {
         limit,
     };
     let tms = Vec::from_iter(cluster.settings().tms());
-    let answers = join_all(tms.iter().map(|tm| admin::recent(cluster, tm, ask.clone()))).await;
+    // A story's age counts from its arrival, so each answer is read at once.
+    let stories_of = async |tm| {
+        let answer = admin::recent(cluster, tm, ask.clone()).await?;
+        Ok(Vec::from_iter(answer.stories.into_iter().filter_map(Story::decode)))
+    };
+    let answers = join_all(tms.iter().map(stories_of)).await;
     fail_if_denied(&answers)?;
     let has_answer = answers.iter().any(Result::is_ok);
     let mut stories = Vec::new();
     for (tm, answer) in tms.iter().zip(answers) {
         match answer {
-            Ok(answer) => stories.extend(answer.stories.into_iter().filter_map(Story::decode)),
+            Ok(answer) => stories.extend(answer),
             Err(error) => note(format!("warning: {} is left out: {error}", tm.name)),
         }
     }

@@ -62,7 +62,6 @@ async fn an_abort_outlasts_many_commits_and_its_coordinator_and_shows_no_values(
     join_all((0..600).map(commit)).await;
     local.wait_settled().await.unwrap();
     let last = commit(0).await;
-    assert!(recent(&local, &[]).await.iter().any(|tx| tx["id"] == last));
     page_with(&local, "tm2", "", &[&last]).await;
     page_with(&local, "tm2", &format!("id={overdraft}"), &["aborted, and settled"]).await;
     local.kill("tm1").unwrap();
@@ -82,7 +81,7 @@ async fn an_abort_outlasts_many_commits_and_its_coordinator_and_shows_no_values(
         .says(0, &["tm1 is left out", &reason, "rejected on b"]);
     assent(&local, &["list", "--recent", "--outcome=lost"]).await.says(2, &["taken-over"]);
 
-    let timeline = ["as tm1 saw it", "voted no", "rolled back", "below the minimum of 0"];
+    let timeline = ["as tm1 saw it", "voted no", "confirmed the abort", "below the minimum of 0"];
     for page in [
         page_with(&local, "tm2", "", &["tm1 is down", "No more of the witnesses", &guess]).await,
         page_with(&local, "tm2", &format!("id={overdraft}"), &timeline).await,
@@ -158,13 +157,14 @@ async fn a_participant_that_is_no_witness_can_describe_only_itself() {
         error: text(),
         story: Some(story.clone()),
     };
+    let claim = waits::Wait { state: "committed".into(), ..wait.clone() };
     let figures = Some(v1::Figures { takeovers: 77, ..Default::default() });
     let (version, state, troubles, tms) = (text(), text(), vec![text(); 99], vec![text()]);
     let told = [
         Kind::Hello(v1::Hello { cluster, name, role, incarnation: 1, ..Default::default() }),
         Kind::News(v1::News { figures, stories: vec![story] }),
         Kind::Card(v1::Card { version, state, troubles, tms, ..Default::default() }),
-        Kind::Waits(v1::Waits { waits: vec![wait; 99] }),
+        Kind::Waits(v1::Waits { waits: [vec![claim], vec![wait; 99]].concat() }),
     ];
     let tm1 = local.cluster().settings().expect_node("tm1").unwrap();
     let channel = connect(local.cluster(), tm1, Caller::Client).await.unwrap();

@@ -127,6 +127,7 @@ impl Console {
             Kind::Card(card) => self.lock().told(stream, from).card = Some(bounded(card)),
             Kind::Waits(Waits { waits }) => {
                 let waits = waits.into_iter().take(MOST).filter_map(|w| Wait::decode(from, w));
+                let waits = waits.filter(|wait| is_trusted || !wait.tells_outcome());
                 let waits = waits.map(|w| Wait { story: w.story.filter(|_| is_trusted), ..w });
                 let waits = waits.collect();
                 self.lock().told(stream, from).waits = waits;

@@ -19,40 +19,57 @@ const BEFORE_A_NAME: [&str; 10] = [
     "table",
 ];
 
-/// The cause as the console keeps it.
+/// The cause as the console keeps it. A client's own reason for an abort is meant for operators, and stays whole.
 pub(super) fn masked(cause: &Cause) -> Cause {
-    let is_about_work = matches!(cause.kind, CauseKind::Rejected | CauseKind::Invalid);
-    let reason = if is_about_work { mask(&cause.reason) } else { cause.reason.clone() };
+    let is_own = cause.kind == CauseKind::Requested;
+    let reason = if is_own { cause.reason.clone() } else { mask(&cause.reason) };
     Cause::new(cause.by, cause.kind, super::clipped(reason))
 }
 
-/// Replaces what is between each pair of quotes, unless it is a name. The built-in store begins with its key.
+/// Replaces what is between quotes, unless it is a name.
 fn mask(text: &str) -> String {
-    let mut kept = String::new();
-    let mut rest = text;
-    while let Some((before, quote, inside, after)) = next_quotation(rest) {
-        let word = before.trim_end().rsplit(' ').next().unwrap_or_default().to_ascii_lowercase();
-        let is_name = (kept.is_empty() && before.is_empty()) || BEFORE_A_NAME.contains(&&*word);
+    // The built-in store begins with its key, and escapes the quotes in a value. A database does neither.
+    let is_escaped = text.starts_with('"');
+    let (mut kept, mut rest) = (String::new(), text);
+    while let Some((open, quote)) = opening_quote(rest) {
+        let (before, after) = (&rest[..open], &rest[open + 1..]);
+        let is_name = (is_escaped && kept.is_empty()) || announces_a_name(before);
+        let close = match is_name || is_escaped {
+            true => first_close(after, quote),
+            // A reason of the greatest length may have been cut inside the value.
+            false => last_close(after, quote).filter(|_| text.len() < 1000),
+        };
+        let inside = &after[..close.unwrap_or(after.len())];
         kept += &format!("{before}{quote}{}{quote}", if is_name { inside } else { "…" });
-        rest = after;
+        rest = close.map_or("", |close| &after[close + 1..]);
     }
     kept + rest
 }
 
-/// Splits `text` around its first quotation, which begins a word. One that is never closed runs to the end.
-fn next_quotation(text: &str) -> Option<(&str, char, &str, &str)> {
+fn announces_a_name(before: &str) -> bool {
+    let word = before.trim_end().rsplit(' ').next().unwrap_or_default();
+    BEFORE_A_NAME.iter().any(|name| word.eq_ignore_ascii_case(name))
+}
+
+/// The first quote that begins a word.
+fn opening_quote(text: &str) -> Option<(usize, char)> {
     let begins_a_word = |at: usize| at == 0 || text[..at].ends_with([' ', '\n']);
-    let (open, quote) =
-        text.char_indices().find(|(at, c)| matches!(c, '"' | '\'') && begins_a_word(*at))?;
-    let rest = &text[open + 1..];
-    let ends_a_word = |at: &usize| {
-        let backslashes = rest[..*at].bytes().rev().take_while(|byte| *byte == b'\\').count();
-        backslashes % 2 == 0 && !rest[at + 1..].starts_with(|c: char| c.is_alphanumeric())
-    };
-    Some(match rest.match_indices(quote).map(|(at, _)| at).find(ends_a_word) {
-        Some(close) => (&text[..open], quote, &rest[..close], &rest[close + 1..]),
-        None => (&text[..open], quote, rest, ""),
-    })
+    text.char_indices().find(|(at, c)| matches!(c, '"' | '\'') && begins_a_word(*at))
+}
+
+/// The first `quote` that no backslash escapes.
+fn first_close(text: &str, quote: char) -> Option<usize> {
+    let backslashes =
+        |at: usize| text[..at].bytes().rev().take_while(|byte| *byte == b'\\').count();
+    text.match_indices(quote).map(|(at, _)| at).find(|at| backslashes(*at) % 2 == 0)
+}
+
+/// The last `quote`, apart from those around a name that follows the value.
+fn last_close(text: &str, quote: char) -> Option<usize> {
+    match Vec::from_iter(text.rmatch_indices(quote).map(|(at, _)| at).take(3))[..] {
+        [_, open, close] if announces_a_name(&text[close + 1..open]) => Some(close),
+        ref quotes => quotes.first().copied(),
+    }
 }
 
 #[cfg(test)]
@@ -65,6 +82,9 @@ mod tests {
             (r#""pin" is "12\" 34", not "é\\""#, r#""pin" is "…", not "…""#),
             ("Duplicate entry 'o'neil' for key 'PRIMARY'", "Duplicate entry '…' for key 'PRIMARY'"),
             (r#"bad input for type integer: "secret"#, r#"bad input for type integer: "…""#),
+            ("Duplicate entry 'the Smiths' secret'", "Duplicate entry '…'"),
+            (r#"value "{"pin": "1234"}" is too long"#, r#"value "…" is too long"#),
+            (&format!("cut off: 'a'{}", "b".repeat(1000)), "cut off: '…'"),
             ("ends with '", "ends with '…'"),
         ] {
             assert_eq!(mask(reason), shown);

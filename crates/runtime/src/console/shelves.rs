@@ -119,7 +119,8 @@ impl Shelves {
         turns.sort_by_key(|(turn, _)| *turn);
         let mut list: Vec<_> = turns.into_iter().take(limit).map(|(_, s)| s.clone()).collect();
         list.sort_by_cached_key(|story| std::cmp::Reverse(story.ended()));
-        self.shown.retain(|earlier| !ids.contains(&earlier.id));
+        let listed: HashSet<TxId> = list.iter().map(|story| story.id).collect();
+        self.shown.retain(|earlier| !listed.contains(&earlier.id));
         self.shown.extend(list.iter().cloned());
         self.shown.drain(..self.shown.len().saturating_sub(2 * SHELF));
         list

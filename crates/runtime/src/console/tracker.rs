@@ -13,6 +13,9 @@ use assent_proto::v1::story::Answer;
 use super::mask::masked;
 use super::{Console, Story};
 
+/// With more drafts than this, there is at most one sweep a second.
+const BACKLOG: usize = 2048;
+
 /// A story that is still being written.
 struct Draft {
     story: Story,
@@ -27,6 +30,8 @@ pub(crate) struct Tracker {
     /// The most entries that `drafts` may hold.
     limit: usize,
     drafts: BTreeMap<TxId, Draft>,
+    /// When the next sweep may start.
+    next_sweep: Instant,
 }
 
 /// How long after its beginning a story reached `now`.
@@ -43,7 +48,7 @@ fn add_roster(story: &mut Story, roster: &Roster) {
 
 impl Tracker {
     pub(crate) fn new(console: Console, me: Name, limit: usize) -> Tracker {
-        Tracker { console, me, limit, drafts: BTreeMap::new() }
+        Tracker { console, me, limit, drafts: BTreeMap::new(), next_sweep: Instant::now() }
     }
 
     /// The story of `id` so far.
@@ -151,6 +156,12 @@ impl Tracker {
 
     /// Shelves the stories that have an outcome but are not settled, and ends those whose round has been dropped.
     pub(super) fn sweep(&mut self, node: &Node) {
+        // Every visit to the console asks for a sweep. In a backlog, where that takes long, some are skipped.
+        let now = Instant::now();
+        if self.drafts.len() > BACKLOG && now < self.next_sweep {
+            return;
+        }
+        self.next_sweep = now + Duration::from_secs(1);
         let shelves = &mut self.console.lock().shelves;
         self.drafts.retain(|id, Draft { story, is_shelved }| {
             let goes_on = node.has_round(*id);

@@ -41,10 +41,20 @@ impl Wait {
 
     /// How much this node's view says, if several nodes wait for one transaction. The node that works on it knows
     /// most, and a witness least.
-    pub(super) fn rank(&self) -> (bool, bool, bool) {
-        let Unsettled { state, awaiting, .. } = &self.tx;
-        let is_driven = self.story.is_some() || !awaiting.is_empty();
-        (*state == UnsettledState::Damaged, is_driven, *state != UnsettledState::Witnessed)
+    pub(super) fn rank(&self) -> u8 {
+        match self.tx.state {
+            UnsettledState::Damaged => 4,
+            _ if self.story.is_some() || !self.tx.awaiting.is_empty() => 3,
+            UnsettledState::Committing | UnsettledState::Aborting => 2,
+            UnsettledState::Witnessed => 0,
+            _ => 1,
+        }
+    }
+
+    /// Whether the node says that the transaction has a final outcome.
+    pub(super) fn tells_outcome(&self) -> bool {
+        use UnsettledState::{Aborted, Committed, Expired};
+        matches!(self.tx.state, Committed | Aborted | Expired)
     }
 
     pub(super) fn encode(&self) -> waits::Wait {
@@ -80,6 +90,10 @@ pub(crate) async fn look_around(shared: &Shared) -> Option<()> {
     let look = move |node: &Node, tracker: &mut Tracker| {
         tracker.sweep(node);
         let mut stuck = node.unsettled(None, SEARCHED);
+        // Damage must not hide behind a backlog.
+        let damaged = (stuck.len() == SEARCHED).then(|| node.tables().oldest_damaged).flatten();
+        let damaged = damaged.filter(|id| stuck.iter().all(|tx| tx.id != *id));
+        stuck.extend(damaged.and_then(|id| node.look_up(id).unsettled));
         stuck.retain(|tx| tx.state == UnsettledState::Damaged || metrics.ages.of(tx.id) >= STUCK);
         stuck.sort_by_key(|tx| tx.state != UnsettledState::Damaged);
         let stuck = stuck.into_iter().take(MOST);

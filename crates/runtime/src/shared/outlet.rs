@@ -123,10 +123,14 @@ impl Queue {
 
     /// Sends what `make` returns whenever the stream is idle. It does not call `make` while earlier extras wait.
     pub(crate) fn send_extras(&self, make: impl FnOnce() -> Vec<Kind>) {
-        if self.lock().extras.is_empty() {
-            let extras = make().into();
-            self.lock().extras = extras;
-            self.send([].into_iter());
+        if !self.lock().extras.is_empty() {
+            return;
+        }
+        let extras = make();
+        let mut waiting = self.lock();
+        waiting.extras = extras.into();
+        if let Some(writer) = waiting.writer.take() {
+            writer.wake();
         }
     }
 
@@ -271,5 +275,23 @@ impl Outlet {
 impl Drop for Outlet {
     fn drop(&mut self) {
         self.queue.close("this node closed the stream");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, StreamExt};
+
+    use super::*;
+
+    #[test]
+    fn extras_go_last_do_not_pile_up_and_never_close_a_full_queue() {
+        let (queue, output) = queue(1);
+        queue.send_one(Kind::Synced(1));
+        queue.send_extras(|| vec![Kind::Synced(2)]);
+        queue.send_extras(|| vec![Kind::Synced(3)]);
+        let sent = output.ready_chunks(9).next().now_or_never().flatten().unwrap();
+        let sent = Vec::from_iter(sent.into_iter().filter_map(|envelope| envelope.kind));
+        assert_eq!(sent, [Kind::Synced(1), Kind::Synced(2)]);
     }
 }

@@ -45,11 +45,7 @@ pub(super) fn on_wait(views: &[&Wait], roll: &Roll) -> Advice {
     let needed = if awaited.is_empty() { roll.tms() } else { awaited.clone() };
     let down: Vec<(Name, Role)> =
         needed.iter().filter_map(|name| Some((*name, roll.role_if_down(*name)?))).collect();
-    let is_final = matches!(
-        state,
-        UnsettledState::Committed | UnsettledState::Aborted | UnsettledState::Expired
-    );
-    let standing = match is_final {
+    let standing = match views[0].tells_outcome() {
         true => "The outcome is final.",
         false => "It has no outcome yet, so its prepared branches keep their locks.",
     };
@@ -69,6 +65,11 @@ pub(super) fn on_wait(views: &[&Wait], roll: &Roll) -> Advice {
         let text =
             "Its client has not asked to commit it yet. It aborts at its timeout if that stays so.";
         advice(text, [watch])
+    } else if matches!(state, UnsettledState::Committing | UnsettledState::Aborting) {
+        let on = views[0].on;
+        let text =
+            format!("{on} keeps trying to end its branch. Check its database, and its last error.");
+        advice(text, ["assent list".into()])
     } else if !down.is_empty() {
         let names = names_or(&Vec::from_iter(down.iter().map(|(name, _)| *name)), "");
         let nodes = down.iter().filter(|(_, role)| *role != Role::Etcd);

@@ -1,6 +1,6 @@
 //! The cluster's nodes, and how many more of them can be lost.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Write};
 
 use assent_cluster::settings::role_name;
@@ -101,10 +101,11 @@ impl Roll {
                 nodes.push((name, Role::Participant));
             }
         }
-        let memory = shared.console.lock();
+        let mut cards: BTreeMap<Name, Vec<Card>> = [(me, vec![own.clone()])].into();
+        for told in shared.console.lock().peers.values() {
+            cards.entry(told.name).or_default().extend(told.card.clone());
+        }
         let entry = |(name, role)| {
-            let told = memory.peers.values().filter(|told| told.name == name);
-            let cards = told.filter_map(|told| told.card.clone());
             let seats = [("2PC", &config.witnesses), ("3PC", &config.participant_witnesses)];
             let seats = seats.into_iter().filter(|(_, names)| names.contains(&name));
             Entry {
@@ -112,7 +113,7 @@ impl Roll {
                 role,
                 address: shared.cluster.settings().node(name).and_then(|n| n.address.clone()),
                 links: links.iter().filter(|link| link.peer.name == name).copied().collect(),
-                cards: cards.chain((name == me).then(|| own.clone())).collect(),
+                cards: cards.remove(&name).unwrap_or_default(),
                 witnesses: seats.map(|(protocol, _)| protocol).collect(),
             }
         };

@@ -132,6 +132,11 @@ fn write_timeline(f: &mut String, story: &Story) -> fmt::Result {
     let tags = outcome_tags(story);
     writeln!(f, "<section><h2>Timeline <small>as {by} saw it, from {ago} ago</small> {tags}</h2>")?;
     let is_commit = story.outcome() == Some(Outcome::Commit);
+    let confirmed = match story.outcome() {
+        Some(Outcome::Commit) => "confirmed the commit",
+        Some(Outcome::Abort) => "confirmed the abort",
+        _ => "ended",
+    };
     let mut lanes = vec![(by.to_string(), own_marks(story), None)];
     for branch in &story.branches {
         let vote = branch.vote.map(|(answer, at)| match answer {
@@ -140,8 +145,10 @@ fn write_timeline(f: &mut String, story: &Story) -> fmt::Result {
             Answer::No => (at, "bad", "voted no, and rolled back"),
             _ => (at, "bad", "could not vote yes"),
         });
-        let end = if is_commit { ("good", "committed") } else { ("warn", "rolled back") };
-        let finished = branch.finished.map(|at| (at, end.0, end.1));
+        // An acknowledgement does not show how the branch ended: it may have committed before the outcome expired,
+        // or have been damaged and then cleared.
+        let class = if is_commit { "good" } else { "warn" };
+        let finished = branch.finished.map(|at| (at, class, confirmed));
         let missing = match branch.vote {
             _ if finished.is_some() => None,
             Some((Answer::No | Answer::ReadOnly, _)) => None,
