@@ -17,7 +17,7 @@ use super::{Console, Story, clipped};
 use crate::shared::{Shared, Stage};
 
 /// The most stories from one shelf that go with one heartbeat.
-const STORIES: usize = 32;
+const STORIES: usize = 16;
 
 /// About the most bytes of stories, or of stuck transactions, that go with one heartbeat.
 const BYTES: usize = 16 << 10;
@@ -82,22 +82,23 @@ impl Teller {
     /// The messages that bring the TM up to date. An idle node has none.
     pub(crate) fn news(&mut self, shared: &Shared) -> Vec<Kind> {
         let mut news = Vec::new();
-        let card = own_card(shared);
-        if card != self.card {
-            self.card.clone_from(&card);
-            news.push(Kind::Card(card));
-        }
         let memory = shared.console.lock();
+        if memory.card != self.card {
+            self.card.clone_from(&memory.card);
+            news.push(Kind::Card(self.card.clone()));
+        }
         let told = std::mem::replace(&mut self.waits_version, memory.waits_version);
         let waits = (told != memory.waits_version).then(|| memory.waits.clone());
         let stories = memory.shelves.news(shared.me.name, &mut self.serial, STORIES);
-        let earlier = std::mem::replace(&mut self.figures, memory.seconds.own.clone());
+        let own = &memory.seconds.own;
+        let gain = (*own != self.figures)
+            .then(|| own.since(&std::mem::replace(&mut self.figures, own.clone())));
         drop(memory);
         if let Some(waits) = waits {
             news.push(Kind::Waits(Waits { waits: within_budget(waits.iter().map(Wait::encode)) }));
         }
-        if !stories.is_empty() || earlier != self.figures {
-            let figures = Some(self.figures.since(&earlier).encode());
+        if !stories.is_empty() || gain.is_some() {
+            let figures = gain.map(|gain| gain.encode());
             let stories = within_budget(stories.iter().map(|story| story.encode()));
             news.push(Kind::News(News { figures, stories }));
         }

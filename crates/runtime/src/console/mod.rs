@@ -41,7 +41,8 @@ struct Told {
 struct Memory {
     shelves: Shelves,
     seconds: Seconds,
-    /// This node's own stuck transactions, as of the last look.
+    /// This node itself, and its stuck transactions, as of the last look.
+    card: Card,
     waits: Vec<Wait>,
     /// How often `waits` has changed.
     waits_version: u64,

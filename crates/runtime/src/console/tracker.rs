@@ -18,7 +18,8 @@ const BACKLOG: usize = 2048;
 
 /// A story that is still being written.
 struct Draft {
-    story: Story,
+    /// It is copied only if it changes while the shelves have it.
+    story: Arc<Story>,
     /// Whether the shelves have a version of it.
     is_shelved: bool,
 }
@@ -30,6 +31,9 @@ pub(crate) struct Tracker {
     /// The most entries that `drafts` may hold.
     limit: usize,
     drafts: BTreeMap<TxId, Draft>,
+    /// The transaction that was decided last, if its story has all its branches. Its outcome's messages come next,
+    /// and need no look-up.
+    last_with_roster: Option<TxId>,
     /// When the next sweep may start.
     next_sweep: Instant,
 }
@@ -48,12 +52,19 @@ fn add_roster(story: &mut Story, roster: &Roster) {
 
 impl Tracker {
     pub(crate) fn new(console: Console, me: Name, limit: usize) -> Tracker {
-        Tracker { console, me, limit, drafts: BTreeMap::new(), next_sweep: Instant::now() }
+        Tracker {
+            console,
+            me,
+            limit,
+            drafts: BTreeMap::new(),
+            last_with_roster: None,
+            next_sweep: Instant::now(),
+        }
     }
 
     /// The story of `id` so far.
-    pub(super) fn story(&self, id: TxId) -> Option<&Story> {
-        self.drafts.get(&id).map(|draft| &draft.story)
+    pub(super) fn story(&self, id: TxId) -> Option<Arc<Story>> {
+        self.drafts.get(&id).map(|draft| draft.story.clone())
     }
 
     /// The story of `id`, which begins `now` if there is none.
@@ -62,10 +73,10 @@ impl Tracker {
             && !self.drafts.contains_key(&id)
             && let Some((_, oldest)) = self.drafts.pop_first()
         {
-            self.console.lock().shelves.add(Arc::new(oldest.story));
+            self.console.lock().shelves.add(oldest.story);
         }
-        let draft = || Draft { story: Story::new(id, self.me, now), is_shelved: false };
-        &mut self.drafts.entry(id).or_insert_with(draft).story
+        let draft = || Draft { story: Arc::new(Story::new(id, self.me, now)), is_shelved: false };
+        Arc::make_mut(&mut self.drafts.entry(id).or_insert_with(draft).story)
     }
 
     /// This node, as the owner, is about to send Prepare.
@@ -77,12 +88,12 @@ impl Tracker {
 
     /// Every branch has voted yes. Returns how long that took.
     pub(crate) fn voted(&mut self, id: TxId, now: Instant) -> Option<Duration> {
-        let story = &mut self.drafts.get_mut(&id)?.story;
+        let story = Arc::make_mut(&mut self.drafts.get_mut(&id)?.story);
         story.voted = Some(time_in(story, now));
         story.voted
     }
 
-    /// The outcome is final. Returns the story, and how long deciding took if this node is the owner.
+    /// The outcome is final. Returns when the story began, and how long deciding took if this node is the owner.
     pub(crate) fn decided(
         &mut self,
         id: TxId,
@@ -90,7 +101,7 @@ impl Tracker {
         takeover: bool,
         cause: Option<&Cause>,
         now: Instant,
-    ) -> (&Story, Option<Duration>) {
+    ) -> (Instant, Option<Duration>) {
         let console = self.console.clone();
         let story = self.open(id, now);
         story.decided = Some((outcome, time_in(story, now)));
@@ -98,16 +109,18 @@ impl Tracker {
         story.cause = cause.map(masked);
         console.lock().seconds.count(story, now);
         let took = story.took().map(|took| took.saturating_sub(story.voted.unwrap_or_default()));
-        (story, took)
+        let began = story.began;
+        self.last_with_roster = took.map(|_| id);
+        (began, took)
     }
 
     /// The round is over. Returns how long settling took, if this node is the owner.
     pub(crate) fn settled(&mut self, id: TxId, now: Instant) -> Option<Duration> {
         let mut story = self.drafts.remove(&id)?.story;
         let at = time_in(&story, now);
-        story.settled = Some(at);
+        Arc::make_mut(&mut story).settled = Some(at);
         let took = story.took().map(|decided| at.saturating_sub(decided));
-        self.console.lock().shelves.add(Arc::new(story));
+        self.console.lock().shelves.add(story);
         took
     }
 
@@ -120,9 +133,9 @@ impl Tracker {
                 story.takeover = true;
                 add_roster(story, roster);
             }
-            Message::Finish { branch, .. } => {
+            Message::Finish { branch, .. } if self.last_with_roster != Some(branch.tx) => {
                 if let Some(draft) = self.drafts.get_mut(&branch.tx) {
-                    draft.story.add_branch(branch.number, to);
+                    Arc::make_mut(&mut draft.story).add_branch(branch.number, to);
                 }
             }
             _ => {}
@@ -136,7 +149,7 @@ impl Tracker {
         };
         let Some(Draft { story, .. }) = self.drafts.get_mut(&branch.tx) else { return };
         let (at, is_decided) = (time_in(story, now), story.decided.is_some());
-        let Some(branch) = story.branch(branch.number, from) else { return };
+        let Some(branch) = Arc::make_mut(story).branch(branch.number, from) else { return };
         match message {
             Message::Vote { vote, .. } => {
                 let answer = match vote {
@@ -166,7 +179,7 @@ impl Tracker {
         self.drafts.retain(|id, Draft { story, is_shelved }| {
             let goes_on = node.has_round(*id);
             if story.decided.is_some() && !(goes_on && std::mem::replace(is_shelved, true)) {
-                shelves.add(Arc::new(story.clone()));
+                shelves.add(story.clone());
             }
             goes_on
         });

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use assent_core::{Name, Node, TxId, Unsettled, UnsettledState};
 use assent_proto::v1::waits;
 
+use super::gossip::own_card;
 use super::story::BRANCHES;
 use super::{Story, Tracker, ago, clipped};
-use crate::shared::Shared;
+use crate::shared::{Shared, Stage};
 use crate::telemetry::Ages;
 
 /// The age from which an unsettled transaction counts as stuck, which is also how often a node looks for such.
@@ -35,7 +36,7 @@ pub(super) struct Wait {
 impl Wait {
     pub(super) fn new(on: Name, mut tx: Unsettled, tracker: &Tracker, ages: &Ages) -> Wait {
         tx.error = tx.error.map(clipped);
-        let story = tracker.story(tx.id).cloned().map(Arc::new);
+        let story = tracker.story(tx.id);
         Wait { on, issued: ago(ages.of(tx.id).as_micros() as u64), story, tx }
     }
 
@@ -100,7 +101,9 @@ pub(crate) async fn look_around(shared: &Shared) -> Option<()> {
         stuck.map(|tx| Wait::new(me, tx, tracker, &metrics.ages)).collect::<Vec<_>>()
     };
     let waits = shared.inspect_with_tracker(look).await?;
+    let card = own_card(shared);
     let mut memory = shared.console.lock();
+    memory.card = card;
     memory.waits_version += u64::from(!(waits.is_empty() && memory.waits.is_empty()));
     memory.waits = waits;
     Some(())
@@ -108,6 +111,7 @@ pub(crate) async fn look_around(shared: &Shared) -> Option<()> {
 
 /// Looks around once a second, so that the node has something to tell the TMs.
 pub(crate) async fn keep_looking(shared: Arc<Shared>) {
+    shared.reached(Stage::Ready).await;
     while look_around(&shared).await.is_some() {
         tokio::time::sleep(STUCK).await;
     }

@@ -56,14 +56,14 @@ impl Observer {
             Event::Voted => end(Phase::Vote, self.tracker.voted(tx, self.now)),
             Event::Decided { outcome, takeover, cause } => {
                 self.metrics.decided(*outcome, cause.as_ref().map(|cause| cause.kind), *takeover);
-                let (story, took) =
+                let (began, took) =
                     self.tracker.decided(tx, *outcome, *takeover, cause.as_ref(), self.now);
                 end(Phase::Decide, took);
                 let outcome = State::from(*outcome).as_str();
                 if let Some(tracer) = &self.tracer {
                     let part =
                         if *takeover && took.is_none() { Part::Takeover } else { Part::Round };
-                    let began = SystemTime::now() - story.began.elapsed();
+                    let began = SystemTime::now() - began.elapsed();
                     tracer.record(Span { id: tx, part, began, outcome });
                 }
                 if *takeover {
