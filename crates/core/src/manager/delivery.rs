@@ -220,8 +220,17 @@ impl Round {
 
     /// The participants that have yet to apply the outcome.
     pub(super) fn behind(&self) -> Vec<Name> {
+        self.short_of(Progress::Applied)
+    }
+
+    /// The participants that have yet to end their branches for good, which is what F1 waits for.
+    pub(super) fn unfinished(&self) -> Vec<Name> {
+        self.short_of(Progress::Done)
+    }
+
+    fn short_of(&self, progress: Progress) -> Vec<Name> {
         let mut names = Vec::new();
-        for target in self.targets.iter().filter(|target| target.progress == Progress::Behind) {
+        for target in self.targets.iter().filter(|target| target.progress < progress) {
             add(&mut names, target.member.participant);
         }
         names

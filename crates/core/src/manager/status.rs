@@ -50,7 +50,7 @@ impl Round {
 
     /// The nodes that the round waits for.
     pub(super) fn awaiting(&self, cx: &Context) -> Vec<Name> {
-        let mut names = if self.decided.is_some() { self.behind() } else { Vec::new() };
+        let mut names = if self.decided.is_some() { self.unfinished() } else { Vec::new() };
         let witnesses = self.witnesses(cx);
         let witnesses = witnesses.iter().flat_map(|witnesses| witnesses.names()).copied();
         let more: Vec<Name> = match &self.phase {

@@ -186,6 +186,8 @@ pub enum Command {
     Listed(String, Vec<(String, String)>),
     /// `explains c t1 "another log"`: the transaction's row in the node's list has this text.
     Explains(String, String, String),
+    /// `awaits c t1 p1`: the transaction's row in the node's list awaits this node, and no other.
+    Awaits(String, String, String),
     /// `kept c=1 b=0`: how many outcomes each node keeps for good.
     Kept(Vec<(String, String)>),
     /// `stage c=paused`: how far each node has come in the cutover; `none` if it knows of none.

@@ -47,6 +47,12 @@ impl Script {
         Ok(())
     }
 
+    pub(super) fn awaits(&self, host: &str, tx: &str, awaited: &str) -> Checked {
+        let row = self.node(host)?.look_up(self.tx(tx)?).unsettled.ok_or("it is not listed")?;
+        let found: Vec<String> = row.awaiting.iter().map(ToString::to_string).collect();
+        same(&format!("whom {host} awaits for {tx}"), &found.join(" "), awaited)
+    }
+
     pub(super) fn listed(&self, host: &str, states: &[(String, String)]) -> Checked {
         let unsettled = self.node(host)?.unsettled(None, usize::MAX);
         for (tx, wanted) in states {

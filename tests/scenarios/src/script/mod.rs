@@ -308,6 +308,7 @@ impl Script {
             Command::Expect(tx, states) => self.expect(tx, states)?,
             Command::Listed(host, states) => self.listed(host, states)?,
             Command::Explains(host, tx, text) => self.explains(host, tx, text)?,
+            Command::Awaits(host, tx, awaited) => self.awaits(host, tx, awaited)?,
             Command::Kept(counts) => self.each(counts, |node| node.tables().kept.to_string())?,
             Command::Stage(stages) => self.each(stages, |node| {
                 node.cutover().map_or("none".into(), |cutover| show::word(&cutover.stage))
