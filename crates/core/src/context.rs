@@ -38,8 +38,10 @@ pub(crate) struct Context {
     pub(crate) inquiries: VecDeque<Duration>,
     /// Whether the node refuses new transactions and branches.
     pub(crate) draining: bool,
-    /// The effects that may leave, in order.
-    ready: VecDeque<Effect>,
+    /// The effects that may leave, in order. During a step this is the caller's own list.
+    pub(crate) ready: Vec<Effect>,
+    /// The messages that this node has sent to itself, and has yet to handle.
+    pub(crate) own_mail: VecDeque<Message>,
     /// Effects that wait for the log, each with the position of the record that it needs.
     held: Vec<(u64, Effect)>,
     /// The position of the last record.
@@ -66,7 +68,8 @@ impl Context {
             ballots: BTreeMap::new(),
             inquiries: VecDeque::new(),
             draining: false,
-            ready: VecDeque::new(),
+            ready: Vec::new(),
+            own_mail: VecDeque::new(),
             held: Vec::new(),
             appended: 0,
             last_urgent: 0,
@@ -141,12 +144,15 @@ impl Context {
         self.clock.set(now);
     }
 
+    #[inline(always)] // The match then goes away, and the effect is built in its place.
     pub(crate) fn emit(&mut self, effect: Effect) {
-        self.ready.push_back(effect);
-    }
-
-    pub(crate) fn next_effect(&mut self) -> Option<Effect> {
-        self.ready.pop_front()
+        match effect {
+            // The message may have waited for the log since an earlier run of this process.
+            Effect::Send { to, message } if to.name == self.me.name => {
+                self.own_mail.push_back(message)
+            }
+            effect => self.ready.push(effect),
+        }
     }
 
     /// Sends a message at once, or drops it if the peer is not linked.
@@ -204,8 +210,11 @@ impl Context {
     pub(crate) fn on_durable(&mut self, position: u64) {
         assert!(position <= self.appended, "the log has synced records that were never appended");
         self.durable = self.durable.max(position);
-        let released = self.held.extract_if(.., |(needs, _)| *needs <= position);
-        self.ready.extend(released.map(|(_, effect)| effect));
+        let mut held = std::mem::take(&mut self.held);
+        for (_, effect) in held.extract_if(.., |(needs, _)| *needs <= position) {
+            self.emit(effect);
+        }
+        self.held = held;
     }
 
     pub(crate) fn held(&self) -> usize {
@@ -222,7 +231,8 @@ impl Context {
 
     /// Panics if an effect is left waiting for nothing, or the links are inconsistent.
     pub(crate) fn check_invariants(&self) {
-        assert!(self.ready.is_empty(), "a step has ended with effects left over");
+        let is_done = self.ready.is_empty() && self.own_mail.is_empty();
+        assert!(is_done, "a step has ended with effects left over");
         assert!(self.last_urgent.max(self.durable) <= self.appended, "a position is past the log");
         for (position, effect) in &self.held {
             assert!(*position > self.durable, "{effect:?} waits for a record that is durable");

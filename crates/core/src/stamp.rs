@@ -6,6 +6,7 @@
 //! protocol compares only stamps that belong to one run's ids, so a wrong clock spoils no other run (C7).
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -54,12 +55,18 @@ pub enum Protocol {
     ThreePhase,
 }
 
-impl fmt::Display for Protocol {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
+impl Protocol {
+    fn as_str(self) -> &'static str {
+        match self {
             Protocol::TwoPhase => "2pc",
             Protocol::ThreePhase => "3pc",
-        })
+        }
+    }
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
     }
 }
 
@@ -67,11 +74,10 @@ impl FromStr for Protocol {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.to_ascii_lowercase().as_str() {
-            "2pc" => Ok(Protocol::TwoPhase),
-            "3pc" => Ok(Protocol::ThreePhase),
-            _ => Err(format!("{text:?} is not a protocol: use 2pc or 3pc")),
-        }
+        [Protocol::TwoPhase, Protocol::ThreePhase]
+            .into_iter()
+            .find(|protocol| text.eq_ignore_ascii_case(protocol.as_str()))
+            .ok_or_else(|| format!("{text:?} is not a protocol: use 2pc or 3pc"))
     }
 }
 
@@ -130,10 +136,22 @@ impl TxId {
     }
 }
 
+/// The length of an id as text, and where the time, the node and the incarnation stand in it. Every commit writes
+/// and reads several ids, and fixed places make that far cheaper than `write!` and `split` are.
+const ID_LENGTH: usize = 36;
+const ID_NUMBERS: [Range<usize>; 3] = [4..18, 19..27, 28..36];
+
 impl fmt::Display for TxId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Stamp { time, node, incarnation } = self.stamp;
-        write!(f, "{}-{time:014x}-{node:08x}-{incarnation:08x}", self.protocol)
+        let mut text = [b'-'; ID_LENGTH];
+        text[..3].copy_from_slice(self.protocol.as_str().as_bytes());
+        for (place, number) in ID_NUMBERS.into_iter().zip([time, node.into(), incarnation.into()]) {
+            for (at, digit) in text[place].iter_mut().rev().enumerate() {
+                *digit = b"0123456789abcdef"[(number >> (4 * at)) as usize & 15];
+            }
+        }
+        f.write_str(str::from_utf8(&text).map_err(|_| fmt::Error)?)
     }
 }
 
@@ -152,15 +170,15 @@ impl FromStr for TxId {
 }
 
 fn parse_id(text: &str) -> Option<TxId> {
-    let mut parts = text.split('-');
-    let protocol = parts.next()?.parse().ok()?;
-    let mut hex = |digits: usize| {
-        let part = parts.next()?;
-        let valid = part.len() == digits && part.bytes().all(|b| b.is_ascii_hexdigit());
-        u64::from_str_radix(part, 16).ok().filter(|_| valid)
-    };
-    let stamp = Stamp { time: hex(14)?, node: hex(8)? as u32, incarnation: hex(8)? as u32 };
-    parts.next().is_none().then_some(TxId { stamp, protocol })
+    let bytes: &[u8; ID_LENGTH] = text.as_bytes().try_into().ok()?;
+    let add =
+        |number: u64, digit: &u8| Some(number << 4 | u64::from(char::from(*digit).to_digit(16)?));
+    let [time, node, incarnation] = ID_NUMBERS.map(|place| {
+        let follows_dash = bytes[place.start - 1] == b'-';
+        bytes[place].iter().try_fold(0, add).filter(|_| follows_dash)
+    });
+    let stamp = Stamp { time: time?, node: node? as u32, incarnation: incarnation? as u32 };
+    Some(TxId { stamp, protocol: text.get(..3)?.parse().ok()? })
 }
 
 /// A duration in the unit of [`Stamp::time`].

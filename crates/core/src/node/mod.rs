@@ -64,24 +64,28 @@ impl Node {
 
     /// Takes one input, and adds what must be done about it to `effects`.
     pub fn step(&mut self, now: Now, input: Input, effects: &mut Vec<Effect>) {
+        let earlier = effects.len();
+        std::mem::swap(&mut self.cx.ready, effects);
         self.on_time(now);
         self.on_input(input);
-        while let Some(effect) = self.cx.next_effect() {
-            match effect {
-                // The message may have waited for the log since an earlier run of this process.
-                Effect::Send { to, message } if to.name == self.cx.me.name => {
-                    self.on_message(self.cx.me, message);
-                }
-                Effect::Send { to, message } => {
-                    let message = match self.cx.links.get(to).filter(|link| link.released) {
-                        Some(link) => self.cx.for_released(link, message),
-                        None => Some(message),
-                    };
-                    effects.extend(message.map(|message| Effect::Send { to, message }));
-                }
-                effect => effects.push(effect),
-            }
+        while let Some(message) = self.cx.own_mail.pop_front() {
+            self.on_message(self.cx.me, message);
         }
+        std::mem::swap(&mut self.cx.ready, effects);
+        if self.cx.links.iter().any(|link| link.released) {
+            let new = effects.split_off(earlier);
+            effects.extend(new.into_iter().filter_map(|effect| self.fit_to_peer(effect)));
+        }
+    }
+
+    /// Turns a message to a released node into one that it knows, or into none.
+    fn fit_to_peer(&self, effect: Effect) -> Option<Effect> {
+        let Effect::Send { to, message } = effect else { return Some(effect) };
+        let message = match self.cx.links.get(to).filter(|link| link.released) {
+            Some(link) => self.cx.for_released(link, message)?,
+            None => message,
+        };
+        Some(Effect::Send { to, message })
     }
 
     /// What this node tells its peers of itself.
