@@ -86,12 +86,14 @@ impl Writer {
         lazy: Duration,
         mut synced: impl FnMut(Result<u64, Error>) + Send + 'static,
     ) -> Result<Writer, Error> {
+        let lazy = lazy.min(LONGEST_WAIT);
         let wants_snapshot = log.wants_compaction().into();
         let shared =
             Arc::new(Shared { wants_snapshot, progress: log.progress(), ..Shared::default() });
         let for_thread = shared.clone();
         let body = move || {
-            let worker = Worker { log, shared: &for_thread, synced: &mut synced, compaction: None };
+            let worker =
+                Worker { log, lazy, shared: &for_thread, synced: &mut synced, compaction: None };
             let ending = catch_unwind(AssertUnwindSafe(|| worker.run()));
             for_thread.progress.end_work();
             ending.unwrap_or_else(|_| Err(panicked())).inspect_err(|error| {
@@ -103,7 +105,7 @@ impl Writer {
         let thread = thread.map_err(|cause| Error::Thread(format!("could not start: {cause}")))?;
         Ok(Writer {
             shared,
-            lazy: lazy.min(LONGEST_WAIT),
+            lazy,
             thread_id: thread.thread().id(),
             thread: Mutex::new((Some(thread), Ok(()))),
         })
@@ -238,6 +240,7 @@ struct Turn {
 /// The state of the writer's thread.
 struct Worker<'a, D: Disk> {
     log: Log<D>,
+    lazy: Duration,
     shared: &'a Shared,
     synced: &'a mut dyn FnMut(Result<u64, Error>),
     compaction: Option<(Compaction<D>, Batch)>,
@@ -279,7 +282,8 @@ impl<D: Disk> Worker<'_, D> {
     /// Waits for work. Leaves `records` empty if it is only time to seal or to go on compacting.
     fn next_turn(&self, records: &mut Batch) -> Turn {
         let idle = if self.log.is_sealed() { LONGEST_WAIT } else { SEAL_AFTER };
-        let idle_at = Instant::now() + idle;
+        let began = Instant::now();
+        let idle_at = began + idle;
         let mut queue = lock(&self.shared.queue);
         loop {
             let now = Instant::now();
@@ -297,7 +301,10 @@ impl<D: Disk> Worker<'_, D> {
             if self.compaction.is_some() || idle_at <= now {
                 return Turn::default();
             }
-            let until = queue.due.map_or(idle_at, |due| due.min(idle_at));
+            // The first sleep ends before any new record can be due. So on a busy log, a record that can wait
+            // costs no wake-up.
+            let first_sleep = Some(began + self.lazy).filter(|end| now < *end);
+            let until = queue.due.or(first_sleep).map_or(idle_at, |end| end.min(idle_at));
             queue.asleep_until = Some(until);
             queue = self
                 .shared
