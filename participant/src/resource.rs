@@ -37,6 +37,11 @@ pub trait Resource: Sized + Send + Sync + 'static {
     /// roll the branch back.
     type Work: Send + 'static;
 
+    /// Whether the resource never blocks, and has its own [`stage`](Self::stage). The event loop then makes the
+    /// calls itself, and all the branches that arrive together share one sync.
+    #[doc(hidden)]
+    const IS_IN_MEMORY: bool = false;
+
     /// Opens the resource. An error here keeps the participant from starting, so it should say what
     /// to fix.
     fn open(
@@ -101,6 +106,19 @@ pub trait Resource: Sized + Send + Sync + 'static {
     /// Makes the branch durable without committing it. An error means that it is not known
     /// whether the branch is prepared.
     fn prepare(&self, work: Self::Work) -> impl Future<Output = Result<Vote, Error>> + Send;
+
+    /// Like [`prepare`](Self::prepare), but if the resource [is in memory](Self::IS_IN_MEMORY), a yes
+    /// counts only once a later call of [`sync_staged`](Self::sync_staged) has returned.
+    #[doc(hidden)]
+    fn stage(&self, work: Self::Work) -> impl Future<Output = Result<Vote, Error>> + Send {
+        self.prepare(work)
+    }
+
+    /// Makes every branch that has been staged durable, without delay.
+    #[doc(hidden)]
+    fn sync_staged(&self) -> impl Future<Output = Result<(), Error>> + Send {
+        async { Ok(()) }
+    }
 
     /// Returns the statements with which a service runs a branch on a connection of its own, if the
     /// resource can be joined. The SQL resources can.

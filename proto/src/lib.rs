@@ -3,12 +3,14 @@
 //! The contract is the `.proto` files. The code in `generated` is made from them by
 //! `UPDATE_GOLDENFILES=1 cargo test -p assent-proto`. This crate is internal to Assent.
 
+mod batch;
 mod charter;
 mod link;
 mod parts;
 mod transactions;
 
-pub use link::{append_message, decode_message, decode_messages, encode_message};
+pub use batch::{Batch, decode_messages};
+pub use link::{decode_message, encode_message};
 pub use transactions::{decode_reply, decode_request, encode_reply, encode_request};
 
 /// The generated code of package `assent.v1`.

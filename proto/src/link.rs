@@ -1,8 +1,9 @@
 //! Converts the messages between nodes to and from their protobuf form.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use assent_core::{Ack, BranchId, Message, Prepare, Promise, Stamp, TxId, Vote};
+use assent_core::{Ack, BranchId, Message, Prepare, Promise, Roster, Stamp, TxId, Vote};
 
 use crate::charter::{charter, cutover, encode_cutover, encode_sighting, sighting};
 use crate::parts::{self, all, fate_number, id, millis, reason, required, roster, stamp};
@@ -34,16 +35,10 @@ pub fn encode_message(message: Message) -> v1::Envelope {
             };
             Kind::Enlisted(v1::Enlisted { id: tx(id), token, result: Some(result), timeout_ms })
         }
-        Message::Prepare(prepare) => Kind::Prepare(v1::Prepare {
-            id: tx(prepare.branch.tx),
-            branch: prepare.branch.number,
-            incarnation: prepare.incarnation,
-            roster: Some(prepare.roster.into()),
-            age: at(prepare.age),
-            timeout_ms: millis(prepare.timeout),
-            commands: all(prepare.commands),
-            joined: prepare.joined,
-        }),
+        Message::Prepare(prepare) => {
+            let roster = Some(prepare.roster.clone().into());
+            Kind::Prepare(v1::Prepare { roster, ..encode_without_roster(prepare) })
+        }
         Message::Canvass { branch, roster } => Kind::Canvass(v1::Canvass {
             id: tx(branch.tx),
             branch: branch.number,
@@ -128,6 +123,32 @@ pub fn encode_message(message: Message) -> v1::Envelope {
     v1::Envelope { kind: Some(kind) }
 }
 
+pub(crate) fn encode_without_roster(prepare: Prepare) -> v1::Prepare {
+    v1::Prepare {
+        id: tx(prepare.branch.tx),
+        branch: prepare.branch.number,
+        incarnation: prepare.incarnation,
+        roster: None,
+        age: at(prepare.age),
+        timeout_ms: millis(prepare.timeout),
+        commands: all(prepare.commands),
+        joined: prepare.joined,
+    }
+}
+
+/// Decodes a Prepare. One without a roster has the `earlier` one.
+pub(crate) fn decode_prepare(m: v1::Prepare, earlier: Option<Arc<Roster>>) -> Result<Prepare> {
+    Ok(Prepare {
+        branch: BranchId::new(id(m.id)?, m.branch),
+        incarnation: m.incarnation,
+        roster: required(roster(m.roster)?.or(earlier), "roster")?,
+        age: stamp(m.age)?,
+        timeout: Duration::from_millis(m.timeout_ms),
+        commands: all(m.commands),
+        joined: m.joined,
+    })
+}
+
 fn encode_vote(vote: Vote) -> vote::Answer {
     match vote {
         Vote::Yes { receipt, outputs } => vote::Answer::Yes(vote::Yes {
@@ -157,28 +178,6 @@ fn decode_vote(answer: Option<vote::Answer>) -> Vote {
     }
 }
 
-/// Decodes an envelope, which holds one message or a batch, and adds its messages to `messages`.
-pub fn decode_messages(kind: Kind, messages: &mut Vec<Message>) -> Result<()> {
-    let Kind::Batch(batch) = kind else {
-        messages.extend(decode_message(kind)?);
-        return Ok(());
-    };
-    let mut rest = batch.as_slice();
-    while !rest.is_empty() {
-        let envelope = <v1::Envelope as prost::Message>::decode_length_delimited(&mut rest);
-        if let Some(kind) = envelope.map_err(|error| Malformed(error.to_string()))?.kind {
-            messages.extend(decode_message(kind)?);
-        }
-    }
-    Ok(())
-}
-
-/// Encodes a message at the end of a batch.
-pub fn append_message(message: Message, batch: &mut Vec<u8>) {
-    let appended = prost::Message::encode_length_delimited(&encode_message(message), batch);
-    appended.expect("a vector has room for any message");
-}
-
 /// Decodes one message. Returns `None` for one that concerns only the link, such as a Ping, and is
 /// not meant for the core.
 pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
@@ -195,6 +194,7 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
         | Kind::Waits(_)
         | Kind::News(_)
         | Kind::Traced(_) => return Ok(None),
+        Kind::Repeat(_) => return Err(Malformed("a Repeat is outside a batch".into())),
         Kind::Enlist(m) => Message::Enlist { id: id(m.id)?, token: m.token },
         Kind::Enlisted(m) => Message::Enlisted {
             id: id(m.id)?,
@@ -204,15 +204,7 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
                 enlisted::Result::Refusal(text) => Err(reason(text)),
             },
         },
-        Kind::Prepare(m) => Message::Prepare(Prepare {
-            branch: branch(m.id, m.branch)?,
-            incarnation: m.incarnation,
-            roster: required(roster(m.roster)?, "roster")?,
-            age: stamp(m.age)?,
-            timeout: Duration::from_millis(m.timeout_ms),
-            commands: all(m.commands),
-            joined: m.joined,
-        }),
+        Kind::Prepare(m) => Message::Prepare(decode_prepare(m, None)?),
         Kind::Canvass(m) => Message::Canvass {
             branch: branch(m.id, m.branch)?,
             roster: required(roster(m.roster)?, "roster")?,

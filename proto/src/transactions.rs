@@ -45,9 +45,9 @@ pub fn encode_request(token: u64, request: Request) -> v1::Request {
         }
         // Clear has no form here. It arrives through the Admin service, and the TM that receives it
         // never passes it on.
-        Request::Clear { .. } => return v1::Request { token, kind: None },
+        Request::Clear { .. } => return v1::Request { token, kind: None, can_wait: false },
     };
-    v1::Request { token, kind: Some(kind) }
+    v1::Request { token, kind: Some(kind), can_wait: false }
 }
 
 /// Decodes the `kind` field of a request.

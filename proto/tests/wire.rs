@@ -180,16 +180,3 @@ fn a_roster_of_too_many_branches_is_malformed() {
     };
     assert!(report(1024).is_ok() && report(2000).is_err());
 }
-
-#[test]
-fn a_batch_gives_its_messages_in_order_and_a_cut_one_is_malformed() {
-    use assent_proto::v1::envelope::Kind::Batch;
-    let id = "2pc-06464f0c9a1b20-5e2c11d7-9b03a4f1".parse().unwrap();
-    let sent = [1, 2, 3].map(|token| assent_core::Message::Enlist { id, token });
-    let (mut batch, mut read) = (Vec::new(), Vec::new());
-    sent.iter().for_each(|message| assent_proto::append_message(message.clone(), &mut batch));
-    assent_proto::decode_messages(Batch(batch.clone()), &mut read).unwrap();
-    assert_eq!(read, sent);
-    batch.pop();
-    assert!(assent_proto::decode_messages(Batch(batch), &mut read).is_err());
-}

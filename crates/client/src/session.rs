@@ -3,7 +3,7 @@
 //! Each request carries a token, which the TM copies into its reply, so replies may come in any
 //! order.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,7 @@ use assent_cluster::text::root_cause;
 use assent_core::{Reply, Request};
 use assent_proto::v1::transactions_client::TransactionsClient;
 use assent_proto::{MAX_MESSAGE, decode_reply, v1};
+use foldhash::HashMap;
 use futures_util::StreamExt;
 use tokio::sync::{mpsc, oneshot};
 use tonic::Streaming;
@@ -107,8 +108,9 @@ impl Session {
         if table.closed.is_none() {
             table.last_token += 1;
             let token = table.last_token;
+            let can_wait = matches!(waiter, Waiter::Prefetch { .. });
             table.waiters.insert(token, waiter);
-            slot.send(v1::Request { token, kind: Some(kind) });
+            slot.send(v1::Request { token, kind: Some(kind), can_wait });
         }
     }
 

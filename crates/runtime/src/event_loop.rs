@@ -5,7 +5,6 @@
 //! the core returns. Messages and replies are collected during the turn and sent at its end, so
 //! that many of them share one write.
 
-use std::collections::HashMap;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
@@ -15,6 +14,7 @@ use assent_cluster::Cluster;
 use assent_cluster::text::printable;
 use assent_core::{Answer, Call, Effect, Input, Link, Node, Now, Peer, Point};
 use assent_proto::v1;
+use foldhash::HashMap;
 use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{MissedTickBehavior, timeout};
@@ -64,7 +64,7 @@ pub(crate) struct State {
     last_token: u64,
     /// The effects that the core has returned, and that are not yet carried out.
     effects: Vec<Effect>,
-    /// The replies to send at the end of this turn.
+    /// The replies to send at the end of this turn, unless they can all wait.
     replies: Vec<(Replier, v1::Reply)>,
     /// How many of the records that this process has appended are durable.
     durable: u64,
@@ -392,8 +392,11 @@ impl EventLoop {
     async fn flush(&mut self, flush: Flush) {
         self.write_history().await;
         self.flush_outlets(flush);
-        for (replier, reply) in self.state.replies.drain(..) {
-            replier.send(reply);
+        let replies = &mut self.state.replies;
+        if flush == Flush::All || replies.iter().any(|(replier, _)| !replier.can_wait) {
+            for (replier, reply) in replies.drain(..) {
+                replier.send(reply);
+            }
         }
     }
 
@@ -425,7 +428,7 @@ impl EventLoop {
 
     /// Waits until every peer has received what was sent to it, or until `limit` has passed.
     async fn await_delivery(&mut self, limit: Duration) {
-        self.flush_outlets(Flush::All);
+        self.flush(Flush::All).await;
         let deliveries = self.state.outlets.iter().map(|(_, outlet)| outlet.delivered());
         let _ = timeout(limit, join_all(deliveries)).await;
     }

@@ -90,7 +90,11 @@ impl<R: Serialize + DeserializeOwned> Opened<R> {
 impl<R: Serialize> Journal<R> {
     /// Appends a record and returns its number. The record becomes durable with the next sync.
     pub fn append(&self, record: &R) -> u64 {
-        self.writer.append(&encode(record))
+        // Most records fit on the stack.
+        match postcard::to_slice(record, &mut [0; 256]) {
+            Ok(bytes) => self.writer.append(bytes),
+            Err(_) => self.writer.append(&encode(record)),
+        }
     }
 
     /// Asks the writer thread to sync all appended records now. It does not wait for the sync.

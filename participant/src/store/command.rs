@@ -1,7 +1,6 @@
 //! Parses and evaluates the built-in store's commands.
 
-use assent_core::Bytes;
-
+use super::bytes::Value;
 use crate::{Command, Error, Output};
 
 /// Each command's name and syntax, for error messages.
@@ -34,7 +33,7 @@ pub(super) enum Change {
     /// The key is not changed, but it must keep its value until the outcome.
     Guard,
     /// The key is set, or deleted if the value is `None`.
-    Write(Option<Bytes>),
+    Write(Option<Value>),
 }
 
 /// Quotes, escapes and shortens bytes for use in an error message.
@@ -84,7 +83,7 @@ impl<'a> Operation<'a> {
     pub(super) fn run(&self, current: Option<&[u8]>) -> Result<(Change, Output), Error> {
         let key = || quote(self.key);
         Ok(match self.action {
-            Action::Put(value) => (Change::Write(Some(value.to_vec())), Output::default()),
+            Action::Put(value) => (Change::Write(Some(value.into())), Output::default()),
             Action::Get => (Change::Read, current.map(Output::from_value).unwrap_or_default()),
             Action::Delete => (Change::Write(None), Output::default()),
             Action::Expect(value) if current == Some(value) => (Change::Guard, Output::default()),
@@ -112,7 +111,7 @@ impl<'a> Operation<'a> {
                     return Err(Error::rejected(message));
                 }
                 let new = new.to_string().into_bytes();
-                (Change::Write(Some(new.clone())), Output::from_value(new))
+                (Change::Write(Some(new[..].into())), Output::from_value(new))
             }
         })
     }

@@ -5,10 +5,13 @@
 //! a short wait (see `StoreWork::wait`). So a branch waits long only for older transactions, and no
 //! deadlock can last, even across participants.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
-use assent_core::{BranchId, Bytes, Stamp};
+use assent_core::{BranchId, Stamp};
+use foldhash::HashMap;
 use tokio::sync::oneshot;
+
+use super::bytes::Key;
 
 /// Identifies a branch in the queues. It sorts by the transaction's age first.
 pub(super) type Ticket = (Stamp, BranchId);
@@ -31,8 +34,8 @@ struct Lock {
 /// The keys that one branch holds and those that it waits for.
 #[derive(Default)]
 struct Claims {
-    held: Vec<Bytes>,
-    wanted: Vec<Bytes>,
+    held: Vec<Key>,
+    wanted: Vec<Key>,
     /// Wakes the branch when it gets the keys in `wanted`.
     granted: Option<oneshot::Sender<()>>,
 }
@@ -40,7 +43,7 @@ struct Claims {
 /// The table of locks, indexed both by key and by branch.
 #[derive(Default)]
 pub(super) struct Locks {
-    keys: HashMap<Bytes, Lock>,
+    keys: HashMap<Key, Lock>,
     branches: HashMap<Ticket, Claims>,
 }
 
@@ -50,18 +53,25 @@ impl Locks {
     pub(super) fn acquire<'a>(
         &mut self,
         ticket: Ticket,
-        keys: impl Iterator<Item = &'a [u8]>,
+        keys: impl Iterator<Item = &'a [u8]> + Clone,
     ) -> Option<oneshot::Receiver<()>> {
         let claims = self.branches.entry(ticket).or_default();
-        for key in keys {
-            let lock = self.keys.entry(key.to_vec()).or_default();
+        // Keys that nobody else holds or wants need no queue.
+        let is_alone = keys.clone().all(|key| !self.keys.contains_key(key));
+        for key in keys.map(Key::from) {
+            let lock = self.keys.entry(key.clone()).or_default();
             if lock.holder == Some(ticket) || lock.queue.contains(&ticket) {
                 continue;
             }
-            lock.queue.insert(ticket);
-            claims.wanted.push(key.to_vec());
+            if is_alone {
+                lock.holder = Some(ticket);
+                claims.held.push(key);
+            } else {
+                lock.queue.insert(ticket);
+                claims.wanted.push(key);
+            }
         }
-        if self.grant(ticket) {
+        if claims.wanted.is_empty() || self.grant(ticket) {
             return None;
         }
         let (sender, granted) = oneshot::channel();
@@ -90,7 +100,7 @@ impl Locks {
     }
 
     /// Returns a key that `ticket` waits for and that one of `holders` holds, with that holder.
-    pub(super) fn blocker(&self, ticket: Ticket, holders: Holders) -> Option<(Bytes, BranchId)> {
+    pub(super) fn blocker(&self, ticket: Ticket, holders: Holders) -> Option<(Key, BranchId)> {
         self.branches.get(&ticket)?.wanted.iter().find_map(|key| {
             let (age, holder) = self.keys.get(key)?.holder?;
             (holders == Holders::Any || age >= ticket.0).then(|| (key.clone(), holder))
@@ -98,7 +108,7 @@ impl Locks {
     }
 
     /// The keys that `ticket` holds.
-    pub(super) fn held(&self, ticket: Ticket) -> &[Bytes] {
+    pub(super) fn held(&self, ticket: Ticket) -> &[Key] {
         self.branches.get(&ticket).map_or(&[], |claims| &claims.held)
     }
 

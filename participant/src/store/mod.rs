@@ -1,6 +1,7 @@
 //! The built-in key-value store. It keeps its data in memory, and recovers it from a write-ahead
 //! log after a restart.
 
+mod bytes;
 mod command;
 mod locks;
 mod marks;
@@ -106,7 +107,7 @@ fn recover(setup: &Setup) -> Result<Store, assent_runtime::Error> {
     // Prepared branches keep their locks across a restart.
     let mut locks = Locks::default();
     for (branch, Prepared { age, writes, reads }) in &contents.prepared {
-        locks.acquire((*age, *branch), writes.keys().chain(reads).map(Vec::as_slice));
+        locks.acquire((*age, *branch), writes.keys().chain(reads).map(|key| &**key));
     }
     let state = Mutex::new(State { contents, locks, appended: 0 });
     let journal = log.start(&setup.disks)?;
@@ -117,6 +118,8 @@ fn recover(setup: &Setup) -> Result<Store, assent_runtime::Error> {
 impl Resource for Store {
     type Config = ();
     type Work = StoreWork;
+
+    const IS_IN_MEMORY: bool = true;
 
     async fn open((): (), setup: &Setup) -> Result<Store, Error> {
         let setup = setup.clone();
@@ -159,7 +162,15 @@ impl Resource for Store {
         work.execute(commands).await
     }
 
-    async fn prepare(&self, mut work: StoreWork) -> Result<Vote, Error> {
+    async fn prepare(&self, work: StoreWork) -> Result<Vote, Error> {
+        let vote = self.stage(work).await?;
+        if let Vote::Yes(_) = vote {
+            self.sync_staged().await?;
+        }
+        Ok(vote)
+    }
+
+    async fn stage(&self, mut work: StoreWork) -> Result<Vote, Error> {
         if let Some(failure) = work.failure.take() {
             return Ok(Vote::No(failure));
         }
@@ -168,20 +179,18 @@ impl Resource for Store {
         }
         let (age, branch) = work.ticket;
         let writes = std::mem::take(&mut work.writes);
-        let number = {
-            let mut state = self.shared.state();
-            let held = state.locks.held(work.ticket).iter();
-            let reads = held.filter(|key| !writes.contains_key(*key)).cloned().collect();
-            self.shared.log(&mut state, Record::Prepared(branch, Prepared { age, writes, reads }));
-            work.prepared = true;
-            state.appended
-        };
-        // Yielding lets other branches that arrived with this one append their records, so that one
-        // sync covers them all.
-        tokio::task::yield_now().await;
-        self.shared.journal.sync_soon();
-        self.shared.synced(number).await?;
+        let mut state = self.shared.state();
+        let held = state.locks.held(work.ticket).iter();
+        let reads = held.filter(|key| !writes.contains_key(*key)).cloned().collect();
+        self.shared.log(&mut state, Record::Prepared(branch, Prepared { age, writes, reads }));
+        work.prepared = true;
         Ok(Vote::Yes(Vec::new()))
+    }
+
+    async fn sync_staged(&self) -> Result<(), Error> {
+        let appended = self.shared.state().appended;
+        self.shared.journal.sync_soon();
+        self.shared.synced(appended).await
     }
 
     async fn commit(&self, branch: BranchId, _: &[u8]) -> Result<Ending, Error> {

@@ -2,10 +2,11 @@
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
-use assent_core::{BranchId, Bytes};
+use assent_core::BranchId;
 use tokio::time::timeout;
 
 use super::Shared;
+use super::bytes::Key;
 use super::command::quote;
 use super::record::Contents;
 use crate::{Command, Error, Output};
@@ -19,11 +20,12 @@ pub(super) async fn read(store: &Shared, command: &Command) -> Result<Output, Er
         ("get", [key]) => {
             wait_for_prepared(store, key, |written| written == key).await?;
             let state = store.state();
-            Ok(state.contents.data.get(key).cloned().map(Output::from_value).unwrap_or_default())
+            let value = state.contents.data.get(key.as_slice());
+            Ok(value.map(|value| Output::from_value(&**value)).unwrap_or_default())
         }
         ("scan", [prefix, after @ ..]) if after.len() <= 1 => {
             wait_for_prepared(store, prefix, |written| written.starts_with(prefix)).await?;
-            Ok(page(&store.state().contents, prefix, after.first()))
+            Ok(page(&store.state().contents, prefix, after.first().map(Vec::as_slice)))
         }
         _ => Err(Error::invalid("the built-in store reads `get KEY` and `scan PREFIX [AFTER]`")),
     }
@@ -35,12 +37,16 @@ pub(super) async fn read(store: &Shared, command: &Command) -> Result<Output, Er
 /// The keys that match must form one range that starts at `from`.
 async fn wait_for_prepared(
     store: &Shared,
-    from: &Bytes,
-    matches: impl Fn(&Bytes) -> bool,
+    from: &[u8],
+    matches: impl Fn(&[u8]) -> bool,
 ) -> Result<(), Error> {
-    let mut blockers: Vec<(BranchId, Bytes)> = Vec::new();
+    let mut blockers: Vec<(BranchId, Key)> = Vec::new();
     for (branch, prepared) in &store.state().contents.prepared {
-        let first = prepared.writes.range::<Bytes, _>(from..).next().map(|(key, _)| key);
+        let first = prepared
+            .writes
+            .range::<[u8], _>((Included(from), Unbounded))
+            .next()
+            .map(|(key, _)| key);
         blockers.extend(first.filter(|key| matches(key)).map(|key| (*branch, key.clone())));
     }
     let wait = async {
@@ -59,7 +65,7 @@ async fn wait_for_prepared(
         }
     };
     let _ = timeout(store.cluster.settings().timeouts.read, wait).await;
-    blockers.first().map_or(Ok(()), |(branch, key)| {
+    blockers.iter().min().map_or(Ok(()), |(branch, key)| {
         Err(Error::unavailable(format!(
             "{} is held by transaction {}, which is prepared and has no outcome here yet: \
              see `assent list`",
@@ -70,16 +76,16 @@ async fn wait_for_prepared(
 }
 
 /// Returns the next page of the keys that start with `prefix` and come after `after`.
-fn page(contents: &Contents, prefix: &Bytes, after: Option<&Bytes>) -> Output {
+fn page(contents: &Contents, prefix: &[u8], after: Option<&[u8]>) -> Output {
     let start = after.filter(|after| *after >= prefix).map_or(Included(prefix), Excluded);
     let mut rows = Vec::new();
     let mut bytes = 0;
-    for (key, value) in contents.data.range::<Bytes, _>((start, Unbounded)) {
+    for (key, value) in contents.data.range::<[u8], _>((start, Unbounded)) {
         if bytes >= PAGE_BYTES || !key.starts_with(prefix) {
             break;
         }
         bytes += 16 + key.len() + value.len();
-        rows.push(vec![Some(key.clone()), Some(value.clone())]);
+        rows.push(vec![Some(key.to_vec()), Some(value.to_vec())]);
     }
     Output::from_rows(rows)
 }

@@ -1,11 +1,13 @@
 //! The built-in store's durable state, and the records that change it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use assent_core::{BranchId, Bytes, Stamp, TxId};
+use assent_core::{BranchId, Stamp, TxId};
 use assent_runtime::storage::Owner;
+use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
+use super::bytes::{Key, Value};
 use super::marks::Marks;
 
 /// The folder of the store's log, inside the data directory.
@@ -34,7 +36,7 @@ pub enum Record {
     /// has it, the record stands for every earlier id of any run.
     Forgotten(Vec<BranchId>),
     /// Committed keys and their values. Only snapshots have this record.
-    Data(Vec<(Bytes, Bytes)>),
+    Data(Vec<(Key, Value)>),
 }
 
 /// Formats the record as one line for `assent log`. It shows keys, but never values.
@@ -61,19 +63,19 @@ impl std::fmt::Display for Record {
 pub struct Prepared {
     pub(super) age: Stamp,
     /// The keys that the branch changes, with their new values. `None` deletes the key.
-    pub(super) writes: BTreeMap<Bytes, Option<Bytes>>,
+    pub(super) writes: BTreeMap<Key, Option<Value>>,
     /// The keys that the branch has only read. They stay locked too.
-    pub(super) reads: Vec<Bytes>,
+    pub(super) reads: Vec<Key>,
 }
 
 /// The result of applying the log's records in order.
 #[derive(Default)]
 pub(super) struct Contents {
     pub(super) identity: Option<(Owner, u64)>,
-    pub(super) data: BTreeMap<Bytes, Bytes>,
-    pub(super) prepared: BTreeMap<BranchId, Prepared>,
+    pub(super) data: BTreeMap<Key, Value>,
+    pub(super) prepared: HashMap<BranchId, Prepared>,
     /// The evidence of commits that are not yet settled (rule F1 in docs/protocol.md).
-    pub(super) committed: BTreeSet<BranchId>,
+    pub(super) committed: HashSet<BranchId>,
     pub(super) forgotten: Marks,
     /// Whether the last record was `Identity`.
     at_start: bool,

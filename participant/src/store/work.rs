@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, MutexGuard};
 use std::time::Instant;
 
-use assent_core::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::timeout_at;
 
+use super::bytes::{Key, Value};
 use super::command::{Change, Operation, quote};
 use super::locks::{Holders, Ticket};
 use super::{Shared, State};
@@ -20,7 +20,7 @@ pub struct StoreWork {
     pub(super) ticket: Ticket,
     pub(super) deadline: Instant,
     /// The branch's changes so far. `None` deletes the key.
-    pub(super) writes: BTreeMap<Bytes, Option<Bytes>>,
+    pub(super) writes: BTreeMap<Key, Option<Value>>,
     /// Whether the branch has run `expect`. If so it must be prepared even if it wrote nothing, so
     /// that the value holds until the outcome.
     pub(super) guarded: bool,
@@ -81,15 +81,16 @@ impl StoreWork {
         let mut outputs = Vec::with_capacity(operations.len());
         let mut bytes = 0;
         for operation in &operations {
-            let current = match self.writes.get(operation.key) {
-                Some(written) => written.as_ref(),
-                None => state.contents.data.get(operation.key),
+            let key = Key::from(operation.key);
+            let current = match self.writes.get(&key) {
+                Some(written) => written.as_deref(),
+                None => state.contents.data.get(&key).map(|value| &**value),
             };
-            let (change, output) = operation.run(current.map(Vec::as_slice))?;
+            let (change, output) = operation.run(current)?;
             match change {
                 Change::Read => {}
                 Change::Guard => self.guarded = true,
-                Change::Write(value) => drop(self.writes.insert(operation.key.to_vec(), value)),
+                Change::Write(value) => drop(self.writes.insert(key, value)),
             }
             // The limit is checked after each command, because a short request could otherwise copy
             // a large value many times over.

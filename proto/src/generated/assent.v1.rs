@@ -145,6 +145,10 @@ pub struct Request {
     /// Chosen by the client. The Reply to this request carries the same token.
     #[prost(uint64, tag = "1")]
     pub token: u64,
+    /// True if the TM may hold the reply back for up to 10 ms, so that it shares a write with another.
+    /// That suits a Begin whose id is for a later transaction.
+    #[prost(bool, tag = "7")]
+    pub can_wait: bool,
     #[prost(oneof = "request::Kind", tags = "2, 3, 4, 5, 6")]
     pub kind: ::core::option::Option<request::Kind>,
 }
@@ -1053,7 +1057,7 @@ pub mod transactions_server {
 pub struct Envelope {
     #[prost(
         oneof = "envelope::Kind",
-        tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35, 36, 37"
+        tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35, 36, 37, 38"
     )]
     pub kind: ::core::option::Option<envelope::Kind>,
 }
@@ -1155,6 +1159,9 @@ pub mod envelope {
         /// It goes before a transaction's other messages, and never in a batch.
         #[prost(message, tag = "37")]
         Traced(super::Traced),
+        /// Only in a batch, and only to a peer whose Hello sets `reads_repeats`.
+        #[prost(message, tag = "38")]
+        Repeat(super::Repeat),
     }
 }
 /// The first message in each direction of a link.
@@ -1204,6 +1211,21 @@ pub struct Hello {
     /// From a participant that services may join. It must then vote on a Prepare that sets `joined`.
     #[prost(message, optional, tag = "14")]
     pub templates: ::core::option::Option<Templates>,
+    /// True if the sender can read batches that hold a Repeat, and a Prepare that leaves its roster out. Both
+    /// only save work, so a node need not set this.
+    #[prost(bool, tag = "15")]
+    pub reads_repeats: bool,
+}
+/// Stands for copies of the Envelope just before it in the batch, one for each of `times`. A copy has
+/// that time in its id and in its ballot, and is otherwise the same.
+///
+/// That Envelope must have at most 256 bytes. It must be a Finish, a Finished that is no failure, or a
+/// Propose, `accepted` or Settled whose ballot is the stamp in its id. The Repeats of one batch may
+/// stand for at most 4096 messages.
+#[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]
+pub struct Repeat {
+    #[prost(fixed64, repeated, tag = "1")]
+    pub times: ::prost::alloc::vec::Vec<u64>,
 }
 /// The statements of a JoinResponse. The owner replaces these placeholders in them:
 ///
@@ -1323,6 +1345,8 @@ pub struct Prepare {
     /// The run of the participant that this message is meant for. Any other run votes `unsure`.
     #[prost(fixed32, tag = "3")]
     pub incarnation: u32,
+    /// In a batch to a peer whose Hello sets `reads_repeats`, this is absent if it is that of the
+    /// batch's previous Prepare.
     #[prost(message, optional, tag = "4")]
     pub roster: ::core::option::Option<Roster>,
     /// Orders transactions that want the same lock; a lower stamp is older. A branch may wait for a

@@ -100,7 +100,7 @@ async fn a_client_that_reads_no_replies_is_cut_off() {
         let work = vec![v1::Work { participant: "a".into(), command }];
         let kind =
             Some(request::Kind::Commit(v1::CommitRequest { id, work, ..Default::default() }));
-        requests.push(v1::Request { token, kind });
+        requests.push(v1::Request { token, kind, can_wait: false });
     }
     let tm = local.cluster().settings().expect_node("tm1").unwrap();
     let mut stuck =

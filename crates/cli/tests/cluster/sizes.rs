@@ -75,10 +75,11 @@ async fn too_much_work_is_refused_for_good_at_any_size_and_closes_its_id() {
         put(committed, value_of(2 << 20)),
         put(new_id(&local).await, value_of(1_000_000)),
     ]);
-    let requests = requests
-        .into_iter()
-        .zip(0..)
-        .map(|(commit, token)| v1::Request { token, kind: Some(request::Kind::Commit(commit)) });
+    let requests = requests.into_iter().zip(0..).map(|(commit, token)| v1::Request {
+        token,
+        kind: Some(request::Kind::Commit(commit)),
+        can_wait: false,
+    });
     let replies =
         tm.session(stream::iter(requests.collect::<Vec<_>>())).await.unwrap().into_inner();
     let replies: Vec<v1::Reply> = replies.map(Result::unwrap).collect().await;
@@ -153,7 +154,11 @@ async fn one_caller_s_large_work_is_bounded_while_it_waits() {
     for token in 0..70 {
         let id = client.begin_with(Options::new().timeout(LONG)).await.unwrap().detach();
         let commit = put(id.to_string(), value_of(1_000_000));
-        requests.push(v1::Request { token, kind: Some(request::Kind::Commit(commit)) });
+        requests.push(v1::Request {
+            token,
+            kind: Some(request::Kind::Commit(commit)),
+            can_wait: false,
+        });
     }
     let mut replies = tm.session(stream::iter(requests)).await.unwrap().into_inner();
     let Some(reply::Kind::Refusal(busy)) = replies.message().await.unwrap().unwrap().kind else {

@@ -3,12 +3,12 @@
 //! An outcome comes only from the core's own event, never from a peer's message. So a story cannot claim an outcome
 //! that the node has no right to know.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use assent_core::{Ack, Cause, Message, Name, Node, Outcome, Roster, TxId, Vote};
 use assent_proto::v1::story::Answer;
+use foldhash::HashMap;
 
 use super::mask::masked;
 use super::{Console, Story};
@@ -30,7 +30,7 @@ pub(crate) struct Tracker {
     me: Name,
     /// The most entries that `drafts` may hold.
     limit: usize,
-    drafts: BTreeMap<TxId, Draft>,
+    drafts: HashMap<TxId, Draft>,
     /// The transaction that was decided last, if its story has all its branches. Its outcome's messages come next,
     /// and need no look-up.
     last_with_roster: Option<TxId>,
@@ -56,7 +56,7 @@ impl Tracker {
             console,
             me,
             limit,
-            drafts: BTreeMap::new(),
+            drafts: HashMap::default(),
             last_with_roster: None,
             next_sweep: Instant::now(),
         }
@@ -69,14 +69,21 @@ impl Tracker {
 
     /// The story of `id`, which begins `now` if there is none.
     fn open(&mut self, id: TxId, now: Instant) -> &mut Story {
-        if self.drafts.len() >= self.limit
-            && !self.drafts.contains_key(&id)
-            && let Some((_, oldest)) = self.drafts.pop_first()
-        {
-            self.console.lock().shelves.add(oldest.story);
+        if self.drafts.len() >= self.limit && !self.drafts.contains_key(&id) {
+            self.make_room();
         }
         let draft = || Draft { story: Arc::new(Story::new(id, self.me, now)), is_shelved: false };
         Arc::make_mut(&mut self.drafts.entry(id).or_insert_with(draft).story)
+    }
+
+    /// Ends the oldest sixteenth of the stories. Finding them takes a pass over all, so one would be too few.
+    fn make_room(&mut self) {
+        let mut ids = Vec::from_iter(self.drafts.keys().copied());
+        ids.sort_unstable();
+        let shelves = &mut self.console.lock().shelves;
+        for id in &ids[..ids.len().div_ceil(16)] {
+            self.drafts.remove(id).into_iter().for_each(|draft| shelves.add(draft.story));
+        }
     }
 
     /// This node, as the owner, is about to send Prepare.

@@ -119,7 +119,11 @@ mod tests {
         let empty_group = [0x7b, 0x7c];
         assert_eq!(count(COMMIT, &[&empty_group[..], &commit.encode_to_vec()].concat()), 18);
 
-        let relay = v1::Request { token: 1, kind: Some(v1::request::Kind::Commit(commit)) };
+        let relay = v1::Request {
+            token: 1,
+            kind: Some(v1::request::Kind::Commit(commit)),
+            can_wait: false,
+        };
         let one = v1::Envelope { kind: Some(envelope::Kind::Relay(relay)) };
         let batch = one.encode_length_delimited_to_vec().repeat(2);
         let batch = v1::Envelope { kind: Some(envelope::Kind::Batch(batch)) };

@@ -74,7 +74,8 @@ impl Limit {
     fn has_too_many_items(&self, message: &[u8]) -> bool {
         // Results count for each value, and not for the row and the command that it is in.
         let most = self.bytes / if self.message == ENVELOPE { ITEM_BYTES / 2 } else { ITEM_BYTES };
-        message.len() > SMALL && items::count(self.message, message) > most
+        // An item takes at least one byte, so nearly all messages are too short to need counting.
+        message.len() > SMALL.max(most) && items::count(self.message, message) > most
     }
 
     fn refusal(&self) -> String {

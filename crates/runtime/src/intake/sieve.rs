@@ -154,7 +154,8 @@ mod tests {
         let work = vec![v1::Work { participant: "a".into(), command }];
         let commit = v1::CommitRequest { id: format!("id{token}"), work, ..Default::default() };
         let message =
-            v1::Request { token, kind: Some(request::Kind::Commit(commit)) }.encode_to_vec();
+            v1::Request { token, kind: Some(request::Kind::Commit(commit)), can_wait: false }
+                .encode_to_vec();
         [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat()
     }
 
@@ -178,7 +179,7 @@ mod tests {
         assert_eq!(budget.0.available_permits(), all);
         let (mut rest, mut found) = (&passed[..], Vec::new());
         while let Some(size) = size_of_first(rest) {
-            let v1::Request { token, kind } = Message::decode(&rest[PREFIX..size]).unwrap();
+            let v1::Request { token, kind, .. } = Message::decode(&rest[PREFIX..size]).unwrap();
             let Some(request::Kind::Commit(commit)) = kind else { panic!("{kind:?}") };
             found.push((token, unread(&commit).map(|(_, id)| id.to_owned())));
             rest = &rest[size..];

@@ -70,5 +70,8 @@ pub(super) fn stand_in(
     }
     // A token of 0 is not encoded, but an absent token may also come after the work.
     let token = token.or((seen == length).then_some(0))?;
-    Some(Request { token, kind: Some(request::Kind::Commit(marked(why, commit))) }.encode_to_vec())
+    Some(
+        Request { token, kind: Some(request::Kind::Commit(marked(why, commit))), can_wait: false }
+            .encode_to_vec(),
+    )
 }

@@ -137,7 +137,7 @@ async fn read(
     let Greeting { link, process, .. } = *greeting;
     let mut clock = ClockWatch::default();
     let timeouts = &shared.cluster.settings().timeouts;
-    let mut input = input.ready_chunks(256);
+    let mut input = input.ready_chunks(32);
     let mut is_heard = false;
     loop {
         let Some(envelopes) = input.next().await else { return "it closed the stream".into() };

@@ -183,12 +183,13 @@ impl Service {
     ) -> Result<(), Status> {
         let mut input = input.ready_chunks(256);
         while let Some(requests) = input.next().await {
-            let mut batch = Vec::new();
+            let mut batch = Vec::with_capacity(requests.len());
             let mut end = Ok(());
             for request in requests {
                 match request {
-                    Ok(v1::Request { token, kind }) => {
-                        let Some(replier) = replies.reserve(token).await else { return Ok(()) };
+                    Ok(v1::Request { token, kind, can_wait }) => {
+                        let Some(mut replier) = replies.reserve(token).await else { return Ok(()) };
+                        replier.can_wait = can_wait;
                         batch.extend(self.screen(kind, &budget, replier));
                     }
                     // The decoder calls a malformed message an internal error, which would invite a retry.

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Poll, Waker};
 
+use assent_proto::Batch;
 use assent_proto::v1::envelope::Kind;
 use assent_proto::v1::{Envelope, Ping};
 use futures_util::Stream;
@@ -171,7 +172,7 @@ impl Queue {
     /// Creates the event loop's end of this queue.
     pub(crate) fn outlet(&self, framing: Framing) -> Outlet {
         let queue = self.clone();
-        let batch = (framing == Framing::Batches).then(Vec::new);
+        let batch = (framing != Framing::Single).then(|| Batch::new(framing == Framing::Repeats));
         Outlet {
             stream: self.stream,
             queue,
@@ -190,6 +191,8 @@ pub(crate) enum Framing {
     Single,
     /// Many messages share an envelope. A peer says in its Hello whether it can read this.
     Batches,
+    /// Those batches also leave out what their messages have in common. The Hello says this too.
+    Repeats,
 }
 
 /// When [`Outlet::flush`] sends the messages that are waiting.
@@ -210,8 +213,8 @@ pub(crate) struct Outlet {
     queue: Queue,
     /// The envelopes that are complete and wait for the next flush.
     envelopes: Vec<Envelope>,
-    /// The encoded messages that follow `envelopes`. It is `None` with [`Framing::Single`].
-    batch: Option<Vec<u8>>,
+    /// The messages that follow `envelopes`. It is `None` with [`Framing::Single`].
+    batch: Option<Batch>,
     /// Whether an urgent message was pushed since the last flush.
     urgent: bool,
     /// How far the peer was last told that the log has synced. It is `None` if the peer is not told.
@@ -231,11 +234,8 @@ impl Outlet {
         match &mut self.batch {
             None => self.envelopes.push(assent_proto::encode_message(message)),
             Some(batch) => {
-                if batch.is_empty() {
-                    batch.reserve(4096);
-                }
-                assent_proto::append_message(message, batch);
-                if batch.len() >= BATCH_BYTES {
+                batch.push(message);
+                if batch.size() >= BATCH_BYTES {
                     self.close_batch();
                 }
             }
@@ -248,8 +248,7 @@ impl Outlet {
     }
 
     fn close_batch(&mut self) {
-        let batch = self.batch.as_mut().filter(|batch| !batch.is_empty()).map(std::mem::take);
-        self.envelopes.extend(batch.map(|batch| Envelope { kind: Some(Kind::Batch(batch)) }));
+        self.envelopes.extend(self.batch.as_mut().and_then(Batch::take));
     }
 
     /// Moves the pushed messages to the queue, if `flush` calls for it. `synced` is the log's position.

@@ -36,6 +36,8 @@ pub(crate) struct Replies {
 pub(crate) struct Replier {
     /// The token that the client gave its request, which the reply must repeat.
     pub(crate) token: u64,
+    /// Whether the reply may wait for another one, or for the next tick.
+    pub(crate) can_wait: bool,
     /// What the request has taken from its sender's budget.
     pub(crate) charge: Option<OwnedSemaphorePermit>,
     slot: mpsc::OwnedPermit<(v1::Reply, usize)>,
@@ -68,7 +70,7 @@ impl Replies {
     /// Waits for a free slot. Returns `None` if the client has gone.
     pub(crate) async fn reserve(&self, token: u64) -> Option<Replier> {
         let slot = self.sender.clone().reserve_owned().await.ok()?;
-        Some(Replier { token, charge: None, slot, backlog: self.backlog.clone() })
+        Some(Replier { token, can_wait: false, charge: None, slot, backlog: self.backlog.clone() })
     }
 
     /// Waits until a reply has been dropped because the client left too much unread.

@@ -23,6 +23,8 @@ pub(crate) struct Observer {
     pub(crate) tracker: Tracker,
     /// When the event loop's present turn began.
     pub(crate) now: Instant,
+    /// The run of the last new id that the metrics were told of, and the turn in which they were.
+    noted: Option<(Run, Instant)>,
     /// The most entries that `calls` may hold.
     limit: usize,
     /// The span name and start time of each running call to the resource, for traced transactions.
@@ -37,8 +39,16 @@ impl Observer {
             tracer: shared.tracer.clone(),
             tracker: Tracker::new(shared.console.clone(), shared.me.name, limit),
             now: Instant::now(),
+            noted: None,
             limit,
             calls: BTreeMap::new(),
+        }
+    }
+
+    /// Notes an id that is new. One in each turn is enough to tell the ages of its run's ids by.
+    fn note_new(&mut self, id: TxId) {
+        if self.noted.replace((id.run(), self.now)) != self.noted {
+            self.metrics.ages.note_new(id);
         }
     }
 
@@ -50,7 +60,7 @@ impl Observer {
         };
         match event {
             Event::Begin(roster) => {
-                self.metrics.ages.note_new(tx);
+                self.note_new(tx);
                 self.tracker.begin(tx, roster, self.now);
             }
             Event::Voted => end(Phase::Vote, self.tracker.voted(tx, self.now)),
@@ -107,9 +117,9 @@ impl Observer {
         Some(Traced { id: Some(id.into()), traceparent: tracer.parent(id)?.to_string() })
     }
 
-    pub(crate) fn reply(&self, reply: &Reply) {
+    pub(crate) fn reply(&mut self, reply: &Reply) {
         if let Reply::Begun(id) = reply {
-            self.metrics.ages.note_new(*id);
+            self.note_new(*id);
         }
         if let Reply::Refused(refusal) = reply {
             self.metrics.refused_request(refusal.kind);
