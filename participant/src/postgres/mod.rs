@@ -11,6 +11,7 @@ mod dial;
 mod error;
 mod finish;
 mod join;
+mod lasting;
 mod password;
 mod receipt;
 mod server;

@@ -151,12 +151,13 @@ impl PostgresWork {
         // These values remain if the future is dropped before it finishes.
         self.probed = None;
         self.must_close = true;
-        let mut result = self.attempt(steps, bytes, first).await;
+        let mut result = self.attempt(steps, bytes, first, first).await;
         if let Err(Failure::Outdated) = result {
             lock(&self.session().shapes).clear();
+            self.session().clear_cache();
             // The steps can run again only if the rollback loses no earlier work of this branch.
             if first && self.session().roll_back().await {
-                result = Box::pin(self.attempt(steps, bytes, first)).await;
+                result = Box::pin(self.attempt(steps, bytes, first, false)).await;
             }
         }
         let result = result.map_err(|failure| self.session().closer.explain(failure.into()));
@@ -166,17 +167,19 @@ impl PostgresWork {
         Ok(outputs)
     }
 
-    /// Sends BEGIN if `begin` is set, then the steps, and then [`PROBE`].
+    /// Sends BEGIN if `begin` is set, then the steps, and then [`PROBE`]. `can_retry` says
+    /// whether another attempt may follow.
     async fn attempt(
         &self,
         steps: &[Step<'_>],
         bytes: usize,
         begin: bool,
+        can_retry: bool,
     ) -> Result<(Vec<Output>, Probed), Failure> {
         let session = self.session();
         let budget = Budget::new(bytes);
         let probe = session.cached(PROBE).await.map_err(explain)?;
-        let mut pipeline = Pipeline::new(session, &budget);
+        let mut pipeline = Pipeline::new(session, &budget, can_retry);
         if begin {
             pipeline.own(BEGIN).await;
         }

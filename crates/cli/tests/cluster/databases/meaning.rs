@@ -12,7 +12,8 @@ on! {
     all: comments_and_quotes_are_the_servers results_are_those_of_the_own_client
         bytes_print_without_loss a_malformed_number_is_invalid statements_survive_migrations
         expect_rows_counts_alike only_passing_errors_are_retryable;
-    postgres: a_step_sees_the_steps_before_it literals_are_read_anew_each_time;
+    postgres: a_step_sees_the_steps_before_it literals_are_read_anew_each_time
+        a_statement_that_stays_prepared_means_what_a_new_one_does;
     xa: backslashes_follow_the_mode;
     mariadb: ;
 }
@@ -151,6 +152,73 @@ async fn statements_survive_migrations(engine: Engine) -> Result<()> {
             );
         }
     }
+    Ok(())
+}
+
+async fn a_statement_that_stays_prepared_means_what_a_new_one_does(engine: Engine) -> Result<()> {
+    let bank = Bank::new(engine).await?;
+    bank.sql("CREATE TABLE t (v INT)").await?;
+    let statements = [
+        ("put", "INSERT INTO t VALUES ($1)"),
+        ("plus", "UPDATE t SET v = v + $1"),
+        ("take", "DELETE FROM t WHERE v = $1 RETURNING v"),
+        ("now", "SELECT 'now'::timestamptz = now()"),
+    ];
+    let keys = statements.map(|(name, sql)| format!("statements.{name}.sql = {sql:?}\n")).concat();
+    let local = bank.launch(&format!("{RAW}{keys}")).await;
+    let run = async |steps: &[(&str, &str)]| {
+        let mut tx = local.client().begin().await?;
+        for (name, args) in steps {
+            tx.add("db", name, args.split_terminator(','));
+        }
+        let outputs = tx.commit().await?.outputs;
+        anyhow::Ok(
+            String::from_utf8_lossy(outputs[steps.len() - 1].value().unwrap_or_default())
+                .into_owned(),
+        )
+    };
+    // Under an `int`, each case would be refused, or silently lose something.
+    for (kind, put, add, expected) in [
+        ("BIGINT", "9000000000", None, "9000000000"),
+        ("NUMERIC", "1.50", Some("2"), "3.50"),
+        ("TEXT", "007", None, "007"),
+        ("TEXT", "7", None, "7"),
+        ("BOOL", "1", None, "t"),
+        ("JSONB", "7", None, "7"),
+        ("INTERVAL", "7", Some("2"), "00:00:09"),
+    ] {
+        bank.sql("ALTER TABLE t DROP v; ALTER TABLE t ADD v INT").await?;
+        // This closes the connection, which has the statements of the last case.
+        raw(&local, &[&["DO 'BEGIN EXECUTE ''DEALLOCATE ALL''; END'"]]).await.ok();
+        for _ in 0..2 {
+            assert_eq!(run(&[("put", "5"), ("plus", "-1"), ("take", "4")]).await?, "4");
+            assert_eq!(run(&[("now", "")]).await?, "t");
+        }
+        let used = "SELECT count(*) FROM pg_prepared_statements \
+                    WHERE statement = ANY (ARRAY[$1, $2, $3, $4]) AND generic_plans + custom_plans = 2";
+        assert_eq!(
+            ask(&local, &[&[used][..], &statements.map(|(_, sql)| sql)].concat()).await?,
+            ["3"]
+        );
+
+        bank.sql(&format!("ALTER TABLE t DROP v; ALTER TABLE t ADD v {kind}")).await?;
+        let steps = [Some(("put", put)), add.map(|add| ("plus", add)), Some(("take", expected))];
+        for _ in 0..2 {
+            assert_eq!(
+                run(&Vec::from_iter(steps.into_iter().flatten())).await?,
+                expected,
+                "{kind}"
+            );
+            assert!(bank.sql("SELECT * FROM t").await?.is_empty(), "a step has run twice");
+        }
+    }
+    // An error that a second try has too is the statement's own.
+    bank.sql("ALTER TABLE t DROP v; ALTER TABLE t ADD v INT").await?;
+    run(&[("plus", "1")]).await?;
+    bank.sql("ALTER TABLE t DROP v").await?;
+    let mut tx = local.client().begin().await?;
+    tx.add("db", "plus", ["1"]);
+    aborted(tx.commit().await, CauseKind::Invalid, "42703");
     Ok(())
 }
 
