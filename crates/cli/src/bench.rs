@@ -58,6 +58,9 @@ pub struct Args {
     /// because it measures named statements too, in turn
     #[arg(long, requires = "postgres", conflicts_with_all = ["fault", "hot"])]
     join: bool,
+    /// Have each client use HTTP and JSON, on a connection of its own
+    #[arg(long, conflicts_with_all = ["fault", "join", "tls"])]
+    http: bool,
 }
 
 pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
@@ -73,13 +76,14 @@ pub async fn run(args: Args, config: &ConfigArgs, out: Output) -> Result<Exit> {
         fault,
         postgres,
         join,
+        http,
         ..
     } = args;
     let clients = clients as usize;
     let participants = participants.into();
     let keys = keys as usize;
     let plan =
-        Plan { clients, warmup, duration, protocol, participants, keys, hot, postgres, join };
+        Plan { clients, warmup, duration, protocol, participants, keys, hot, postgres, join, http };
     if env!("ASSENT_OPT_LEVEL") != "3" {
         note(
             "warning: this build is not fully optimised, so its figures will be too slow; \

@@ -18,7 +18,9 @@ const BRIEF: [&str; 8] = [
 #[tokio::test]
 async fn it_measures_a_cluster_of_its_own_and_checks_the_stores() {
     let home = tempfile::tempdir().unwrap();
-    for flags in [&["--protocol=3pc", "--tls"][..], &["--coordinators=2", "--fault=restart"]] {
+    for flags in
+        [&["--protocol=3pc", "--tls"][..], &["--coordinators=2", "--fault=restart"], &["--http"]]
+    {
         let mut bench = program(ASSENT, home.path());
         bench.args(BRIEF).args(["--set", "timeouts.connect=20s"]).args(flags);
         let figures = Ran::of(&mut bench).await.json(0);

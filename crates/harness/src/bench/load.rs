@@ -5,11 +5,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use assent_client::{Client, Cluster, Error, Options, State, Transaction, TxId};
+use assent_client::{CauseKind, Client, Cluster, Error, Options, State, Transaction, TxId};
 use futures_util::future::try_join_all;
 use hdrhistogram::Histogram;
 use tokio::task::JoinSet;
 
+use super::http::{Caller, Work};
 use super::join::Pool;
 use super::{Figures, Plan, lock, postgres};
 use crate::{DatabaseServer, scan_all};
@@ -32,6 +33,7 @@ const HOT_KEY: usize = 0;
 #[derive(Clone)]
 pub(super) struct Workload {
     pub(super) client: Client,
+    cluster: Cluster,
     plan: Plan,
     participants: Vec<String>,
     prefix: String,
@@ -93,6 +95,7 @@ impl Workload {
         let pools = postgres::pools(plan, servers).into();
         Ok(Workload {
             client: Client::new(cluster),
+            cluster: cluster.clone(),
             plan: plan.clone(),
             participants,
             prefix,
@@ -116,10 +119,15 @@ impl Workload {
         }));
         let start = Instant::now() + self.plan.warmup;
         let mut clients = JoinSet::new();
-        for _ in 0..self.plan.clients {
+        for number in 0..self.plan.clients {
+            let http = self
+                .plan
+                .http
+                .then(|| Caller::new(&self.cluster, number).map(Box::new))
+                .transpose()?;
             let workload = self.clone();
             let tally = tally.clone();
-            clients.spawn(async move { workload.drive(start, &tally).await });
+            clients.spawn(async move { workload.drive(start, http, &tally).await });
         }
         while let Some(ended) = clients.join_next().await {
             ended??;
@@ -128,7 +136,12 @@ impl Workload {
         Ok(tally.into_inner().unwrap_or_else(PoisonError::into_inner))
     }
 
-    async fn drive(&self, start: Instant, tally: &Mutex<Tally>) -> Result<()> {
+    async fn drive(
+        &self,
+        start: Instant,
+        mut http: Option<Box<Caller>>,
+        tally: &Mutex<Tally>,
+    ) -> Result<()> {
         let measured = start..start + self.plan.duration * if self.plan.join { 2 } else { 1 };
         let mut keys = vec![0; self.participants.len()];
         let mut pause = Duration::ZERO;
@@ -140,7 +153,10 @@ impl Workload {
                 keys.fill_with(|| fastrand::usize(..self.plan.keys));
             }
             let joins = self.joins_at(start, began);
-            let outcome = self.transfer(&keys, joins).await?;
+            let outcome = match &mut http {
+                Some(caller) => Box::pin(self.transfer_by_http(caller, &keys)).await?,
+                None => self.transfer(&keys, joins).await?,
+            };
             let ended = Instant::now();
             {
                 let mut tally = lock(tally);
@@ -198,6 +214,13 @@ impl Workload {
         try_join_all((0..keys.len()).map(branch)).await.map(drop)
     }
 
+    fn work(&self, keys: &[usize]) -> impl Iterator<Item = Work<'_>> {
+        self.participants.iter().zip(keys).enumerate().map(|(position, (participant, key))| {
+            let args = [format!("{}{key}", self.prefix), self.amount(position).to_string()];
+            Work { participant, command: "add", args }
+        })
+    }
+
     /// Runs one transfer to its end. The inner error is the kind of reason that it did not happen.
     async fn transfer(&self, keys: &[usize], joins: bool) -> Result<Result<(), &'static str>> {
         let mut tx = match self.client.begin_with(Options::new().protocol(self.plan.protocol)).await
@@ -206,9 +229,8 @@ impl Workload {
             tx => tx?,
         };
         if !joins {
-            for (position, (participant, key)) in self.participants.iter().zip(keys).enumerate() {
-                let args = [format!("{}{key}", self.prefix), self.amount(position).to_string()];
-                tx.add(participant, "add", args);
+            for Work { participant, command, args } in self.work(keys) {
+                tx.add(participant, command, args);
             }
         } else if self.join(&tx, keys).await.is_err() {
             return Ok(Err("branch"));
@@ -221,6 +243,30 @@ impl Workload {
                 Ok(Err(cause.map_or("unavailable", |c| c.kind.as_str())))
             }
             Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Like [`Self::transfer`], over HTTP.
+    async fn transfer_by_http(
+        &self,
+        caller: &mut Caller,
+        keys: &[usize],
+    ) -> Result<Result<(), &'static str>> {
+        use CauseKind::{Conflict, Invalid, Rejected, Requested, Timeout};
+        let Some(id) = caller.begin(self.plan.protocol).await? else { return Ok(Err("refused")) };
+        match caller.commit(id, self.work(keys).collect()).await? {
+            Some(verdict) if verdict.outcome == "committed" && verdict.pending.is_empty() => {
+                Ok(Ok(()))
+            }
+            Some(verdict) if verdict.outcome == "aborted" => {
+                let kinds =
+                    [Conflict, Invalid, Rejected, Requested, Timeout].map(CauseKind::as_str);
+                Ok(Err(kinds
+                    .into_iter()
+                    .find(|kind| Some(*kind) == verdict.kind.as_deref())
+                    .unwrap_or("unavailable")))
+            }
+            _ => self.follow(id).await,
         }
     }
 

@@ -2,6 +2,7 @@
 //! then checked against what the clients were told.
 
 mod fault;
+mod http;
 mod join;
 mod load;
 mod machine;
@@ -42,6 +43,8 @@ pub struct Plan {
     pub postgres: bool,
     /// Whether the clients join those servers. The run then also measures named statements, in turn.
     pub join: bool,
+    /// Whether the clients use HTTP and JSON, each on a connection of its own.
+    pub http: bool,
 }
 
 /// What a run measured.
