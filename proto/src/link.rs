@@ -108,7 +108,7 @@ pub fn encode_message(message: Message) -> v1::Envelope {
         Message::Damaged { id, reason } => Kind::Damaged(notice(id, reason)),
         Message::Clear { id } => Kind::Clear(notice(id, String::new())),
         Message::Relay { token, request } => Kind::Relay(encode_request(token, request)),
-        Message::Relayed { token, reply } => Kind::Relayed(encode_reply(token, reply)),
+        Message::Relayed { token, reply } => Kind::Relayed(encode_reply(token, *reply)),
         Message::Charter { charter, runs } => {
             Kind::Charters(v1::Charters { charter: Some((&*charter).into()), runs: all(runs) })
         }
@@ -268,7 +268,9 @@ pub fn decode_message(kind: Kind) -> Result<Option<Message>> {
         Kind::Damaged(m) => Message::Damaged { id: id(m.id)?, reason: reason(m.reason) },
         Kind::Clear(m) => Message::Clear { id: id(m.id)? },
         Kind::Relay(m) => Message::Relay { token: m.token, request: decode_request(m.kind)? },
-        Kind::Relayed(m) => Message::Relayed { token: m.token, reply: decode_reply(m.kind)? },
+        Kind::Relayed(m) => {
+            Message::Relayed { token: m.token, reply: decode_reply(m.kind)?.into() }
+        }
         Kind::Charters(m) => Message::Charter { charter: charter(m.charter)?, runs: all(m.runs) },
         Kind::Chartered(run) => Message::Chartered { run: run.into() },
         Kind::Inquire(m) => Message::Inquire { id: id(Some(m))? },

@@ -114,8 +114,12 @@ fn every_kind_of_message_survives_the_wire() {
         Reply::refused(RefusalKind::Busy, "later"),
         Reply::refused(RefusalKind::Closed, "over"),
     ];
-    messages
-        .extend(verdicts.into_iter().chain(replies).map(|reply| Message::Relayed { token, reply }));
+    messages.extend(
+        verdicts
+            .into_iter()
+            .chain(replies)
+            .map(|reply| Message::Relayed { token, reply: reply.into() }),
+    );
 
     for message in messages {
         let bytes = encode_message(message.clone()).encode_to_vec();

@@ -79,7 +79,7 @@ pub(crate) fn to_error(Failure { reason, denied }: Failure) -> Error {
 ///
 /// An error means that this TM cannot serve the request now, so the caller should try another.
 pub(crate) async fn ask(
-    ConnectedTm { name, session }: &ConnectedTm,
+    ConnectedTm { name, session, .. }: &ConnectedTm,
     kind: Kind,
     limit: Duration,
 ) -> Result<Reply, String> {

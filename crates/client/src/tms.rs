@@ -27,6 +27,8 @@ struct Tm {
 /// A TM that had an open session when it was chosen.
 pub(crate) struct ConnectedTm {
     pub(crate) name: Name,
+    number: u32,
+    role: Role,
     pub(crate) session: Arc<Session>,
 }
 
@@ -62,8 +64,10 @@ impl Tms {
     /// Returns the connected TMs, best first: the TM that issued `id`, then the coordinators, then
     /// the backup TMs. Without an id, the coordinators take turns to be first.
     pub(crate) fn connected(&self, id: Option<TxId>) -> Vec<ConnectedTm> {
-        let tms = self.tms.borrow();
-        let mut up: Vec<&Tm> = tms.iter().filter(|tm| tm.session.is_ok()).collect();
+        let connected = |&Tm { name, number, role, ref session }: &Tm| {
+            Some(ConnectedTm { name, number, role, session: session.as_ref().ok()?.clone() })
+        };
+        let mut up: Vec<ConnectedTm> = self.tms.borrow().iter().filter_map(connected).collect();
         up.sort_by_key(|tm| tm.role);
         let coordinators = up.partition_point(|tm| tm.role == Role::Coordinator);
         match id {
@@ -74,10 +78,7 @@ impl Tms {
             }
             None => {}
         }
-        let connected = |tm: &Tm| {
-            Some(ConnectedTm { name: tm.name, session: tm.session.as_ref().ok()?.clone() })
-        };
-        up.into_iter().filter_map(connected).collect()
+        up
     }
 
     /// Like `connected`, but waits until `deadline` for at least one TM, so the list is never

@@ -267,8 +267,8 @@ pub enum Message {
     Clear { id: TxId },
     /// A TM passes on a client's request to the TM that should serve it.
     Relay { token: u64, request: Request },
-    /// The answer to `Relay`.
-    Relayed { token: u64, reply: Reply },
+    /// The answer to `Relay`. Without the box it would make every message half as large again.
+    Relayed { token: u64, reply: Box<Reply> },
     /// These runs have this charter.
     Charter { charter: Arc<Charter>, runs: Vec<Run> },
     /// A witness tells a run that it has durably logged its charter, which names that log (C2).

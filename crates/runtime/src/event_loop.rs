@@ -32,6 +32,10 @@ use crate::{Error, random, wall_clock};
 /// How often the core looks at its timers.
 const TICK: Duration = Duration::from_millis(10);
 
+/// How many effects may collect before they are carried out. A busy turn has thousands, which together would
+/// not stay in the processor's cache.
+const EFFECTS: usize = 64;
+
 /// How long a crash point waits for the resource to sync, and for earlier messages to arrive.
 const CRASH_WAIT: Duration = Duration::from_secs(5);
 
@@ -64,6 +68,8 @@ pub(crate) struct State {
     last_token: u64,
     /// The effects that the core has returned, and that are not yet carried out.
     effects: Vec<Effect>,
+    /// Whether this turn has appended an urgent record.
+    needs_sync: bool,
     /// The replies to send at the end of this turn, unless they can all wait.
     replies: Vec<(Replier, v1::Reply)>,
     /// How many of the records that this process has appended are durable.
@@ -151,9 +157,12 @@ impl EventLoop {
             let tick = input == Some(Input::Tick);
             for input in inputs.drain(..).chain(input) {
                 self.step(now, input);
+                if self.has_many_effects() {
+                    self.carry_out().await;
+                }
             }
             for item in received.drain(..) {
-                self.handle_mail(now, item)?;
+                self.handle_mail(now, item).await?;
             }
             if tick && stop_by.is_none() && self.advance_stage() == Stage::Draining {
                 stop_by = Some(now.monotonic + settings.timeouts.stop);
@@ -166,6 +175,7 @@ impl EventLoop {
                 self.reopen_links();
                 self.carry_out().await;
             }
+            self.tend_log();
             self.own_link
                 .send_if_modified(|link| std::mem::replace(link, *self.node.own_link()) != *link);
             self.flush(if tick { Flush::All } else { Flush::IfUrgent }).await;
@@ -214,8 +224,13 @@ impl EventLoop {
         self.node.step(now, input, &mut self.state.effects);
     }
 
+    /// Whether so many effects have collected that they should be carried out now.
+    fn has_many_effects(&self) -> bool {
+        self.state.effects.len() >= EFFECTS
+    }
+
     /// Handles one piece of mail from another task.
-    fn handle_mail(&mut self, now: Now, mail: Mail) -> Result<(), Error> {
+    async fn handle_mail(&mut self, now: Now, mail: Mail) -> Result<(), Error> {
         match mail {
             Mail::Linked(handshake, outlet) => self.link(now, *handshake, outlet)?,
             Mail::Unlinked(peer, stream) => {
@@ -230,6 +245,9 @@ impl EventLoop {
                 self.observer.messages(from, &messages);
                 for message in messages {
                     self.step(now, Input::Message { from, message });
+                    if self.has_many_effects() {
+                        self.carry_out().await;
+                    }
                 }
             }
             Mail::Requests(requests) => {
@@ -238,6 +256,9 @@ impl EventLoop {
                     let token = self.state.last_token;
                     self.state.repliers.insert(token, replier);
                     self.step(now, Input::Request { token, request });
+                    if self.has_many_effects() {
+                        self.carry_out().await;
+                    }
                 }
             }
             Mail::Inspect(inspect) => inspect(&self.node, &mut self.observer.tracker),
@@ -249,7 +270,7 @@ impl EventLoop {
             }
             Mail::Sync(task) => {
                 if let Some(log) = &self.log {
-                    // The records of this turn are not appended yet.
+                    // Some records of this turn are not appended yet.
                     let waiting =
                         self.state.effects.iter().filter(|e| matches!(e, Effect::Append { .. }));
                     let position = log.appended + waiting.count() as u64;
@@ -321,8 +342,6 @@ impl EventLoop {
     /// Carries out the core's effects in order. Messages and replies wait for [`Self::flush`].
     async fn carry_out(&mut self) {
         let mut effects = std::mem::take(&mut self.state.effects);
-        let mut appended = false;
-        let mut sync = false;
         for effect in effects.drain(..) {
             let state = &mut self.state;
             match effect {
@@ -339,8 +358,7 @@ impl EventLoop {
                 }
                 Effect::Append { record, urgent } => {
                     self.log.as_mut().expect("only a node with a log appends").append(record);
-                    appended = true;
-                    sync |= urgent;
+                    state.needs_sync |= urgent;
                 }
                 Effect::Reply { token, mut reply } => {
                     self.observer.reply(&reply);
@@ -379,12 +397,17 @@ impl EventLoop {
         }
         // Put the empty vector back, to reuse its allocation.
         self.state.effects = effects;
-        if appended && let Some(log) = &self.log {
-            if sync {
-                log.journal.sync_soon();
-            }
-            log.compact_if_due(&self.node);
+    }
+
+    /// Starts one sync for the urgent records of this turn, and a compaction if one is due. Every effect must have
+    /// been carried out, or the snapshot would have records that the log has yet to get.
+    fn tend_log(&mut self) {
+        assert!(self.state.effects.is_empty(), "the log is behind the core");
+        let Some(log) = &self.log else { return };
+        if std::mem::take(&mut self.state.needs_sync) {
+            log.journal.sync_soon();
         }
+        log.compact_if_due(&self.node);
     }
 
     /// Sends the messages and replies that this turn has produced. The history is written first, so

@@ -222,3 +222,83 @@ impl<R: Resource> Calls<R> {
         self.tasks.shutdown().await;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use assent_core::{Protocol, Stamp, TxId};
+    use tokio::sync::{mpsc, oneshot};
+
+    use super::*;
+    use crate::{Ending, Found, NewBranch, Setup};
+
+    type Ends = oneshot::Sender<Result<(), Error>>;
+
+    /// A resource in memory whose syncs end when and how the test says. No other call reaches it.
+    struct Held(mpsc::UnboundedSender<Ends>);
+
+    impl Resource for Held {
+        type Config = ();
+        type Work = ();
+
+        const IS_IN_MEMORY: bool = true;
+
+        async fn sync_staged(&self) -> Result<(), Error> {
+            let (ends, ended) = oneshot::channel();
+            self.0.send(ends).unwrap();
+            ended.await.unwrap()
+        }
+        async fn open((): (), _: &Setup) -> Result<Held, Error> {
+            unreachable!()
+        }
+        fn store_id(&self) -> u64 {
+            unreachable!()
+        }
+        async fn begin(&self, _: &NewBranch) -> Result<(), Error> {
+            unreachable!()
+        }
+        async fn prepare(&self, (): ()) -> Result<crate::Vote, Error> {
+            unreachable!()
+        }
+        async fn commit(&self, _: BranchId, _: &[u8]) -> Result<Ending, Error> {
+            unreachable!()
+        }
+        async fn abort(&self, _: BranchId) -> Result<Ending, Error> {
+            unreachable!()
+        }
+        async fn recover(&self) -> Result<Vec<Found>, Error> {
+            unreachable!()
+        }
+    }
+
+    /// Stages these branches. Returns the votes that are then ready, each with whether it is a yes.
+    fn turn(calls: &mut Calls<Held>, numbers: &[u32]) -> Vec<(u32, bool)> {
+        for number in numbers {
+            let id = BranchId::new(TxId::new(Stamp::default(), Protocol::TwoPhase), *number);
+            calls.vote(id, async {
+                Ok(Vote::Yes { receipt: Some(Vec::new()), outputs: Vec::new() })
+            });
+        }
+        let next = || match calls.poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(Answer::Voted(id, Vote::Yes { .. }))) => Some((id.number, true)),
+            Poll::Ready(Ok(Answer::Voted(id, Vote::Unsure(_)))) => Some((id.number, false)),
+            Poll::Ready(other) => panic!("{other:?}"),
+            Poll::Pending => None,
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    #[tokio::test]
+    async fn a_staged_yes_waits_for_a_sync_that_began_after_it_and_succeeded() {
+        let (sender, mut syncs) = mpsc::unbounded_channel();
+        let mut calls = Calls::new(Arc::new(Held(sender)), Duration::from_secs(600));
+        assert_eq!(turn(&mut calls, &[1, 2, 3]), []);
+        assert_eq!(turn(&mut calls, &[4]), []);
+        assert_eq!(syncs.len(), 2, "the branches of one turn share a sync");
+        syncs.try_recv().unwrap().send(Ok(())).unwrap();
+        assert_eq!(turn(&mut calls, &[]), [(1, true), (2, true), (3, true)]);
+        syncs.try_recv().unwrap().send(Err(Error::unavailable("no disk"))).unwrap();
+        assert_eq!(turn(&mut calls, &[]), [(4, false)]);
+    }
+}

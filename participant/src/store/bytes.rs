@@ -56,19 +56,23 @@ impl<const N: usize> Borrow<[u8]> for Compact<N> {
     }
 }
 
-impl<const N: usize> Ord for Compact<N> {
+impl Ord for Key {
     fn cmp(&self, other: &Self) -> Ordering {
+        // Two numbers cover all the bytes, and compare far faster than the bytes do.
+        let numbers = |bytes: &[u8; 22], length: &u8| {
+            let (first, last) = (bytes.first_chunk().copied(), bytes.last_chunk().copied());
+            (first.map(u128::from_be_bytes), last.map(u64::from_be_bytes), *length)
+        };
         match (&self.0, &other.0) {
-            // The compiler turns a comparison of a fixed size into a few instructions.
             (Form::Short(one, length), Form::Short(two, other_length)) => {
-                one.cmp(two).then(length.cmp(other_length))
+                numbers(one, length).cmp(&numbers(two, other_length))
             }
             _ => (**self).cmp(other),
         }
     }
 }
 
-impl<const N: usize> PartialOrd for Compact<N> {
+impl PartialOrd for Key {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
@@ -98,7 +102,7 @@ mod tests {
 
     #[test]
     fn keys_sort_as_their_bytes_do_whatever_their_lengths() {
-        let lengths = [0, 1, 2, 8, 21, 22, 23, 200];
+        let lengths = [0, 1, 2, 8, 15, 16, 20, 21, 22, 23, 200];
         let fills = lengths.iter().flat_map(|length| [0, 1, 255].map(|byte| vec![byte; *length]));
         let all = Vec::from_iter(
             fills.flat_map(|fill| [&[][..], &[0], &[7]].map(|end| [&fill[..], end].concat())),

@@ -10,7 +10,7 @@ use assent_client::{CauseKind, Client, Cluster, Error};
 use assent_core::Point;
 use assent_proto::v1::transactions_client::TransactionsClient;
 use assent_proto::v1::{self, nodes_client::NodesClient};
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use tonic::transport::Channel;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
@@ -104,6 +104,17 @@ async fn every_role_serves_health_and_reflection() {
             assert!(services.contains(service), "{services}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_reply_that_can_wait_comes_although_no_other_follows() {
+    let local = launch(shape(0, 1)).await;
+    let kind = Some(v1::request::Kind::Begin(v1::BeginRequest::default()));
+    let requests = stream::iter([v1::Request { token: 7, kind, can_wait: true }]);
+    let mut tm = TransactionsClient::new(channel(&local, "tm1").await);
+    let mut replies = tm.session(requests.chain(stream::pending())).await.unwrap().into_inner();
+    let reply = tokio::time::timeout(LONG, replies.message()).await.unwrap().unwrap().unwrap();
+    assert!(reply.token == 7 && matches!(reply.kind, Some(v1::reply::Kind::Begun(_))), "{reply:?}");
 }
 
 #[tokio::test]

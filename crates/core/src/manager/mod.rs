@@ -58,7 +58,7 @@ impl Caller {
     fn answer(self, reply: Reply, cx: &mut Context) {
         let token = self.token;
         match self.via {
-            Some(tm) => cx.send(tm, Message::Relayed { token, reply }),
+            Some(tm) => cx.send(tm, Message::Relayed { token, reply: Box::new(reply) }),
             None => cx.emit(Effect::Reply { token, reply }),
         }
     }
@@ -179,7 +179,7 @@ impl Manager {
             Message::Relay { token, request } => {
                 self.serve(Caller { token, via: Some(from) }, request, witness, cx);
             }
-            Message::Relayed { token, reply } => self.on_relayed(from, token, reply, witness, cx),
+            Message::Relayed { token, reply } => self.on_relayed(from, token, *reply, witness, cx),
             Message::Report { id, branch, roster } => {
                 self.on_report(from, id, branch, roster, witness, cx);
             }

@@ -192,3 +192,25 @@ impl Tracker {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use assent_core::{Protocol, Stamp};
+
+    use super::*;
+    use crate::console::Filter;
+
+    #[test]
+    fn past_the_limit_the_oldest_stories_are_shelved() {
+        let id = |time| TxId::new(Stamp { time, ..Stamp::default() }, Protocol::TwoPhase);
+        let console = Console::default();
+        let mut tracker = Tracker::new(console.clone(), "tm1".parse().unwrap(), 32);
+        for time in 0..33 {
+            tracker.decided(id(time), Outcome::Commit, false, None, Instant::now());
+        }
+        let mut shelved =
+            Vec::from_iter(console.recent(Filter::default(), 99).iter().map(|story| story.id));
+        shelved.sort();
+        assert_eq!((shelved, tracker.drafts.len()), (vec![id(0), id(1)], 31));
+    }
+}
