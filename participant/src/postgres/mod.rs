@@ -11,7 +11,6 @@ mod dial;
 mod error;
 mod finish;
 mod join;
-mod lasting;
 mod password;
 mod receipt;
 mod server;

@@ -28,9 +28,6 @@ use crate::sql::{ids, in_background, lock, require};
 /// How many prepared statements one connection keeps.
 const CACHED: usize = 256;
 
-/// With this many, a connection keeps no more of the participant's named statements. Each reset lists them all.
-const KEPT: usize = 16;
-
 /// How long a connection gets to roll back and reset. If it takes longer, it is closed instead.
 pub(super) const ROLLBACK_GRACE: Duration = Duration::from_millis(250);
 
@@ -337,26 +334,12 @@ impl Session {
 
     /// Prepares `sql`, or returns the statement that was prepared for it earlier.
     pub(super) async fn cached(&self, sql: &str) -> Result<Statement, tokio_postgres::Error> {
-        if let Some(statement) = self.kept(sql) {
-            return Ok(statement);
+        if let Some(statement) = lock(&self.cache).get(sql) {
+            return Ok(statement.clone());
         }
         let statement = Box::pin(self.client.prepare(sql)).await?;
-        self.keep(sql, statement.clone());
+        remember(&self.cache, sql, statement.clone());
         Ok(statement)
-    }
-
-    /// The statement that stays prepared for `sql`, if there is one.
-    pub(super) fn kept(&self, sql: &str) -> Option<Statement> {
-        lock(&self.cache).get(sql).cloned()
-    }
-
-    pub(super) fn keep(&self, sql: &str, statement: Statement) {
-        remember(&self.cache, sql, statement);
-    }
-
-    /// Whether another named statement may stay prepared. A pooler's session would lose it after the branch.
-    pub(super) fn can_keep_more(&self) -> bool {
-        !self.pooled && lock(&self.cache).len() < KEPT
     }
 
     /// Drops the prepared statements. After a change of schema, one of them could fail every time.

@@ -1,8 +1,9 @@
 //! Runs a client's statements in a branch, in as few round trips as possible.
 //!
-//! The server parses and plans each statement anew, as it does for `psql`, unless `lasting.rs` lets
-//! it stay prepared. Of the others a connection remembers only the [`Shape`], which is enough to
-//! send all the steps without waiting for replies.
+//! The server parses and plans each statement anew, as it does for `psql`. A statement that stayed
+//! prepared would keep the argument types of an old schema, the value that `'now'` had the first
+//! time, and a table that a new one hides in the search path. A connection remembers only each
+//! statement's [`Shape`], which is enough to send all the steps without waiting for replies.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -16,7 +17,6 @@ use tokio_postgres::types::Type;
 use tokio_postgres::{Column, Row, RowStream};
 
 use super::error::explain;
-use super::lasting;
 use super::session::{Session, remember};
 use super::text::{self, Value};
 use crate::sql::{Budget, Step, during, lock};
@@ -61,8 +61,8 @@ pub(super) async fn send<F: Future>(call: F) -> impl Future<Output = F::Output> 
 
 /// Why a pipeline of steps failed.
 pub(super) enum Failure {
-    /// What the connection remembers of a statement is out of date: it now returns a type that cannot
-    /// be read in binary, or it was prepared for other types. The steps can run again after a rollback.
+    /// A statement's remembered [`Shape`] is out of date: it now returns a type that cannot be read
+    /// in binary. The steps can run again after a rollback.
     Outdated,
     Error(Error),
 }
@@ -80,8 +80,6 @@ pub(super) struct Shape {
     arguments: usize,
     /// Whether its results can be turned into text without asking the server.
     plain: bool,
-    /// Whether it may stay prepared.
-    can_last: bool,
 }
 
 /// A step and its rows, or `None` for SQL of Assent's own.
@@ -91,15 +89,13 @@ type Reply<'a> = Option<(&'a Step<'a>, Vec<Row>)>;
 pub(super) struct Pipeline<'a> {
     session: &'a Session,
     budget: &'a Budget,
-    /// Whether named statements may stay prepared. That takes a second try if one proves outdated.
-    may_keep: bool,
     sent: FuturesOrdered<BoxFuture<'a, Result<Reply<'a>, Failure>>>,
     outputs: Vec<Output>,
 }
 
 impl<'a> Pipeline<'a> {
-    pub(super) fn new(session: &'a Session, budget: &'a Budget, may_keep: bool) -> Self {
-        Pipeline { session, budget, may_keep, sent: FuturesOrdered::new(), outputs: Vec::new() }
+    pub(super) fn new(session: &'a Session, budget: &'a Budget) -> Self {
+        Pipeline { session, budget, sent: FuturesOrdered::new(), outputs: Vec::new() }
     }
 
     /// Sends SQL of Assent's own that returns nothing.
@@ -117,22 +113,12 @@ impl<'a> Pipeline<'a> {
         // argument the type matters, so the statement must be described first.
         let same_as_bytes =
             |arg: &Vec<u8>| str::from_utf8(arg).is_ok_and(|t| !t.contains(['\\', '\0']));
-        let may_keep = self.may_keep && step.is_named();
-        let kept = may_keep.then(|| session.kept(step.sql)).flatten();
-        let would_keep = may_keep && kept.is_none() && session.can_keep_more();
         let known = lock(&session.shapes).get(step.sql).copied();
-        let known = known.filter(|shape| !(would_keep && shape.can_last));
         let shape = match known.filter(|_| step.args.iter().all(same_as_bytes)) {
             Some(shape) => {
                 step.check_args(shape.arguments).map_err(failed)?;
-                if let Some(statement) = kept.filter(|kept| lasting::serves(kept, step)) {
-                    let args: Vec<_> = args().collect();
-                    let call = async move { client.query_raw(&statement, args).await };
-                    self.receive(step, call, lasting::is_stale).await;
-                } else {
-                    let args: Vec<_> = args().map(|arg| (arg, Type::UNKNOWN)).collect();
-                    self.receive(step, client.query_typed_raw(step.sql, args), |_| false).await;
-                }
+                let args: Vec<_> = args().map(|arg| (arg, Type::UNKNOWN)).collect();
+                self.receive(step, client.query_typed_raw(step.sql, args)).await;
                 shape
             }
             None => {
@@ -148,16 +134,11 @@ impl<'a> Pipeline<'a> {
                     self.outputs.push(output.map_err(failed)?);
                     return Ok(());
                 }
-                let (plain, can_last) =
-                    (types().all(text::is_plain), lasting::can_last(step.sql, &statement));
-                let shape = Shape { arguments: step.args.len(), plain, can_last };
+                let shape =
+                    Shape { arguments: step.args.len(), plain: types().all(text::is_plain) };
                 remember(&session.shapes, step.sql, shape);
-                if would_keep && can_last {
-                    session.keep(step.sql, statement.clone());
-                }
                 let args: Vec<_> = args().collect();
-                let call = async move { client.query_raw(&statement, args).await };
-                self.receive(step, call, |_| false).await;
+                self.receive(step, async move { client.query_raw(&statement, args).await }).await;
                 shape
             }
         };
@@ -166,13 +147,11 @@ impl<'a> Pipeline<'a> {
         if shape.plain { Ok(()) } else { self.drain().await }
     }
 
-    /// Sends `call`, which runs `step`, and queues the future that receives its rows. `is_stale` tells
-    /// the errors that a second try may not have.
+    /// Sends `call`, which runs `step`, and queues the future that receives its rows.
     async fn receive(
         &mut self,
         step: &'a Step<'a>,
         call: impl Future<Output = Result<RowStream, tokio_postgres::Error>> + Send + 'a,
-        is_stale: fn(&tokio_postgres::Error) -> bool,
     ) {
         let stream = send(call).await;
         let budget = self.budget;
@@ -192,7 +171,6 @@ impl<'a> Pipeline<'a> {
                 Err(e) if e.as_db_error().and_then(DbError::routine) == Some(NO_BINARY_FORM) => {
                     Err(Failure::Outdated)
                 }
-                Err(e) if is_stale(&e) => Err(Failure::Outdated),
                 Ok(Err(error)) => Err(during(step.name, &error).into()),
                 Err(error) => Err(during(step.name, &explain(error)).into()),
             }

@@ -151,13 +151,12 @@ impl PostgresWork {
         // These values remain if the future is dropped before it finishes.
         self.probed = None;
         self.must_close = true;
-        let mut result = self.attempt(steps, bytes, first, first).await;
+        let mut result = self.attempt(steps, bytes, first).await;
         if let Err(Failure::Outdated) = result {
             lock(&self.session().shapes).clear();
-            self.session().clear_cache();
             // The steps can run again only if the rollback loses no earlier work of this branch.
             if first && self.session().roll_back().await {
-                result = Box::pin(self.attempt(steps, bytes, first, false)).await;
+                result = Box::pin(self.attempt(steps, bytes, first)).await;
             }
         }
         let result = result.map_err(|failure| self.session().closer.explain(failure.into()));
@@ -167,19 +166,17 @@ impl PostgresWork {
         Ok(outputs)
     }
 
-    /// Sends BEGIN if `begin` is set, then the steps, and then [`PROBE`]. `can_retry` says
-    /// whether another attempt may follow.
+    /// Sends BEGIN if `begin` is set, then the steps, and then [`PROBE`].
     async fn attempt(
         &self,
         steps: &[Step<'_>],
         bytes: usize,
         begin: bool,
-        can_retry: bool,
     ) -> Result<(Vec<Output>, Probed), Failure> {
         let session = self.session();
         let budget = Budget::new(bytes);
         let probe = session.cached(PROBE).await.map_err(explain)?;
-        let mut pipeline = Pipeline::new(session, &budget, can_retry);
+        let mut pipeline = Pipeline::new(session, &budget);
         if begin {
             pipeline.own(BEGIN).await;
         }

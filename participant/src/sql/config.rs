@@ -251,12 +251,6 @@ pub(crate) struct Step<'a> {
 }
 
 impl Step<'_> {
-    /// Whether the statement is one of the participant's own, and not the client's text.
-    #[cfg(feature = "postgres")]
-    pub(crate) fn is_named(&self) -> bool {
-        self.name != RAW
-    }
-
     /// Fails unless the client has given the `wanted` number of arguments.
     pub(crate) fn check_args(&self, wanted: usize) -> Result<(), Error> {
         match self.args.len() {

@@ -13,7 +13,7 @@ on! {
         bytes_print_without_loss a_malformed_number_is_invalid statements_survive_migrations
         expect_rows_counts_alike only_passing_errors_are_retryable;
     postgres: a_step_sees_the_steps_before_it literals_are_read_anew_each_time
-        a_statement_that_stays_prepared_means_what_a_new_one_does;
+        a_named_statement_follows_migrations_that_a_prepared_one_would_miss;
     xa: backslashes_follow_the_mode;
     mariadb: ;
 }
@@ -155,71 +155,32 @@ async fn statements_survive_migrations(engine: Engine) -> Result<()> {
     Ok(())
 }
 
-async fn a_statement_that_stays_prepared_means_what_a_new_one_does(engine: Engine) -> Result<()> {
+async fn a_named_statement_follows_migrations_that_a_prepared_one_would_miss(
+    engine: Engine,
+) -> Result<()> {
     let bank = Bank::new(engine).await?;
-    bank.sql("CREATE TABLE t (v INT)").await?;
-    let statements = [
-        ("put", "INSERT INTO t VALUES ($1)"),
-        ("plus", "UPDATE t SET v = v + $1"),
-        ("take", "DELETE FROM t WHERE v = $1 RETURNING v"),
-        ("now", "SELECT 'now'::timestamptz = now()"),
-    ];
-    let keys = statements.map(|(name, sql)| format!("statements.{name}.sql = {sql:?}\n")).concat();
-    let local = bank.launch(&format!("{RAW}{keys}")).await;
-    let run = async |steps: &[(&str, &str)]| {
+    bank.sql(
+        "CREATE SCHEMA app; CREATE TABLE public.t (v INT, half INT); INSERT INTO t VALUES (7, 0)",
+    )
+    .await?;
+    let local = bank
+        .launch(&format!("{RAW}statements.halve.sql = 'UPDATE t SET half = $1 / 2 WHERE v = $1'"))
+        .await;
+    let halve = async || {
         let mut tx = local.client().begin().await?;
-        for (name, args) in steps {
-            tx.add("db", name, args.split_terminator(','));
-        }
-        let outputs = tx.commit().await?.outputs;
-        anyhow::Ok(
-            String::from_utf8_lossy(outputs[steps.len() - 1].value().unwrap_or_default())
-                .into_owned(),
-        )
+        tx.add("db", "halve", ["7"]);
+        tx.commit().await
     };
-    // Under an `int`, each case would be refused, or silently lose something.
-    for (kind, put, add, expected) in [
-        ("BIGINT", "9000000000", None, "9000000000"),
-        ("NUMERIC", "1.50", Some("2"), "3.50"),
-        ("TEXT", "007", None, "007"),
-        ("TEXT", "7", None, "7"),
-        ("BOOL", "1", None, "t"),
-        ("JSONB", "7", None, "7"),
-        ("INTERVAL", "7", Some("2"), "00:00:09"),
-    ] {
-        bank.sql("ALTER TABLE t DROP v; ALTER TABLE t ADD v INT").await?;
-        // This closes the connection, which has the statements of the last case.
-        raw(&local, &[&["DO 'BEGIN EXECUTE ''DEALLOCATE ALL''; END'"]]).await.ok();
-        for _ in 0..2 {
-            assert_eq!(run(&[("put", "5"), ("plus", "-1"), ("take", "4")]).await?, "4");
-            assert_eq!(run(&[("now", "")]).await?, "t");
-        }
-        let used = "SELECT count(*) FROM pg_prepared_statements \
-                    WHERE statement = ANY (ARRAY[$1, $2, $3, $4]) AND generic_plans + custom_plans = 2";
-        assert_eq!(
-            ask(&local, &[&[used][..], &statements.map(|(_, sql)| sql)].concat()).await?,
-            ["3"]
-        );
-
-        bank.sql(&format!("ALTER TABLE t DROP v; ALTER TABLE t ADD v {kind}")).await?;
-        let steps = [Some(("put", put)), add.map(|add| ("plus", add)), Some(("take", expected))];
-        for _ in 0..2 {
-            assert_eq!(
-                run(&Vec::from_iter(steps.into_iter().flatten())).await?,
-                expected,
-                "{kind}"
-            );
-            assert!(bank.sql("SELECT * FROM t").await?.is_empty(), "a step has run twice");
-        }
-    }
-    // An error that a second try has too is the statement's own.
-    bank.sql("ALTER TABLE t DROP v; ALTER TABLE t ADD v INT").await?;
-    run(&[("plus", "1")]).await?;
-    bank.sql("ALTER TABLE t DROP v").await?;
-    let mut tx = local.client().begin().await?;
-    tx.add("db", "plus", ["1"]);
-    aborted(tx.commit().await, CauseKind::Invalid, "42703");
-    Ok(())
+    halve().await?;
+    bank.shows("SELECT half FROM public.t", &["3"]).await?;
+    // The argument would stay an integer, and the division with it.
+    bank.sql("ALTER TABLE public.t ALTER v TYPE NUMERIC, ALTER half TYPE NUMERIC(2, 1)").await?;
+    halve().await?;
+    bank.shows("SELECT half FROM public.t", &["3.5"]).await?;
+    // The role's own schema comes first in the search path, but a new table there changes no plan.
+    bank.sql("CREATE TABLE app.t (v INT, half INT); INSERT INTO app.t VALUES (7, 0)").await?;
+    halve().await?;
+    bank.shows("SELECT half FROM app.t", &["3"]).await
 }
 
 async fn a_step_sees_the_steps_before_it(engine: Engine) -> Result<()> {
