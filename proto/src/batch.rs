@@ -12,9 +12,15 @@ use crate::link::{decode_prepare, encode_without_roster};
 use crate::v1::envelope::Kind;
 use crate::{Malformed, Result, decode_message, encode_message, v1};
 
-// These two bound how much more a batch can cost its reader than its length suggests.
+// These bound how much more a batch can cost its reader than its length suggests.
 const REPEATED_BYTES: usize = 256;
 const REPEATS: usize = 4096;
+const ROSTER_ENTRIES: usize = 32;
+
+/// The roster, if the next Prepare may leave it out.
+fn if_short(roster: &Arc<Roster>) -> Option<Arc<Roster>> {
+    (roster.branches.len() + roster.witnesses.len() <= ROSTER_ENTRIES).then(|| roster.clone())
+}
 
 /// Gives a message's id and ballot another time. Returns false, and changes nothing, if it cannot be repeated so.
 fn retime(message: &mut Message, time: u64) -> bool {
@@ -47,7 +53,7 @@ pub struct Batch {
     times: Vec<u64>,
     /// How many messages of the batch are repeats.
     repeats: usize,
-    /// The roster of the last Prepare.
+    /// The roster of the last Prepare, if the next may leave it out.
     roster: Option<Arc<Roster>>,
 }
 
@@ -86,11 +92,11 @@ impl Batch {
         self.last = last.filter(|_| self.bytes.len() - start <= REPEATED_BYTES);
     }
 
-    /// Notes the roster of a Prepare, and returns whether it differs from the last one's.
+    /// Notes the roster of a Prepare, and returns whether the peer must be sent it.
     fn is_new_roster(&mut self, roster: &Arc<Roster>) -> bool {
         let is_new = self.roster.as_ref() != Some(roster);
         if is_new {
-            self.roster = Some(roster.clone());
+            self.roster = if_short(roster);
         }
         is_new
     }
@@ -147,7 +153,7 @@ pub fn decode_messages(kind: Kind, messages: &mut Vec<Message>) -> Result<()> {
             }
             Some(Kind::Prepare(prepare)) => {
                 let prepare = decode_prepare(prepare, roster.take())?;
-                roster = Some(prepare.roster.clone());
+                roster = if_short(&prepare.roster);
                 messages.push(Message::Prepare(prepare));
             }
             Some(kind) => messages.extend(decode_message(kind)?),

@@ -21,8 +21,8 @@ fn finish(time: u64, receipt: usize) -> Message {
     Message::Finish { branch, outcome: Outcome::Commit, receipt: Some(vec![7; receipt]) }
 }
 
-fn prepare(time: u64, store: u64) -> Message {
-    let branches = vec![Member { participant: "a".parse().unwrap(), store }];
+fn prepare(time: u64, branches: usize) -> Message {
+    let branches = vec![Member { participant: "a".parse().unwrap(), store: 1 }; branches];
     Message::Prepare(Prepare {
         branch: BranchId::new(id(time), 0),
         incarnation: 6,
@@ -37,7 +37,7 @@ fn prepare(time: u64, store: u64) -> Message {
 /// Messages about one time, of which many differ from another in just one field.
 fn variants(time: u64) -> Vec<Message> {
     let stamp = id(time).stamp();
-    let mut all = vec![prepare(time, 1), prepare(time, 2)];
+    let mut all = Vec::from([1, 2, 32, 33].map(|branches| prepare(time, branches)));
     all.extend([0, 1, 220, 225, 230, 256].map(|receipt| finish(time, receipt)));
     for id in [
         id(time),
@@ -116,6 +116,7 @@ fn a_batch_that_is_cut_or_refers_to_nothing_is_malformed() {
     let one = |message| framed(encode_message(message).kind);
     let repeat = |times: &[u64]| framed(Some(Kind::Repeat(v1::Repeat { times: times.to_vec() })));
     let Some(Kind::Prepare(whole)) = encode_message(prepare(1, 1)).kind else { panic!() };
+    let bare = framed(Some(Kind::Prepare(v1::Prepare { roster: None, ..whole })));
     let taken_over = Message::Accepted { id: id(1), ballot: id(2).stamp() };
     assert_eq!(unpack([one(done(1)), repeat(&[5, 3])].concat()).unwrap(), [1, 5, 3].map(done));
     for (at, parts) in [
@@ -128,7 +129,8 @@ fn a_batch_that_is_cut_or_refers_to_nothing_is_malformed() {
         vec![one(finish(1, 256)), repeat(&[2])],
         vec![one(prepare(1, 1)), repeat(&[2])],
         vec![one(taken_over), repeat(&[3])],
-        vec![framed(Some(Kind::Prepare(v1::Prepare { roster: None, ..whole })))],
+        vec![bare.clone()],
+        vec![one(prepare(1, 1)), one(prepare(2, 33)), bare],
     ]
     .into_iter()
     .enumerate()

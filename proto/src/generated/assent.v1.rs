@@ -1345,8 +1345,8 @@ pub struct Prepare {
     /// The run of the participant that this message is meant for. Any other run votes `unsure`.
     #[prost(fixed32, tag = "3")]
     pub incarnation: u32,
-    /// In a batch to a peer whose Hello sets `reads_repeats`, this is absent if it is that of the
-    /// batch's previous Prepare.
+    /// In a batch to a peer whose Hello sets `reads_repeats`, this may be absent if it is that of the
+    /// batch's previous Prepare, and has at most 32 branches and witnesses together.
     #[prost(message, optional, tag = "4")]
     pub roster: ::core::option::Option<Roster>,
     /// Orders transactions that want the same lock; a lower stamp is older. A branch may wait for a
