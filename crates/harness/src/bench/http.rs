@@ -6,12 +6,14 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use assent_client::{Cluster, Protocol, TxId};
 use http_body_util::BodyExt;
+use hyper::body::Bytes;
 use hyper::client::conn::http1::{SendRequest, handshake};
 use hyper::{Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 
 /// The longest that a client waits for an answer.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -74,16 +76,20 @@ impl Caller {
         Ok(begun.map(|begun| begun.id.parse()).transpose()?)
     }
 
-    /// Returns the transaction's status, or `None` if the TM gave none.
+    /// Returns the transaction's status, or `None` if the TM has twice given none.
     pub(super) async fn commit(
         &mut self,
         id: TxId,
         work: Vec<Work<'_>>,
     ) -> Result<Option<Verdict>> {
-        self.post(&format!("/v1/transactions/{id}/commit"), &Commit { work }).await
+        let (path, commit) = (format!("/v1/transactions/{id}/commit"), Commit { work });
+        match self.post(&path, &commit).await? {
+            None => self.post(&path, &commit).await,
+            verdict => Ok(verdict),
+        }
     }
 
-    /// Returns the answer, or `None` if the TM is busy or out of reach. Any other refusal is an error.
+    /// Returns the answer, or `None` if the TM is busy or closes the connection. Any other failure is an error.
     async fn post<T: DeserializeOwned>(
         &mut self,
         path: &str,
@@ -93,7 +99,13 @@ impl Caller {
             .header("host", &self.address)
             .header("content-type", "application/json");
         let request = request.body(serde_json::to_string(body)?)?;
-        match tokio::time::timeout(PATIENCE, self.send(request)).await {
+        let connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => timeout(PATIENCE, connect(&self.address)).await?.with_context(|| {
+                format!("cannot connect to {}: check that it runs, and that `ulimit -n` is above --clients", self.address)
+            })?,
+        };
+        match timeout(PATIENCE, self.send(connection, request)).await {
             Ok(Ok((StatusCode::OK, body))) => Ok(Some(serde_json::from_slice(&body)?)),
             Ok(Ok((status, body)))
                 if status.is_client_error() && status != StatusCode::TOO_MANY_REQUESTS =>
@@ -104,17 +116,11 @@ impl Caller {
         }
     }
 
-    async fn send(&mut self, request: Request<String>) -> Result<(StatusCode, hyper::body::Bytes)> {
-        let mut connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => {
-                let tcp = TcpStream::connect(&self.address).await?;
-                tcp.set_nodelay(true)?;
-                let (connection, driver) = handshake(TokioIo::new(tcp)).await?;
-                tokio::spawn(driver);
-                connection
-            }
-        };
+    async fn send(
+        &mut self,
+        mut connection: SendRequest<String>,
+        request: Request<String>,
+    ) -> Result<(StatusCode, Bytes)> {
         connection.ready().await?;
         let response = connection.send_request(request).await?;
         let status = response.status();
@@ -122,4 +128,12 @@ impl Caller {
         self.connection = Some(connection).filter(|_| status.is_success());
         Ok((status, body))
     }
+}
+
+async fn connect(address: &str) -> Result<SendRequest<String>> {
+    let tcp = TcpStream::connect(address).await?;
+    tcp.set_nodelay(true)?;
+    let (connection, driver) = handshake(TokioIo::new(tcp)).await?;
+    tokio::spawn(driver);
+    Ok(connection)
 }
