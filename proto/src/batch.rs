@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use assent_core::{Ack, Message, Roster, Stamp, TxId};
+use assent_core::{Ack, Bytes, Decision, Message, PreparedBranch, Roster, Stamp, TxId};
 use prost::Message as _;
 
 use crate::link::{decode_prepare, encode_without_roster};
@@ -41,6 +41,32 @@ fn retime(message: &mut Message, time: u64) -> bool {
     true
 }
 
+/// Gives what `==` would. That calls `memcmp` even on the built-in store's empty receipts, which is so slow on some
+/// processors that it took a tenth of a coordinator's time.
+fn is_same(one: &Message, two: &Message) -> bool {
+    let same_receipt = |one: &Option<Bytes>, two: &Option<Bytes>| {
+        one.is_some() == two.is_some() && one.iter().flatten().eq(two.iter().flatten())
+    };
+    let same_branch =
+        |(PreparedBranch { member, receipt }, other): (&PreparedBranch, &PreparedBranch)| {
+            *member == other.member && same_receipt(receipt, &other.receipt)
+        };
+    match (one, two) {
+        (
+            Message::Finish { branch, outcome, receipt },
+            Message::Finish { branch: b, outcome: o, receipt: r },
+        ) => (branch, outcome) == (b, o) && same_receipt(receipt, r),
+        (
+            Message::Propose { id, ballot, decision: Decision::Commit(branches), roster },
+            Message::Propose { id: i, ballot: b, decision: Decision::Commit(others), roster: r },
+        ) => {
+            (id, ballot, roster, branches.len()) == (i, b, r, others.len())
+                && branches.iter().zip(&**others).all(same_branch)
+        }
+        _ => one == two,
+    }
+}
+
 /// The messages for one envelope of the kind `batch`.
 #[derive(Default)]
 pub struct Batch {
@@ -72,7 +98,7 @@ impl Batch {
     pub fn push(&mut self, mut message: Message) {
         let time = message.id().map_or(0, |id| id.stamp().time);
         if self.repeats < REPEATS
-            && self.last.as_mut().is_some_and(|last| retime(last, time) && *last == message)
+            && self.last.as_mut().is_some_and(|last| retime(last, time) && is_same(last, &message))
         {
             self.repeats += 1;
             return self.times.push(time);
@@ -94,7 +120,10 @@ impl Batch {
 
     /// Notes the roster of a Prepare, and returns whether the peer must be sent it.
     fn is_new_roster(&mut self, roster: &Arc<Roster>) -> bool {
-        let is_new = self.roster.as_ref() != Some(roster);
+        let Roster { branches, witnesses } = &**roster;
+        let is_last =
+            |last: &Arc<Roster>| last.branches == *branches && last.witnesses.iter().eq(witnesses);
+        let is_new = !self.roster.as_ref().is_some_and(is_last);
         if is_new {
             self.roster = if_short(roster);
         }

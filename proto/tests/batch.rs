@@ -39,6 +39,29 @@ fn variants(time: u64) -> Vec<Message> {
     let stamp = id(time).stamp();
     let mut all = Vec::from([1, 2, 32, 33].map(|branches| prepare(time, branches)));
     all.extend([0, 1, 220, 225, 230, 256].map(|receipt| finish(time, receipt)));
+    let commit = |store, receipt: Option<&[u8]>, count| {
+        let member = Member { participant: "a".parse().unwrap(), store };
+        Decision::Commit(
+            vec![PreparedBranch { member, receipt: receipt.map(Vec::from) }; count].into(),
+        )
+    };
+    let Message::Prepare(Prepare { roster, .. }) = prepare(time, 1) else { unreachable!() };
+    let witnessed = Arc::new(Roster { witnesses: vec!["a".parse().unwrap()], ..(*roster).clone() });
+    for (store, receipt, count) in [
+        (1, None, 1),
+        (2, None, 1),
+        (1, None, 2),
+        (1, Some(&[][..]), 1),
+        (1, Some(&[0]), 1),
+        (1, Some(&[1]), 1),
+    ] {
+        for roster in [None, Some(roster.clone())] {
+            let decision = commit(store, receipt, count);
+            all.push(Message::Propose { id: id(time), ballot: stamp, decision, roster });
+        }
+    }
+    let Message::Prepare(plain) = prepare(time, 1) else { unreachable!() };
+    all.push(Message::Prepare(Prepare { roster: witnessed, ..plain }));
     for id in [
         id(time),
         TxId::new(stamp, Protocol::ThreePhase),
