@@ -31,6 +31,24 @@ async fn it_measures_a_cluster_of_its_own_and_checks_the_stores() {
     }
 }
 
+#[tokio::test]
+async fn a_kill_comes_at_a_moment_when_there_is_something_to_take_over() {
+    let home = tempfile::tempdir().unwrap();
+    let mut bench = program(ASSENT, home.path());
+    bench.args([
+        "--json",
+        "bench",
+        "--clients=2",
+        "--duration=6s",
+        "--warmup=1ms",
+        "--backups=2",
+        "--fault=kill",
+    ]);
+    bench.args(["--set", "timeouts.suspect=30s", "--set", "timeouts.connect=20s"]);
+    let figures = Ran::of(&mut bench).await.json(0);
+    assert!(figures["takeover_ms"].as_f64() > Some(0.0), "{figures}");
+}
+
 /// Runs a brief benchmark that passes. Returns its commits of the hot key, and all its commits.
 async fn hot_commits(flags: &[&str]) -> (u64, u64) {
     let home = tempfile::tempdir().unwrap();

@@ -2,9 +2,9 @@
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use assent_client::{TxId, admin};
 use assent_runtime::wall_clock;
 use serde::Deserialize;
@@ -12,6 +12,14 @@ use serde::Deserialize;
 use crate::{LocalCluster, eventually};
 
 const COORDINATOR: &str = "tm1";
+
+/// How many moments are tried for a fault.
+const MOMENTS: usize = 50;
+
+/// How long the messages of a paused coordinator get to arrive and be carried out.
+const LANDING: Duration = Duration::from_millis(5);
+
+const NONE_UNDER_WAY: &str = "no transaction was under way at the fault: use more --clients";
 
 /// A fault that the benchmark injects into the coordinator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -30,14 +38,33 @@ impl Fault {
     }
 
     /// Injects the fault, and returns its time in microseconds, on the clock that histories use.
-    pub(super) fn strike(self, local: &mut LocalCluster) -> Result<u64> {
-        let now = wall_clock();
-        match self {
-            Fault::Freeze => local.freeze(COORDINATOR)?,
-            Fault::Kill | Fault::Restart => local.kill(COORDINATOR)?,
+    ///
+    /// The clients move in step, so at many moments no branch is prepared, and there would be nothing to take over.
+    /// This therefore pauses the coordinator to look, and lets it go on if the moment is such a one.
+    pub(super) async fn strike(self, local: &mut LocalCluster) -> Result<u64> {
+        for _ in 0..MOMENTS {
+            let paused = wall_clock();
+            local.freeze(COORDINATOR)?;
+            tokio::time::sleep(LANDING).await;
+            if !may_be_in_doubt(local).await {
+                local.thaw(COORDINATOR)?;
+                tokio::time::sleep(LANDING.mul_f64(fastrand::f64())).await;
+            } else if self == Fault::Freeze {
+                return Ok(paused);
+            } else {
+                let now = wall_clock();
+                return local.kill(COORDINATOR).map(|()| now);
+            }
         }
-        Ok(now)
+        bail!("{NONE_UNDER_WAY}")
     }
+}
+
+/// Whether the first participant has a branch in doubt, or cannot be asked because it has no address.
+async fn may_be_in_doubt(local: &LocalCluster) -> bool {
+    let Some(first) = local.cluster().settings().participants().next() else { return false };
+    let listed = local.unsettled(first.name.as_str()).await;
+    listed.map_or(true, |listed| listed.iter().any(|(_, state)| state == "prepared"))
 }
 
 #[derive(Deserialize)]
@@ -66,8 +93,7 @@ pub(super) fn takeover_ms(local: &LocalCluster, struck: u64) -> Result<f64> {
             }
         }
     }
-    Ok(last.context("no transaction was under way at the fault: use more --clients")? as f64
-        / 1000.0)
+    Ok(last.context(NONE_UNDER_WAY)? as f64 / 1000.0)
 }
 
 /// What a restart of the coordinator measured.

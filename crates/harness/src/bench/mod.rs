@@ -117,7 +117,7 @@ pub async fn on_new_cluster(
     let strike = async {
         if let Some(fault) = fault.filter(|_| takeover) {
             tokio::time::sleep(plan.warmup + plan.duration / 2).await;
-            struck = Some(fault.strike(&mut local)?);
+            struck = Some(fault.strike(&mut local).await?);
         }
         Ok(())
     };
