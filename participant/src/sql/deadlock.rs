@@ -116,7 +116,11 @@ impl Arbiter {
             // The pool is full, and a branch has waited long for a connection. It may need quite
             // different rows, so free the connections of the younger half of the lock waiters.
             staying.sort_by_key(|branch| branch.age);
-            for branch in &staying[staying.len() / 2..] {
+            // A lone waiter keeps its place while another connection is newly in use. That one may
+            // soon be free, or turn out to be a younger waiter that the server has yet to show.
+            let is_new = |holder: &&Snapshot| holder.id != staying[0].id && !lasted(holder);
+            let is_spared = staying.len() == 1 && connected.iter().any(is_new);
+            for branch in &staying[staying.len() / 2 + usize::from(is_spared)..] {
                 let reason = "it waited for a lock while other transactions waited for a \
                               connection (pool_size), and gave way to them";
                 yields(branch.id, reason);
@@ -213,6 +217,21 @@ mod tests {
         assert_eq!(ages(arbiter.judge(&branches, &waits, later)), [0u64; 0]);
         branches.push(branch(9, Activity::Queued, start));
         assert_eq!(ages(arbiter.judge(&branches, &waits, later)), [3, 4]);
+    }
+
+    #[test]
+    fn the_only_known_waiter_is_shed_only_once_the_other_connections_stand_still() {
+        let start = Instant::now();
+        let mut arbiter = Arbiter::new(2, SHORT);
+        let later = start + 2 * LONG_GRACE;
+        let oldest = branch(1, Activity::Running, start);
+        let branches =
+            [oldest, branch(5, Activity::Running, later), branch(9, Activity::Queued, start)];
+        let waits = [Wait { branch: oldest, holder: Holder::Other, certain: true }];
+        for _ in 0..3 {
+            assert_eq!(ages(arbiter.judge(&branches, &waits, later)), [0u64; 0]);
+        }
+        assert_eq!(ages(arbiter.judge(&branches, &waits, later + LONG_GRACE)), [1]);
     }
 
     #[test]
